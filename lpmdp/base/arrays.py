@@ -1,0 +1,35 @@
+"""Array types, and helpers for arrays that repeat one number."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Bools = NDArray[np.bool_]
+
+
+def constant(value: float, size: int) -> Floats:
+    """One number repeated, in the memory of one."""
+    return np.broadcast_to(np.float64(value), (size,))
+
+
+def compact(array: Floats) -> Floats:
+    """A `constant` as a single element, which broadcasts at no cost; any other array as it is."""
+    return array[:1] if array.strides == (0,) else array
+
+
+def pick(array: Floats, indices: Ints) -> Floats:
+    """`array[indices]`, where a `constant` stays one."""
+    return constant(array[0], len(indices)) if array.strides == (0,) else array.take(indices)
+
+
+def largest(array: Floats | float) -> float:
+    """The largest magnitude, 0 for an empty array, and NaN if any element is."""
+    return float(np.maximum(np.max(array, initial=0.0), -np.min(array, initial=0.0)))
+
+
+def inner(left: Floats, right: Floats) -> float:
+    """The dot product, without BLAS, whose idle threads spin against those of the sparse products."""
+    return float(np.einsum("i,i", left, right))

@@ -1,0 +1,52 @@
+"""Reading and writing files: clear errors, and nothing half-written or written over an input."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from lpmdp.base.errors import InputError
+from lpmdp.base.words import suggestion
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        others = sorted(other.name for other in path.parent.glob(f"*{path.suffix}") if other.is_file())
+        cure = suggestion(path.name, others) if others else "Check the path."
+        raise InputError(f"{path}: there is no such file. {cure}") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Name a file that you may read.") from None
+
+
+def check_destination(path: Path, inputs: Iterable[Path] = ()) -> None:
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: the folder {path.parent} does not exist. Make it first.")
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder. Name a file.")
+    if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
+        raise InputError(f"{path}: this is one of the inputs, and will not be written over. Choose another name.")
+
+
+@contextmanager
+def writing(path: Path, inputs: Iterable[Path] = ()) -> Iterator[Path]:
+    """Give the block a draft to write, which takes the place of `path` only if the block ends well."""
+    check_destination(path, inputs)
+    draft = path.with_name(f".{path.stem}.{os.getpid()}{path.suffix}")
+    try:
+        yield draft
+        draft.replace(path)
+    except OSError as error:
+        cure = "Close it if it is open elsewhere, or choose another place."
+        raise InputError(f"{path}: cannot be written ({error.strerror}). {cure}") from None
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: the folder cannot be made ({error.strerror}). Choose another place.") from None

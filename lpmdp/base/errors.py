@@ -1,0 +1,31 @@
+"""The exceptions that lpmdp raises, each with the exit status of the command line."""
+
+from typing import Any
+
+
+class LpmdpError(Exception):
+    """Any fault that lpmdp reports. `result` holds what was found before the fault, if anything."""
+
+    exit_status = 1
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+class InputError(LpmdpError, ValueError):
+    """The input is wrong. The message names the place and the cure."""
+
+    exit_status = 2
+
+
+class InfeasibleError(LpmdpError):
+    """No policy meets the limits. `result` says which of them conflict."""
+
+    exit_status = 3
+
+
+class SolverError(LpmdpError):
+    """The solver failed, or an answer did not pass its checks."""
+
+    exit_status = 4

@@ -1,0 +1,91 @@
+"""The neutral form of a result: sentences, tables and charts as plain data.
+
+Results and problem kinds write these. The terminal, the page, the workbook and the figures only read them, so no
+writer knows a kind. All text is literal: it is never markup.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from lpmdp.base.arrays import Floats
+from lpmdp.base.version import versions
+
+Numbers = Sequence[float] | Floats
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of numbers, text or None, by name. `units` gives the unit of a column, where it has one."""
+
+    title: str
+    columns: Mapping[str, Sequence[Any]]
+    units: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of_rows(cls, title: str, rows: Sequence[Mapping[str, Any]], units: Mapping[str, str] | None = None) -> "Table":
+        names = dict.fromkeys(name for row in rows for name in row)
+        return cls(title, {name: [row.get(name) for row in rows] for name in names}, units or {})
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values()), ()))
+
+    @property
+    def headers(self) -> list[str]:
+        return [f"{name} ({unit})" if (unit := self.units.get(name)) else name for name in self.columns]
+
+    def rows(self, most: int | None = None) -> list[tuple[Any, ...]]:
+        return list(zip(*(column[:most] for column in self.columns.values()), strict=True))
+
+    def records(self) -> list[dict[str, Any]]:
+        return [dict(zip(self.columns, row, strict=True)) for row in self.rows()]
+
+
+@dataclass(frozen=True)
+class Section:
+    """A titled part of a report. A `detail` is left off the terminal's one screen."""
+
+    title: str
+    lines: Sequence[str] = ()
+    table: Table | None = None
+    detail: bool = False
+
+
+def versions_section() -> Section:
+    return Section("Versions", [", ".join(f"{name} {version}" for name, version in versions().items())], detail=True)
+
+
+@dataclass(frozen=True)
+class Outline:
+    """A result in words. `lead` gives the decision and its cost."""
+
+    title: str
+    lead: Sequence[str]
+    sections: Sequence[Section] = ()
+    warnings: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Series:
+    """One set of marks. A `range` is a horizontal bar at each y, from `x` to `end`; bars stack in their order."""
+
+    name: str
+    x: Numbers
+    y: Numbers
+    style: Literal["line", "dashed", "step", "points", "bars", "range"] = "line"
+    end: Numbers = ()
+
+
+@dataclass(frozen=True)
+class Chart:
+    """A figure. `x_names` and `y_names` label the positions 0, 1, 2 … of an axis of categories."""
+
+    name: str
+    title: str
+    x_label: str
+    y_label: str
+    series: Sequence[Series]
+    x_names: Sequence[str] = ()
+    y_names: Sequence[str] = ()
+    log_x: bool = False
+    log_y: bool = False

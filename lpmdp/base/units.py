@@ -1,0 +1,89 @@
+"""Units of time and money: reading "3 days" or "400 / day", and naming the unit of a figure."""
+
+import re
+from dataclasses import dataclass
+from fractions import Fraction
+
+from lpmdp.base.errors import InputError
+from lpmdp.base.words import figure, quoted, suggestion
+
+DAYS_IN = {
+    "second": Fraction(1, 86400),
+    "minute": Fraction(1, 1440),
+    "hour": Fraction(1, 24),
+    "day": Fraction(1),
+    "week": Fraction(7),
+    "month": Fraction(365, 12),
+    "quarter": Fraction(365, 4),
+    "year": Fraction(365),
+}
+_SHORT = {"s": "second", "sec": "second", "min": "minute", "h": "hour", "hr": "hour", "d": "day", "yr": "year"}
+_NUMBER = r"[+-]?(?:\d+\s*/\s*0*[1-9]\d*|(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?)"
+_DURATION = re.compile(rf"\s*({_NUMBER})\s*([^\W\d]+)?\s*")
+_RATE = re.compile(rf"\s*({_NUMBER})\s*(?:(?:/|per\s)\s*([^\W\d]+))?\s*")
+
+
+def days_in(unit: str) -> Fraction:
+    name = unit.strip().casefold()
+    for spelling in (name, name.removesuffix("s")):
+        if (known := _SHORT.get(spelling, spelling)) in DAYS_IN:
+            return DAYS_IN[known]
+    raise InputError(f"{quoted(unit)} is not a unit of time that can be converted. {suggestion(name, DAYS_IN)}")
+
+
+def read_duration(text: str, time_unit: str | None) -> float:
+    number, length = _read(text, _DURATION, time_unit, example="3 days")
+    return float(number * length)
+
+
+def read_rate(text: str, time_unit: str | None) -> float:
+    number, length = _read(text, _RATE, time_unit, example="400 / day")
+    return float(number / length)
+
+
+def _read(text: str, form: re.Pattern[str], time_unit: str | None, example: str) -> tuple[Fraction, Fraction]:
+    """The number, and the length of its own unit in the model's unit."""
+    if not (match := form.fullmatch(text)):
+        raise InputError(f"{quoted(text)} cannot be read. Write a number, or text such as {quoted(example)}.")
+    number, unit = Fraction(re.sub(r"\s", "", match[1])), match[2]
+    if unit is None or unit.removesuffix("s") == (time_unit or "").removesuffix("s"):
+        return number, Fraction(1)
+    if time_unit is None:
+        raise InputError(f'{quoted(text)} has a unit, but the model has no time_unit. Add time_unit = "year", say.')
+    return number, days_in(unit) / days_in(time_unit)
+
+
+@dataclass(frozen=True)
+class Units:
+    """The words for a model's time and money."""
+
+    time: str = "period"
+    currency: str = ""
+
+    @property
+    def per(self) -> str:
+        """`a year`, `an hour`."""
+        return f"{'an' if self.time.startswith(('hour', 'a', 'e', 'i', 'o')) else 'a'} {self.time}"
+
+    @property
+    def times(self) -> str:
+        return f"{self.time}s"
+
+    @property
+    def cost_rate(self) -> str:
+        return f"{self.currency} {self.per}".strip()
+
+    def money(self, amount: float, digits: int = 6) -> str:
+        return f"{figure(amount, digits)} {self.currency}".strip()
+
+    def rate(self, amount: float, digits: int = 6) -> str:
+        return f"{figure(amount, digits)} {self.cost_rate}"
+
+    def duration(self, length: float, digits: int = 6) -> str:
+        return f"{figure(length, digits)} {self.time if length == 1 else self.times}"
+
+    def of(self, measure: str) -> str:
+        """The unit of a measure's rate."""
+        if measure in ("availability", "downtime"):
+            return "share of time"
+        return self.cost_rate if measure in ("cost_rate", "spend", "upkeep") else self.per

@@ -1,0 +1,1 @@
+"""The one reader of users' tables, CSV or Excel, as people really save them."""

@@ -1,0 +1,66 @@
+"""Writing tables so that text stays text, and reads back as it was."""
+
+import csv
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from lpmdp.base.outline import Table
+from lpmdp.tables.reading import FORMULA_START
+
+_SHEET_ROWS, _WIDEST = 1_048_575, 70
+_ILLEGAL_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+
+
+def write_csv(table: Table, path: Path) -> None:
+    """Headers carry no units, so that the file reads back. Excel needs the mark only to see text beyond ASCII."""
+    rows = [[_guarded(cell) for cell in row] for row in (table.columns, *table.rows())]
+    plain = all(cell.isascii() for row in rows for cell in row if isinstance(cell, str))
+    with path.open("w", newline="", encoding="utf-8" if plain else "utf-8-sig") as file:
+        csv.writer(file).writerows(rows)
+
+
+def _guarded(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and FORMULA_START.match(cell) else cell
+
+
+def write_workbook(tables: Sequence[Table], path: Path) -> None:
+    """A sheet for each table, or several for one with more rows than a sheet holds."""
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.styles import Alignment, Font
+    from openpyxl.utils import get_column_letter
+
+    def cell(sheet: Any, value: Any, bold: bool = False) -> Any:
+        if isinstance(value, float) and not math.isfinite(value):
+            return None
+        if value is None or isinstance(value, int | float):
+            return value
+        text = WriteOnlyCell(sheet, _ILLEGAL_IN_XML.sub("\ufffd", str(value)))
+        text.data_type = "s"  # or else "=1+1" would be a formula
+        if FORMULA_START.match(text.value):
+            text.quotePrefix = True
+        if bold:
+            text.font = Font(bold=True)
+        if len(text.value) > _WIDEST:
+            text.alignment = Alignment(wrap_text=True, vertical="top")
+        return text
+
+    book = Workbook(write_only=True)
+    for table in tables:
+        rows = table.rows()
+        for first in range(0, max(len(rows), 1), _SHEET_ROWS):
+            sheet = book.create_sheet(re.sub(r"[\\/*?:\[\]]", " ", table.title)[:28])
+            sheet.freeze_panes = "A2"
+            for at, (header, column) in enumerate(zip(table.headers, table.columns.values(), strict=True), 1):
+                lengths = (
+                    12 if isinstance(each, float) else len(str(each).encode("cp949", "replace"))
+                    for each in column[:500]
+                )
+                sheet.column_dimensions[get_column_letter(at)].width = min(max([len(header), *lengths]), _WIDEST) + 3
+            sheet.append([cell(sheet, header, bold=True) for header in table.headers])
+            for row in rows[first : first + _SHEET_ROWS]:
+                sheet.append([cell(sheet, value) for value in row])
+    book.save(path)
