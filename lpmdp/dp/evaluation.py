@@ -1,0 +1,166 @@
+"""Policy evaluation: what a policy costs from each state, and how much it uses each pair.
+
+With K the policy's kernel, the values solve (I − K)·v = c, and the occupation solves (I − K)ᵀ·x = start.
+Under the average criterion x is the stationary flow, scaled so that Σ duration·x = 1.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from lpmdp.base.arrays import Floats, Ints, compact, constant, inner, largest
+from lpmdp.dp.linear import Experience, System, factorised
+from lpmdp.mdp.answer import Plan, Policy
+from lpmdp.mdp.model import MDP, Values
+from lpmdp.mdp.policy_kernel import PolicyKernel
+from lpmdp.mdp.structure import closed_classes
+
+ACCURACY = 1e-10
+"""The error allowed in an iterative solution, as a share of the largest value."""
+
+FINE_ACCURACY = 1e-13
+"""The same where limits are priced, since a price is a ratio of differences."""
+
+
+class Chain:
+    """The equations of one policy."""
+
+    def __init__(self, mdp: MDP, policy: Policy, experience: Experience) -> None:
+        self.mdp, self.policy, self.kernel = mdp, policy, PolicyKernel(mdp, policy)
+        self.clock = self.kernel.per_state(mdp.clock)
+        self._mean_clock = float(compact(self.clock).mean())
+        uniform = len(compact(self.clock)) == 1
+        border = constant(1, mdp.state_count) if uniform else self.clock / self._mean_clock
+        self._system = System(self.kernel, border, int(mdp.start.argmax()), experience)
+
+    @cached_property
+    def classes(self) -> Ints | None:
+        """Each state's closed class, where there are several and the criterion depends on that."""
+        if not self.mdp.average:
+            return None
+        classes = closed_classes(self.kernel.matrix())
+        return classes if classes.max() > 0 else None
+
+    @property
+    def is_exact(self) -> bool:
+        return self.classes is not None or self._system.is_direct
+
+    def values(
+        self, cost: Floats, guess: Values | None = None, accuracy: float = ACCURACY, roughly: float = 0.0
+    ) -> Values:
+        """The values of any cost. `roughly` lets the work stop once the guess's residual has shrunk to that share."""
+        own = self.kernel.per_state(cost)
+        if self.classes is not None:
+            return self._split.values(own)
+        anchor, discounted = self._system.anchor, not self.mdp.average
+        shortest = max(float(compact(self.clock).min()), 1e-3 * self._mean_clock)
+
+        def unpacked(solution: Floats) -> Values:
+            shift = float(solution[anchor])
+            return Values(shift / self._mean_clock + discounted * shift, solution - shift)
+
+        def enough(solution: Floats, first: float) -> float:
+            size = abs(solution[anchor]) / self._mean_clock
+            size = max(size, largest(solution + solution[anchor] / self._mean_clock)) if discounted else size
+            return max(accuracy * shortest * (size or largest(own)), roughly * first)
+
+        start = None
+        if guess is not None and np.ndim(guess.level) == 0:
+            start = guess.relative + guess.level / (1 / self._mean_clock + discounted)
+        return unpacked(self._system.solve(own, start, enough))
+
+    def occupation(self, guess: Floats | None = None, accuracy: float = ACCURACY) -> Floats:
+        """How much each state is used, from the start."""
+        mdp = self.mdp
+        if self.classes is not None:
+            return self._split.occupation(mdp.start)
+        source, total = (np.zeros(mdp.state_count), 1.0) if mdp.average else (mdp.start, float(mdp.start.sum()))
+        occupation = np.maximum(self.flow(source, total, guess, accuracy), 0)
+        return occupation * (total / inner(self.clock, occupation))
+
+    def flow(self, source: Floats, total: float, guess: Floats | None = None, accuracy: float = ACCURACY) -> Floats:
+        """The x with (I − K)ᵀ·x = source, given that clock·x = total."""
+        right = source.copy()
+        right[self._system.anchor] += total / self._mean_clock
+
+        def enough(solution: Floats, _: float) -> float:
+            return accuracy * max(float(np.abs(solution).mean()), largest(right) / len(right))
+
+        return self._system.solve(right, guess, enough, transposed=True)
+
+    @cached_property
+    def _split(self) -> "_SplitChain":
+        assert self.classes is not None
+        return _SplitChain(self.kernel.matrix(), self.clock, self.classes)
+
+
+class _SplitChain:
+    """An undiscounted chain with several closed classes, each with a gain of its own."""
+
+    def __init__(self, matrix: sparse.csr_array, duration: Floats, classes: Ints) -> None:
+        self._closed, self._passing = np.flatnonzero(classes >= 0), np.flatnonzero(classes < 0)
+        self._duration, self._class = duration, classes[self._closed]
+        self._anchors = np.unique(self._class, return_index=True)[1]
+        count, passing = len(self._closed), len(self._passing)
+        border = sparse.coo_array(
+            (duration[self._closed], (np.arange(count), self._anchors[self._class])), (count,) * 2
+        )
+        self._within = factorised(sparse.eye_array(count) - matrix[self._closed][:, self._closed] + border)
+        self._entering = matrix[self._passing][:, self._closed]
+        self._before = (
+            factorised(sparse.eye_array(passing) - matrix[self._passing][:, self._passing]) if passing else None
+        )
+
+    def values(self, cost: Floats) -> Values:
+        gain, relative = np.zeros(len(cost)), np.zeros(len(cost))
+        closed, passing = self._closed, self._passing
+        solution = self._within.solve(np.array(cost[closed]))
+        gain[closed] = solution[self._anchors][self._class]
+        relative[closed] = solution - gain[closed]
+        if self._before is not None:
+            gain[passing] = self._before.solve(self._entering @ gain[closed])
+            surplus = cost[passing] - gain[passing] * self._duration[passing]
+            relative[passing] = self._before.solve(surplus + self._entering @ relative[closed])
+        return Values(gain, relative)
+
+    def occupation(self, start: Floats) -> Floats:
+        arriving = start[self._closed]
+        if self._before is not None:
+            arriving = arriving + self._entering.T @ self._before.solve(start[self._passing], "T")
+        right, occupation = np.zeros(len(self._closed)), np.zeros(len(start))
+        right[self._anchors] = np.bincount(self._class, arriving)
+        occupation[self._closed] = np.maximum(self._within.solve(right, "T"), 0)
+        return occupation
+
+
+class Evaluator:
+    """Evaluates the policies of one MDP, keeping the last chain's factors and what it has learnt about methods."""
+
+    def __init__(self, mdp: MDP, accuracy: float = ACCURACY) -> None:
+        self.mdp, self.accuracy = mdp, accuracy
+        self._experience = Experience()
+        self._last: Chain | None = None
+
+    def chain(self, policy: Policy) -> Chain:
+        last = self._last
+        if not (
+            last
+            and np.array_equal(last.policy.pairs, policy.pairs)
+            and (not policy.mixes(self.mdp) or np.array_equal(last.policy.probability, policy.probability))
+        ):
+            last = self._last = Chain(self.mdp, policy, self._experience)
+        return last
+
+    def plan(self, policy: Policy, values: Values | None = None, occupation: Floats | None = None) -> Plan:
+        """The policy's values and occupation, from the original matrix. Guesses at either save time."""
+        chain = self.chain(policy)
+        values = chain.values(self.mdp.cost, values, self.accuracy)
+        # A residual in the flow moves the cost by itself times the relative values.
+        spread, size = largest(values.relative) / chain.clock.mean(), largest(values.level) + largest(values.relative)
+        accuracy = self.accuracy * (min(1.0, 10 * size / spread) if spread else 1.0)
+        return Plan(self.mdp, policy, chain.kernel.per_pair(chain.occupation(occupation, accuracy)), values)
+
+
+def evaluate_policy(mdp: MDP, policy: Policy) -> Plan:
+    return Evaluator(mdp, FINE_ACCURACY).plan(policy)

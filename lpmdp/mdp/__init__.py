@@ -1,0 +1,1 @@
+"""The Markov decision process, its objectives and limits, and the form of an answer."""

@@ -1,0 +1,125 @@
+"""Policies, and what the solvers and the checks say about them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lpmdp.base.arrays import Floats, Ints, constant, inner, pick
+from lpmdp.mdp.limits import Row, measure_names, measure_row
+from lpmdp.mdp.model import MDP, Values
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """The pairs in use, in order, and the chance of each in its state. Every state has at least one."""
+
+    pairs: Ints
+    probability: Floats
+
+    @classmethod
+    def of(cls, pairs: Ints) -> "Policy":
+        """The policy that takes one pair in each state."""
+        return cls(pairs, constant(1, len(pairs)))
+
+    @classmethod
+    def in_proportion(cls, mdp: MDP, pairs: Ints, weights: Floats, otherwise: Ints) -> "Policy":
+        """Pairs by their weights. A state with no weight takes its pair in `otherwise`."""
+        pairs, weights = pairs[weights > 0], weights[weights > 0]
+        totals = np.bincount(state := mdp.state_of(pairs), weights, minlength=mdp.state_count)
+        spare = otherwise[totals == 0]
+        pairs = np.concatenate([pairs, spare])
+        order = np.argsort(pairs, kind="stable")
+        return cls(pairs[order], np.concatenate([weights / totals[state], np.ones(len(spare))])[order])
+
+    def mixes(self, mdp: MDP) -> bool:
+        return len(self.pairs) > mdp.state_count
+
+    def main_pairs(self, mdp: MDP) -> Ints:
+        """The likeliest pair of each state."""
+        if not self.mixes(mdp):
+            return self.pairs
+        state = mdp.state_of(self.pairs)
+        main = self.pairs[np.searchsorted(state, np.arange(mdp.state_count))]
+        mixed = np.flatnonzero(self.probability < 1)
+        mixed = mixed[np.lexsort((-self.probability[mixed], state[mixed]))]
+        states, first = np.unique(state[mixed], return_index=True)
+        main[states] = self.pairs[mixed[first]]
+        return main
+
+    def columns(self, mdp: MDP) -> dict[str, list[Any]]:
+        """The policy as a table, with a row for each pair in use."""
+        return {
+            **mdp.states.rows(mdp.state_of(self.pairs).tolist()),
+            **mdp.actions.rows(mdp.action_of(self.pairs).tolist()),
+            "probability": self.probability.tolist(),
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A policy, with how much it uses each of its pairs from the start, and what it costs from each state."""
+
+    mdp: MDP
+    policy: Policy
+    occupation: Floats
+    values: Values
+
+    def total(self, amounts: Floats) -> float:
+        return inner(pick(amounts, self.policy.pairs), self.occupation)
+
+    def excess(self, row: Row) -> float:
+        return row.excess(self.total(row.amounts), float(self.occupation.sum()))
+
+    @property
+    def cost(self) -> float:
+        """The objective that is minimised: the present cost, or the gain."""
+        return self.mdp.start_value(self.values)
+
+    @property
+    def cost_rate(self) -> float:
+        return self.mdp.sign * self.mdp.rate_factor * self.cost
+
+    @property
+    def state_values(self) -> Floats:
+        """In the user's sign: the present cost from each state, or relative values under the average criterion."""
+        return self.mdp.sign * (self.values.relative + (0.0 if self.mdp.average else self.values.level)) + 0.0
+
+    @cached_property
+    def measures(self) -> dict[str, float]:
+        rows = {name: measure_row(self.mdp, name) for name in measure_names(self.mdp)}
+        return {name: row.shown(self.total(row.amounts)) for name, row in rows.items()}
+
+    @property
+    def state_occupation(self) -> Floats:
+        return np.bincount(self.mdp.state_of(self.policy.pairs), self.occupation, minlength=self.mdp.state_count)
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """A plan, with the dual solution that bounds the cost of any plan within the rows.
+
+    `priced_values` are the optimal values of the cost plus the rows' amounts at their `prices`. They are not what the
+    policy costs: that is `plan.values`.
+    """
+
+    plan: Plan
+    rows: Sequence[Row]
+    prices: Floats
+    priced_values: Values
+    method: str
+    stopped: str | None = None
+    """Why the plan is not proven optimal, if it is not."""
+
+
+@dataclass(frozen=True, eq=False)
+class Impossibility:
+    """Prices at which every policy uses more of the rows than their bounds are worth: no policy meets them all."""
+
+    mdp: MDP
+    rows: Sequence[Row]
+    prices: Floats
+    priced_values: Values
+    method: str

@@ -1,0 +1,29 @@
+"""The outcome of one check."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from lpmdp.base.outline import Section
+
+TOLERANCE = 1e-9
+"""The error that a check allows, as a share of the largest value, or of a limit's bound."""
+
+
+@dataclass(frozen=True)
+class Check:
+    """`says` states what was shown, or what is wrong. `figures` are the measurements behind it."""
+
+    passed: bool
+    says: str
+    figures: Mapping[str, Any] = field(default_factory=dict)
+    history: Sequence[tuple[int, float, float]] = ()
+    """For an iteration, its bounds on the cost rate as they closed."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"passed": bool(self.passed), **self.figures, "says": self.says}
+
+
+def checks_section(checks: Mapping[str, Check]) -> Section:
+    lines = [f"{name.replace('_', ' ')}: {'passed' if c.passed else 'FAILED'}: {c.says}." for name, c in checks.items()]
+    return Section("Checks", lines)

@@ -1,0 +1,111 @@
+"""The transition kernel: one row of probabilities for each state-action pair.
+
+The rest of the package reaches a kernel only through these few operations, so that a structured kernel can stand in
+for a sparse matrix.
+"""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from lpmdp.base.arrays import Floats, Ints
+
+# Under this many nonzeros, handing half of a product to another thread costs more than it saves.
+_WORTH_TWO_THREADS = 400_000
+
+
+class Kernel(Protocol):
+    @property
+    def nonzeros(self) -> int:
+        """The size of the explicit matrix, or a bound on it."""
+
+    @property
+    def work(self) -> int:
+        """About how many multiplications one product takes."""
+
+    def expect(self, values: Floats) -> Floats:
+        """P·v, in a new array: each pair's expected value of the next state."""
+
+    def spread(self, weights: Floats) -> Floats:
+        """Pᵀ·x: the flow into each state."""
+
+    def take(self, pairs: Ints) -> "Kernel":
+        """The kernel of these rows."""
+
+    def matrix(self) -> sparse.csr_array:
+        """The explicit matrix, with no stored zeros."""
+
+    def draw(self, pairs: Ints, random: np.random.Generator) -> Ints:
+        """A random next state for each of these pairs."""
+
+
+class SparseKernel:
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        self._matrix = matrix
+
+    @property
+    def nonzeros(self) -> int:
+        return int(self._matrix.nnz)
+
+    @property
+    def work(self) -> int:
+        return self.nonzeros
+
+    def expect(self, values: Floats) -> Floats:
+        if self.nonzeros < _WORTH_TWO_THREADS or not _has_second_core():
+            return self._matrix @ values
+        top, bottom = self._halves
+        later = _second_thread(os.getpid()).submit(bottom.dot, values)
+        return np.concatenate([top @ values, later.result()])
+
+    def spread(self, weights: Floats) -> Floats:
+        return self._transposed @ weights
+
+    def take(self, pairs: Ints) -> "SparseKernel":
+        return SparseKernel(self._matrix[pairs])
+
+    def matrix(self) -> sparse.csr_array:
+        return self._matrix
+
+    def draw(self, pairs: Ints, random: np.random.Generator) -> Ints:
+        first, end = self._matrix.indptr[pairs], self._matrix.indptr[pairs + 1]
+        below, above = self._cumulative[first], self._cumulative[end]
+        entry = np.searchsorted(self._cumulative, below + random.random(len(pairs)) * (above - below), "right") - 1
+        return self._matrix.indices[np.clip(entry, first, end - 1)]
+
+    @cached_property
+    def _transposed(self) -> sparse.csc_array:
+        return self._matrix.T
+
+    @cached_property
+    def _cumulative(self) -> Floats:
+        return np.concatenate([[0.0], np.cumsum(self._matrix.data)])
+
+    @cached_property
+    def _halves(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        middle = int(np.searchsorted(self._matrix.indptr, self.nonzeros // 2))
+        return self._view(0, middle), self._view(middle, self._matrix.shape[0])
+
+    def _view(self, first: int, end: int) -> sparse.csr_array:
+        """Rows that share the matrix's memory: slicing, or the constructor, would copy them."""
+        whole, view = self._matrix, sparse.csr_array((end - first, self._matrix.shape[1]))
+        entries = slice(whole.indptr[first], whole.indptr[end])
+        view.data, view.indices = whole.data[entries], whole.indices[entries]
+        view.indptr = whole.indptr[first : end + 1] - whole.indptr[first]
+        return view
+
+
+@cache
+def _has_second_core() -> bool:
+    """A worker of a parallel sweep is told, through this variable, to keep to one thread."""
+    return (os.cpu_count() or 1) > 1 and os.environ.get("OMP_NUM_THREADS") != "1"
+
+
+@cache
+def _second_thread(process: int) -> ThreadPoolExecutor:
+    """One for each process, since a forked child does not inherit threads."""
+    return ThreadPoolExecutor(1)

@@ -1,0 +1,65 @@
+"""The kernel of independent parts, which is never written out.
+
+Each pair sends the system to a known state at once, `landing`; then each part moves by its own matrix. So P is a
+selection of rows of W₁ ⊗ W₂ ⊗ … ⊗ Wₙ, and a product with it is a few small dense products and one gather.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from lpmdp.base.arrays import Floats, Ints
+
+# Neighbouring parts are merged into blocks of up to this many states, a size at which dense products run fastest.
+_BLOCK = 40
+
+
+class KroneckerKernel:
+    def __init__(self, parts: Sequence[Floats], landing: Ints) -> None:
+        self._blocks, self._landing = _merged(parts), landing
+        self._shape = [len(block) for block in self._blocks]
+
+    @functools.cached_property
+    def nonzeros(self) -> int:
+        return len(self._landing) * math.prod(int(np.count_nonzero(block, axis=1).max()) for block in self._blocks)
+
+    @property
+    def work(self) -> int:
+        return 3 * len(self._landing) + math.prod(self._shape) * sum(self._shape) // 10
+
+    def expect(self, values: Floats) -> Floats:
+        return _product([block.T for block in self._blocks], values).take(self._landing)
+
+    def spread(self, weights: Floats) -> Floats:
+        return _product(self._blocks, np.bincount(self._landing, weights, math.prod(self._shape)))
+
+    def take(self, pairs: Ints) -> "KroneckerKernel":
+        return KroneckerKernel(self._blocks, self._landing.take(pairs))
+
+    def matrix(self) -> sparse.csr_array:
+        blocks = [sparse.coo_array(block) for block in self._blocks]
+        return sparse.csr_array(functools.reduce(lambda a, b: sparse.kron(a, b, format="coo"), blocks))[self._landing]
+
+    def draw(self, pairs: Ints, random: np.random.Generator) -> Ints:
+        moved = [
+            (block.cumsum(axis=1)[level, :-1] <= random.random((len(pairs), 1))).sum(axis=1)
+            for block, level in zip(self._blocks, np.unravel_index(self._landing[pairs], self._shape), strict=True)
+        ]
+        return np.ravel_multi_index(moved, self._shape)
+
+
+def _merged(parts: Sequence[Floats]) -> list[Floats]:
+    blocks = [parts[0]]
+    for part in parts[1:]:
+        blocks += [np.kron(blocks.pop(), part) if len(blocks[-1]) * len(part) <= _BLOCK else part]
+    return blocks
+
+
+def _product(blocks: Sequence[Floats], vector: Floats) -> Floats:
+    """vector·(⊗ blocks). Each product moves the leading axis to the back, so after all of them the order is as it was."""
+    for block in blocks:
+        vector = vector.reshape(len(block), -1).T @ block
+    return vector.ravel()

@@ -1,0 +1,170 @@
+"""Limits on the rates of measures, as the user writes them and as rows of the linear program."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from lpmdp.base.arrays import Floats
+from lpmdp.base.errors import InputError
+from lpmdp.base.words import figure, quoted, suggestion
+from lpmdp.mdp.model import MDP
+from lpmdp.tables.numbers import read_number
+from lpmdp.tables.sheet import column_name
+
+
+@dataclass(frozen=True)
+class Limit:
+    """Keep the rate of a measure, per time unit, at most `max`, at least `min`, or both."""
+
+    measure: str
+    _: KW_ONLY
+    max: float | None = None
+    min: float | None = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        about = f"the limit on {quoted(self.measure)}"
+        bounds = [bound for bound in (self.min, self.max) if bound is not None]
+        if not bounds:
+            raise InputError(f"{about} has no bound. Give max, min or both.")
+        for bound in bounds:
+            if not isinstance(bound, Real) or not math.isfinite(bound):
+                raise InputError(f"{about} is {bound!r}. Give a finite number.")
+            if self.measure == "availability" and not 0 <= bound <= 1:
+                raise InputError(
+                    f"availability is {figure(bound)}, but it is a share from 0 to 1. For 99%, write 0.99."
+                )
+        if bounds[0] > bounds[-1]:
+            raise InputError(f"{about} has min {figure(self.min)} above max {figure(self.max)}. Swap them.")
+
+    @staticmethod
+    def parse(text: str) -> "Limit":
+        """From text such as `failures<=0.01`."""
+        match = re.fullmatch(r"\s*(.+?)\s*(<=|>=|≤|≥|==?)\s*(.+?)\s*", text)
+        number = read_number(match[3], ".") if match and "," not in match[3] else None
+        if match is None or number is None:
+            raise InputError(f'the limit {quoted(text)} cannot be read. Write it as "failures<=0.01", or with >=.')
+        upper, lower = match[2] not in (">=", "≥"), match[2] not in ("<=", "≤")
+        return Limit(match[1], max=float(number) if upper else None, min=float(number) if lower else None)
+
+    @property
+    def label(self) -> str:
+        return self.name or self.measure
+
+    @property
+    def bounds(self) -> dict[str, float]:
+        return {key: float(bound) for key, bound in (("min", self.min), ("max", self.max)) if bound is not None}
+
+    def __str__(self) -> str:
+        lower, upper = figure(self.min, 9), figure(self.max, 9)
+        if self.min is None:
+            return f"{self.measure} <= {upper}"
+        return f"{self.measure} >= {lower}" if self.max is None else f"{lower} <= {self.measure} <= {upper}"
+
+    def to_keys(self) -> dict[str, Any]:
+        """As a `[[constraints]]` table."""
+        return {"name": self.label, "measure": self.measure, **self.bounds}
+
+    def row(self, mdp: MDP) -> "Row":
+        return measure_row(mdp, self.measure).bounded_by(self)
+
+    def renamed(self, name: str) -> "Limit":
+        return Limit(self.measure, max=self.max, min=self.min, name=name)
+
+
+class Budget(Limit):
+    """Keep `spend`, per time unit, at most `amount`."""
+
+    def __init__(self, amount: float, *, name: str = "budget") -> None:
+        super().__init__("spend", max=amount, name=name)
+
+
+class Availability(Limit):
+    """Keep the share of time that the equipment is up at least `share`."""
+
+    def __init__(self, share: float, *, name: str = "availability") -> None:
+        super().__init__("availability", min=share, name=name)
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """lower ≤ amounts·x ≤ upper, over the occupation measure x. The user sees `offset + factor·(amounts·x)`."""
+
+    amounts: Floats
+    factor: float
+    offset: float = 0.0
+    lower: float = -math.inf
+    upper: float = math.inf
+    limit: Limit | None = None
+    in_present_value: bool = False
+    """Whether its shadow price is a change in the present value, and not in the cost rate."""
+
+    @property
+    def name(self) -> str:
+        return self.limit.label if self.limit else ""
+
+    def shown(self, total: float) -> float:
+        return self.offset + self.factor * total
+
+    def total_for(self, shown: float) -> float:
+        return (shown - self.offset) / self.factor
+
+    def bounded_by(self, limit: Limit) -> "Row":
+        ends = (-math.inf if limit.min is None else limit.min, math.inf if limit.max is None else limit.max)
+        lower, upper = sorted(map(self.total_for, ends))
+        return replace(self, lower=lower, upper=upper, limit=limit)
+
+    def between(self, lower: float = -math.inf, upper: float = math.inf) -> "Row":
+        return replace(self, lower=lower, upper=upper)
+
+    def priced_bound(self, price: float) -> float:
+        """The bound that a price of this sign leans on: a positive price holds the total down."""
+        return self.upper if price > 0 else self.lower if price < 0 else 0.0
+
+    def nearest_bound(self, total: float) -> float:
+        return self.upper if abs(self.upper - total) <= abs(self.lower - total) else self.lower
+
+    def scale(self, occupation: float) -> float:
+        """The size against which a miss is judged: the bound's, or if that is 0, a small part of the most possible."""
+        size = max((abs(bound) for bound in (self.lower, self.upper) if math.isfinite(bound)), default=0.0)
+        return size or 1e-3 * occupation * float(np.abs(self.amounts).max()) or 1.0
+
+    def excess(self, total: float, occupation: float) -> float:
+        """How far the total lies outside the bounds, as a share of `scale`; negative if it lies inside."""
+        return max(total - self.upper, self.lower - total) / self.scale(occupation)
+
+
+def measure_names(mdp: MDP) -> list[str]:
+    return [*mdp.measures, *(["availability"] if "downtime" in mdp.measures else [])]
+
+
+def measure_row(mdp: MDP, measure: str) -> Row:
+    """The rate of a measure, with no bounds."""
+    if measure == "availability" and "downtime" in mdp.measures:
+        return Row(mdp.measures["downtime"], -mdp.rate_factor, offset=1.0)
+    for name in (measure, column_name(measure)):
+        if name in mdp.measures:
+            return Row(mdp.measures[name], mdp.rate_factor)
+    needs = {"availability": ' It needs a measure "downtime".', "spend": ' A budget limits a measure "spend".'}
+    known = suggestion(measure, measure_names(mdp)) if mdp.measures else "This model has no measures."
+    raise InputError(f"unknown measure {quoted(measure)}.{needs.get(measure, '')} {known}")
+
+
+def priced_cost(cost: Floats, rows: Sequence[Row], prices: Floats) -> Floats:
+    """The cost plus each row's amounts at its price."""
+    for row, price in zip(rows, prices, strict=True):
+        if price:
+            charge = price * row.amounts
+            charge += cost
+            cost = charge
+    return cost
+
+
+def priced_bounds(rows: Sequence[Row], prices: Floats) -> float:
+    """What the bounds are worth at these prices."""
+    return float(sum(price * row.priced_bound(price) for row, price in zip(rows, prices, strict=True)))

@@ -1,0 +1,106 @@
+"""What is minimised: discounted cost, for ever or over a horizon, or the long-run average."""
+
+import math
+from fractions import Fraction
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from lpmdp.base.errors import InputError
+from lpmdp.base.keys import Count, Keys, Label, NonNegative, Positive, Real
+from lpmdp.base.units import Units
+from lpmdp.base.words import counted, figure, percent
+from lpmdp.tables.numbers import as_typed
+
+CRITERIA = ("discount_rate", "discount_factor", "interest", "criterion")
+
+_Growth = Annotated[Real, Field(gt=-1)]
+
+
+class Objective(Keys):
+    """The `[objective]` table of a model file."""
+
+    discount_rate: Real | None = None
+    discount_factor: Positive | None = None
+    interest: _Growth | None = None
+    inflation: _Growth | None = None
+    criterion: Literal["average"] | None = None
+    start: Label | dict[Label, NonNegative] | None = None
+    horizon: Count | None = None
+    terminal_value: Literal["resale"] | dict[Label, Real] | list[Real] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        key = self.one_of(*CRITERIA)
+        if self.inflation is not None and self.interest is None:
+            raise InputError("inflation goes with interest. Give interest too, or delete inflation.")
+        if self.terminal_value is not None and self.horizon is None:
+            raise InputError("terminal_value goes with horizon. Give a horizon too, or delete terminal_value.")
+        if isinstance(self.start, dict) and not sum(self.start.values()) > 0:
+            raise InputError("the weights in start add up to 0. Give some state a weight above 0.")
+        if self.average:
+            if self.horizon:
+                raise InputError("the average criterion has no horizon. For a plain sum, use discount_factor = 1.")
+        elif self.rate < 0 or (self.rate == 0 and not self.horizon):
+            raise InputError(
+                f"{key} = {figure(getattr(self, key))} gives a discount factor of "
+                f"{figure(math.exp(min(-self.rate, 700)))}. It must be under 1, or at most 1 with a horizon. "
+                'Lower it, set a horizon, or use criterion = "average".'
+            )
+        return self
+
+    @property
+    def average(self) -> bool:
+        return self.criterion == "average"
+
+    @property
+    def rate(self) -> float:
+        """The continuous discount rate r."""
+        if self.discount_factor is not None:
+            return -math.log(self.discount_factor)
+        if self.interest is not None:
+            return math.log1p(self.interest) - math.log1p(self.inflation or 0)
+        return self.discount_rate or 0.0
+
+    @property
+    def leak(self) -> float:
+        """1 − β, without the cancellation."""
+        typed = self.typed_factor
+        return -math.expm1(-self.rate) if typed is None else float(1 - typed)
+
+    @property
+    def factor(self) -> float:
+        """The discount factor β for one time unit."""
+        return 1 - self.leak
+
+    @property
+    def typed_factor(self) -> Fraction | None:
+        """β as a fraction, unless it comes from an exponential."""
+        if self.discount_factor is not None:
+            return as_typed(self.discount_factor)
+        if self.interest is not None:
+            return (1 + as_typed(self.inflation or 0.0)) / (1 + as_typed(self.interest))
+        return Fraction(1) if self.rate == 0 else None
+
+    def doubts(self) -> list[str]:
+        given = {"interest": self.interest, "inflation": self.inflation, "discount_rate": self.discount_rate}
+        return [
+            f"{key} = {figure(value)} means {percent(value)}. For {figure(value)}%, write {figure(value / 100)}."
+            for key, value in given.items()
+            if value is not None and value >= 1
+        ]
+
+    def describe(self, units: Units) -> str:
+        if self.average:
+            return "as a long-run average"
+        if self.discount_factor is not None:
+            text = f"at a discount factor of {figure(self.discount_factor, 12)}"
+        elif self.interest is not None:
+            inflation = f" and {percent(self.inflation)} inflation" if self.inflation else ""
+            text = f"at {percent(self.interest)} interest{inflation}"
+        else:
+            text = f"discounted at {percent(self.rate)} {units.per}"
+        return f"{text}, over {counted(self.horizon, 'period')}" if self.horizon else text
+
+
+AVERAGE = Objective(criterion="average")

@@ -1,0 +1,46 @@
+"""The discounted kernel from states to states that a policy makes of an MDP."""
+
+import numpy as np
+from scipy import sparse
+
+from lpmdp.base.arrays import Floats, compact, pick
+from lpmdp.mdp.answer import Policy
+from lpmdp.mdp.model import MDP
+
+
+class PolicyKernel:
+    def __init__(self, mdp: MDP, policy: Policy) -> None:
+        self.rows = mdp.kernel.take(policy.pairs)
+        self._policy, self._size = policy, mdp.state_count
+        self._state = mdp.state_of(policy.pairs) if policy.mixes(mdp) else None
+        self._keep = 1 - compact(pick(mdp.leak, policy.pairs))
+
+    def per_state(self, amounts: Floats) -> Floats:
+        """The policy's expected amount in each state, from an amount for every pair of the MDP."""
+        return self._mixed(pick(amounts, self._policy.pairs))
+
+    def per_pair(self, by_state: Floats) -> Floats:
+        """Each state's amount, shared among the policy's pairs."""
+        return by_state if self._state is None else by_state[self._state] * self._policy.probability
+
+    def expect(self, values: Floats) -> Floats:
+        ahead = self.rows.expect(values)
+        ahead *= self._keep
+        return self._mixed(ahead)
+
+    def spread(self, flow: Floats) -> Floats:
+        return self.rows.spread(self._keep * self.per_pair(flow))
+
+    def matrix(self) -> sparse.csr_array:
+        rows = self.rows.matrix()
+        weight = self._keep * compact(self._policy.probability)
+        data = rows.data * (weight if len(weight) == 1 else np.repeat(weight, np.diff(rows.indptr)))
+        first = (
+            rows.indptr if self._state is None else rows.indptr[np.searchsorted(self._state, np.arange(self._size + 1))]
+        )
+        matrix = sparse.csr_array((data, rows.indices.copy(), first.copy()), shape=(self._size,) * 2)
+        matrix.sum_duplicates()
+        return matrix
+
+    def _mixed(self, by_pair: Floats) -> Floats:
+        return by_pair if self._state is None else np.bincount(self._state, by_pair * self._policy.probability)
