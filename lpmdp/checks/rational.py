@@ -1,0 +1,117 @@
+"""A linear program in rational arithmetic: minimise cost·x subject to A·x = right, x ≥ 0.
+
+From any basis, the least-index criss-cross rule reaches an optimal one in finitely many pivots, whether the basis is
+infeasible on the primal side, the dual side or both. A basis that is already optimal takes two linear solves.
+"""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from flint import fmpq, fmpq_mat, fmpz, nmod_mat
+
+from lpmdp.base import clock
+
+Column = Mapping[int, Any]
+_PRIME = 2**61 - 1
+
+
+@dataclass(frozen=True)
+class Vertex:
+    """`x` holds the basic columns' values. It is None if the program has no solution."""
+
+    x: dict[int, Any] | None
+    duals: list[Any]
+    pivots: int
+
+
+def solve_rational(
+    columns: Sequence[Column], cost: Sequence[Any], right: Sequence[Any], preferred: Sequence[int]
+) -> Vertex | None:
+    """Start from the first independent columns of `preferred`, then of the rest. None if time runs out."""
+    # Whole columns keep the numbers short, since each has a denominator of its own.
+    scales = [_common_denominator(column.values()) for column in columns]
+    whole = [
+        {row: (entry * scale).p for row, entry in column.items()} for column, scale in zip(columns, scales, strict=True)
+    ]
+    cost = [each * scale for each, scale in zip(cost, scales, strict=True)]
+    basis, rows = _first_basis(whole, len(right), list(dict.fromkeys([*preferred, *range(len(columns))])))
+
+    def spread(by_kept_row: Sequence[Any]) -> list[Any]:
+        full = dict(zip(rows, by_kept_row, strict=True))
+        return [full.get(row, fmpq(0)) for row in range(len(right))]
+
+    for pivots in itertools.count():
+        if clock.out_of_time():
+            return None
+        clock.progress(f"exact arithmetic: {pivots} pivots")
+        transposed = fmpq_mat([[whole[j].get(row, 0) for row in rows] for j in basis])
+        x = solved(transposed.transpose(), [right[row] for row in rows])
+        duals = spread(solved(transposed, [cost[j] for j in basis]))
+        prices, denominator = _over_one_denominator(duals)
+        negative = [j for j, value in zip(basis, x, strict=True) if value < 0]
+        cheaper = next((j for j, column in enumerate(whole) if cost[j] * denominator < _dot(prices, column)), None)
+        if not negative and cheaper is None:
+            values = dict(zip(basis, x, strict=True))
+            # Rows were dropped as redundant by their rank modulo a prime, so all of them are checked.
+            holds = all(
+                sum(whole[j].get(row, 0) * v for j, v in values.items() if row in whole[j]) == right[row]
+                for row in set(range(len(right))) - set(rows)
+            )
+            return Vertex({j: value * scales[j] for j, value in values.items()} if holds else None, duals, pivots)
+        if cheaper is None or (negative and min(negative) < cheaper):
+            leaving = min(negative)
+            row, _ = _over_one_denominator(spread(solved(transposed, [int(j == leaving) for j in basis])))
+            entering = next((j for j, column in enumerate(whole) if _dot(row, column) < 0), None)
+            if entering is None:
+                return Vertex(None, duals, pivots)
+        else:
+            entering = cheaper
+            change = solved(transposed.transpose(), [whole[entering].get(row, 0) for row in rows])
+            leaving = min(j for j, rate in zip(basis, change, strict=True) if rate > 0)
+        basis[basis.index(leaving)] = entering
+    raise AssertionError("unreachable")
+
+
+def solved(matrix: Any, right: Sequence[Any]) -> list[Any]:
+    return list(matrix.solve(fmpq_mat(len(right), 1, list(right))).entries())
+
+
+def _dot(by_row: Sequence[Any], column: Column) -> Any:
+    return sum((by_row[row] * entry for row, entry in column.items()), fmpz(0))
+
+
+def _common_denominator(numbers: Any) -> Any:
+    denominator = fmpz(1)
+    for number in numbers:
+        if denominator % number.q:
+            denominator = denominator.lcm(number.q)
+    return denominator
+
+
+def _over_one_denominator(numbers: Sequence[Any]) -> tuple[list[Any], Any]:
+    """Sums of long fractions spend their time on common factors; sums of whole numbers do not."""
+    denominator = _common_denominator(numbers)
+    return [number.p * (denominator // number.q) for number in numbers], denominator
+
+
+def _first_basis(columns: Sequence[Column], height: int, order: list[int]) -> tuple[list[int], list[int]]:
+    """Independent columns and rows. What is independent modulo a prime is independent."""
+
+    def leading(matrix: Any) -> list[int]:
+        echelon, rank = matrix.rref()
+        found = [-1]
+        for row in range(rank):
+            found.append(next(j for j in range(found[-1] + 1, echelon.ncols()) if echelon[row, j]))
+        return found[1:]
+
+    def residues(chosen: Sequence[int]) -> Any:
+        matrix = nmod_mat(len(chosen), height, _PRIME)
+        for at, j in enumerate(chosen):
+            for row, entry in columns[j].items():
+                matrix[at, row] = int(entry % _PRIME)
+        return matrix
+
+    basis = [order[at] for at in leading(residues(order).transpose())]
+    return basis, leading(residues(basis))

@@ -1,0 +1,1 @@
+"""The dual linear program: its Pyomo formulation, and the ways to solve it."""

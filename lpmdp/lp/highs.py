@@ -1,0 +1,143 @@
+"""The HiGHS driver: scales the model, sets a basis, obeys the clock, and checks every status."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from lpmdp.base import clock
+from lpmdp.base.arrays import Bools, Floats, Ints, largest
+from lpmdp.base.errors import InputError, SolverError
+from lpmdp.lp.compiling import Matrices
+
+_OPTIONS = {
+    "output_flag": False,
+    "small_matrix_value": 1e-12,  # entries under this are dropped, and it goes no lower
+    "primal_feasibility_tolerance": 1e-10,
+    "dual_feasibility_tolerance": 1e-10,
+    "mip_feasibility_tolerance": 1e-9,
+    "mip_rel_gap": 1e-9,
+    "mip_abs_gap": 0.0,
+    "factor_pivot_threshold": 0.5,  # the basis of a long chain is unstable at the default
+}
+# A model with fewer nonzeros ends before a user could interrupt it.
+_WORTH_WATCHING = 20_000
+
+
+class Status(Enum):
+    OPTIMAL = "optimal"
+    INFEASIBLE = "infeasible"
+    STOPPED = "stopped"
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """`duals` are ∂objective/∂bound; for an infeasible model, a ray of them that proves it. Empty if there are none."""
+
+    status: Status
+    x: Floats
+    duals: Floats
+    bound: float
+    pivots: int
+
+
+class Highs:
+    """One model in HiGHS. A later solve, with another cost or other bounds, starts from the last basis."""
+
+    def __init__(self, matrices: Matrices, row_scale: Floats | None = None) -> None:
+        """Each row is divided by its `row_scale`, by default its largest entry, before tolerances apply."""
+        matrix = matrices.matrix
+        if row_scale is None:
+            row_scale = abs(matrix).max(axis=1).toarray() if matrix.shape[0] else np.ones(0)
+        self._row_scale = np.where(row_scale > 0, row_scale, 1.0)
+        self._integer, self._size, self._cost_scale = bool(matrices.integer.any()), matrix.shape, 1.0
+        self._watched = self._integer or matrix.nnz > _WORTH_WATCHING
+        self._highs = highspy.Highs()
+        self._set(_OPTIONS if self._integer else {**_OPTIONS, "solver": "simplex", "presolve": "off"})
+        scaled = sparse.csc_array(sparse.diags_array(1 / self._row_scale) @ matrix)
+        lp = highspy.HighsLp()
+        lp.num_row_, lp.num_col_ = matrix.shape
+        lp.col_cost_, lp.col_lower_, lp.col_upper_ = np.zeros(matrix.shape[1]), matrices.lower, matrices.upper
+        lp.row_lower_, lp.row_upper_ = matrices.row_lower / self._row_scale, matrices.row_upper / self._row_scale
+        lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = scaled.indptr, scaled.indices, scaled.data
+        if self._integer:
+            kinds = (highspy.HighsVarType.kContinuous, highspy.HighsVarType.kInteger)
+            lp.integrality_ = [kinds[flag] for flag in matrices.integer.tolist()]
+        # A warning here means that tiny entries were dropped. The answer is recomputed from the original matrix.
+        _expect(self._highs.passModel(lp), "load the model")
+        self.set_cost(matrices.cost)
+
+    def set_cost(self, cost: Floats, scale: float | None = None) -> None:
+        self._cost_scale = scale or largest(cost) or 1.0
+        columns = np.arange(len(cost), dtype=np.int32)
+        _expect(self._highs.changeColsCost(len(cost), columns, cost / self._cost_scale), "set the costs")
+
+    def set_bounds(self, row: int, lower: float, upper: float) -> None:
+        scale = self._row_scale[row]
+        _expect(self._highs.changeRowBounds(row, lower / scale, upper / scale), "set a bound")
+
+    def set_basis(self, basic_columns: Ints, basic_rows: Bools) -> None:
+        """HiGHS completes or repairs a basis that is not one."""
+        status = highspy.HighsBasisStatus
+        basis, columns = highspy.HighsBasis(), [status.kLower] * self._size[1]
+        for column in basic_columns.tolist():
+            columns[column] = status.kBasic
+        basis.col_status = columns
+        basis.row_status = [status.kBasic if basic else status.kLower for basic in basic_rows.tolist()]
+        basis.alien = True
+        _expect(self._highs.setBasis(basis), "set the basis")
+
+    def offer(self, x: Floats) -> None:
+        """A feasible point, for an integer search to start from."""
+        _expect(self._highs.setSolution(len(x), np.arange(len(x), dtype=np.int32), x), "take a first solution")
+
+    def solve(self) -> Run:
+        highs, known = self._highs, highspy.HighsModelStatus
+        # For a linear program the limit counts the time of earlier solves too.
+        self._set({"time_limit": (0.0 if self._integer else highs.getRunTime()) + clock.seconds_left()})
+        _expect(self._run_watched() if self._watched else highs.run(), "solve the model")
+        status, info, solution = highs.getModelStatus(), highs.getInfo(), highs.getSolution()
+        nothing, pivots = np.zeros(0), info.simplex_iteration_count
+        if status == known.kInfeasible:
+            _, has_ray, ray = (None, False, nothing) if self._integer else highs.getDualRay()
+            return Run(
+                Status.INFEASIBLE, nothing, np.array(ray) / self._row_scale if has_ray else nothing, np.inf, pivots
+            )
+        if status in (known.kUnbounded, known.kUnboundedOrInfeasible):
+            raise InputError("The linear program is unbounded, or has no solution. Bound the variables that you added.")
+        if status not in (known.kOptimal, known.kTimeLimit):
+            raise SolverError(f"HiGHS could not solve the model: {highs.modelStatusToString(status)}.")
+        optimal = status == known.kOptimal
+        feasible = optimal or info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+        duals = np.array(solution.row_dual) * self._cost_scale / self._row_scale if solution.dual_valid else nothing
+        bound = info.mip_dual_bound if self._integer else info.objective_function_value if optimal else -np.inf
+        x = np.array(solution.col_value) if feasible else nothing
+        return Run(Status.OPTIMAL if optimal else Status.STOPPED, x, duals, bound * self._cost_scale, pivots)
+
+    def _run_watched(self) -> Any:
+        """Solve in another thread, so that Ctrl-C reaches this one."""
+        highs = self._highs
+        highs.HandleUserInterrupt = True
+        thread, seconds = highs.startSolve(), 0.0
+        try:
+            while not (outcome := highs.wait(0.1))[0]:
+                seconds += 0.1
+                clock.progress(f"HiGHS: {seconds:.0f} s")
+        except KeyboardInterrupt:
+            highs.cancelSolve()
+            thread.join()
+            raise
+        thread.join()
+        return outcome[1]
+
+    def _set(self, options: dict[str, Any]) -> None:
+        for name, value in options.items():
+            _expect(self._highs.setOptionValue(name, value), f"set {name}")
+
+
+def _expect(status: Any, task: str) -> None:
+    if status == highspy.HighsStatus.kError:
+        raise SolverError(f"HiGHS could not {task}.")
