@@ -1,0 +1,5 @@
+"""`python -m lpmdp`."""
+
+from lpmdp.cli.main import run
+
+run()

@@ -1,0 +1,1 @@
+"""Files other than reports: copies of the bundled models, and the MDP as tables."""

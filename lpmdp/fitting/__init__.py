@@ -1,0 +1,1 @@
+"""Model parameters, by maximum likelihood, from a user's records."""

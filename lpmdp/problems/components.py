@@ -1,0 +1,156 @@
+"""Parts that wear independently and share a set-up cost.
+
+Each period: see every part's level; replace any subset, paying the set-up cost if it is not empty; pay the operating
+costs, and the downtime cost if too few parts now work; then each part wears. The kernel is a Kronecker product.
+"""
+
+import itertools
+import math
+from functools import partial
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from lpmdp.base.arrays import Floats
+from lpmdp.base.errors import InputError
+from lpmdp.base.keys import Count, Keys, Label, NonNegative, Real, Share
+from lpmdp.base.outline import Section, Table
+from lpmdp.base.words import figure, quoted
+from lpmdp.mdp.answer import Plan
+from lpmdp.mdp.building import ROW_SUM_TOLERANCE, Pairs, build_mdp
+from lpmdp.mdp.kronecker import KroneckerKernel
+from lpmdp.mdp.labels import Columns, Labels
+from lpmdp.mdp.model import MDP
+from lpmdp.mdp.size import check_size
+from lpmdp.problems.problem import Decisions, Problem
+from lpmdp.problems.reading import Rate
+
+
+class Part(Keys):
+    name: Label
+    levels: Annotated[Count, Field(ge=2)]
+    wear: Share | tuple[tuple[Share, ...], ...]
+    planned_cost: NonNegative
+    corrective_cost: NonNegative
+    operating_cost: tuple[Real, ...] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.name == "none" or "+" in self.name or not self.name:
+            raise InputError(
+                f'the name {quoted(self.name)} would confuse actions such as "none" and "seal+shaft". Change it.'
+            )
+        if self.operating_cost is not None and len(self.operating_cost) != self.levels:
+            raise InputError(f"operating_cost has {len(self.operating_cost)} entries. Give {self.levels}, one a level.")
+        if isinstance(self.wear, tuple):
+            if [len(row) for row in self.wear] != [self.levels] * self.levels:
+                raise InputError(f"wear must have {self.levels} rows of {self.levels} probabilities, one a level.")
+            for level, row in enumerate(self.wear):
+                if abs(sum(row) - 1) > ROW_SUM_TOLERANCE:
+                    raise InputError(
+                        f"the probabilities of wear from level {level} add up to {figure(sum(row))}, not 1."
+                    )
+        return self
+
+    def matrix(self) -> Floats:
+        if isinstance(self.wear, tuple):
+            return np.array(self.wear) / np.sum(self.wear, axis=1, keepdims=True)
+        matrix = (1 - self.wear) * np.eye(self.levels) + self.wear * np.eye(self.levels, k=1)
+        matrix[-1, -1] = 1
+        return matrix
+
+
+class Components(Problem):
+    kind: Literal["components"] = "components"
+    components: Annotated[tuple[Part, ...], Field(min_length=1)]
+    setup_cost: NonNegative = 0.0
+    downtime_cost: Rate = 0.0
+    needed: Count | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        names = [part.name for part in self.components]
+        if twice := next((name for name in names if names.count(name) > 1), None):
+            raise InputError(f"two components are named {quoted(twice)}. Rename one.")
+        if self.needed and self.needed > len(names):
+            raise InputError(f"needed is {self.needed}, but there are {len(names)} components. Lower it.")
+        return self
+
+    @property
+    def _shape(self) -> list[int]:
+        return [part.levels for part in self.components]
+
+    def build(self, choice: Any = None) -> MDP:
+        parts, states, actions = self.components, math.prod(self._shape), 2 ** len(self.components)
+        check_size(max(states * actions, max(self._shape) ** 2))
+        level = np.indices(self._shape).reshape(len(parts), states)
+        failed = level == np.array(self._shape)[:, None] - 1
+        replaced = (np.arange(actions) >> np.arange(len(parts))[:, None]) & 1  # parts × actions
+
+        strides = states // np.cumprod(self._shape)
+        landing = ((level.T * strides).astype(float) @ (1.0 - replaced)).ravel().astype(np.intp)
+        prices = np.where(failed.T, [part.corrective_cost for part in parts], [part.planned_cost for part in parts])
+        spend = prices @ replaced.astype(float)
+        spend[:, 1:] += self.setup_cost
+
+        # All else depends on the state after the replacements alone.
+        down = ((~failed).sum(axis=0) < (self.needed or len(parts))).astype(float)
+        running, failing = self.downtime_cost * down, np.zeros(states)
+        for part, own_level, own_failed in zip(parts, level, failed, strict=True):
+            running += np.array(part.operating_cost or [0.0] * part.levels)[own_level]
+            failing += part.matrix()[own_level, -1] * ~own_failed
+        cost = running.take(landing)
+        cost += spend.ravel()
+        names = ["+".join(part.name for part, bit in zip(parts, bits, strict=True) if bit) for bits in replaced.T]
+        pairs = Pairs(
+            first_pair=np.arange(states + 1) * actions,
+            cost=cost,
+            kernel=KroneckerKernel([part.matrix() for part in parts], landing),
+            measures={"spend": spend.ravel(), "downtime": down.take(landing), "failures": failing.take(landing)},
+            states=Labels(partial(_state_labels, self._shape)),
+            actions=Labels({"action": [name or "none" for name in names]}),
+        )
+        return build_mdp(pairs, self.objective)
+
+    def decisions(self, plan: Plan, choice: Any) -> Decisions:
+        """For each part, the least level at which it is replaced while the others are new, and at which it ever is."""
+        mdp, states = plan.mdp, math.prod(self._shape)
+        pairs = plan.policy.pairs[plan.policy.pairs < mdp.first_pair[states]]
+        level, action = np.array(np.unravel_index(mdp.state_of(pairs), self._shape)), mdp.action_of(pairs)
+
+        def least(part: int, where: Any) -> int | None:
+            levels = level[part][where & ((action >> part) & 1 == 1)]
+            return int(levels.min()) if len(levels) else None
+
+        names = list(enumerate(part.name for part in self.components))
+        return {
+            "replace_alone_at": {name: least(part, level.sum(axis=0) == level[part]) for part, name in names},
+            "replace_with_others_from": {name: least(part, True) for part, name in names},
+        }
+
+    def sections(self, plan: Plan, decisions: Decisions) -> list[Section]:
+        columns = {
+            "part": [part.name for part in self.components],
+            "failed at level": [part.levels - 1 for part in self.components],
+            "replace alone at": list(decisions["replace_alone_at"].values()),
+            "with others from": list(decisions["replace_with_others_from"].values()),
+        }
+        note = "Between those two levels it depends on the other parts: the full policy has a row for each state."
+        return [Section("Policy" + " in period 1" * (plan.mdp.stages is not None), [note], Table("parts", columns))]
+
+    def breakdown(self, plan: Plan) -> dict[str, float]:
+        mdp = plan.mdp
+        setups = self.setup_cost * mdp.rate_factor * float(plan.occupation[mdp.action_of(plan.policy.pairs) > 0].sum())
+        spend, downtime = plan.measures["spend"], self.downtime_cost * plan.measures["downtime"]
+        rest = "operating and terminal value" if self.objective.terminal_value else "operating"
+        return {
+            "set-ups": setups,
+            "parts": spend - setups,
+            "downtime": downtime,
+            rest: plan.cost_rate - spend - downtime,
+        }
+
+
+def _state_labels(shape: list[int]) -> Columns:
+    return {"state": ["-".join(levels) for levels in itertools.product(*([str(i) for i in range(n)] for n in shape))]}

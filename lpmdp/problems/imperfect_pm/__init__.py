@@ -1,0 +1,1 @@
+"""Preventive maintenance whose quality depends on what is paid for it."""

@@ -1,0 +1,127 @@
+"""The cost of a cycle of N intervals: N − 1 end in a PM, and the last in a replacement.
+
+A failure gets a minimal repair, so an interval of length x from virtual age v has H(v + x) − H(v) failures. Discounted
+at rate r they are e^(−rx)·ΔH(x) + r·∫ e^(−ru)·ΔH(u) du, by parts, which needs no hazard and no smoothness at age 0.
+
+Arrays have the intervals along their last axis. `improvement[i]` belongs to the PM that would end interval i.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lpmdp.base.arrays import Floats
+from lpmdp.mdp.building import Pairs, build_mdp, first_pairs, undiscounted
+from lpmdp.mdp.kernel import SparseKernel
+from lpmdp.mdp.labels import Labels
+from lpmdp.mdp.model import MDP
+from lpmdp.mdp.objective import Objective
+from lpmdp.problems.imperfect_pm.keys import ImperfectPMKeys
+from lpmdp.problems.life import Life, discounted_length
+from lpmdp.problems.search import Rates
+
+# Past this many discount times, nothing counts.
+_FORGOTTEN = 60.0
+
+
+def _tanh_sinh(step: float) -> tuple[Floats, Floats]:
+    """A rule on (0, 1) that keeps its accuracy when the integrand is not smooth at an end."""
+    t = np.arange(-3, 3 + step / 2, step)
+    nodes = 1 / (1 + np.exp(-np.pi * np.sinh(t)))
+    return nodes, step * np.pi * np.cosh(t) * nodes * (1 - nodes)
+
+
+FINE, COARSE = _tanh_sinh(1 / 16), _tanh_sinh(1 / 2)
+
+
+def start_ages(keys: ImperfectPMKeys, lengths: Floats, improvement: Floats) -> Floats:
+    """The virtual age at the start of each interval."""
+    if keys.schedule == "failure-limit":
+        return np.maximum(keys.limit_age - lengths, 0)
+    removed = np.cumprod(improvement, axis=-1) if keys.age_reduction == "geometric" else improvement
+    kept = (1 - removed) * lengths
+    return np.maximum(np.cumsum(kept, axis=-1) - kept, 0)
+
+
+def limit_lengths(keys: ImperfectPMKeys, improvement: Floats) -> Floats:
+    """The intervals of a failure-limit schedule, each the last one times the improvement between them."""
+    return keys.limit_age * np.cumprod(improvement, axis=-1) / improvement
+
+
+def failures(life: Life, ages: Floats, lengths: Floats, rate: float, rule: tuple[Floats, Floats] = FINE) -> Floats:
+    """Discounted to each interval's start."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        before = life.cumulative_hazard(ages)
+        if not rate:
+            return life.cumulative_hazard(ages + lengths) - before
+        lengths = np.minimum(lengths, _FORGOTTEN / rate)
+        times = lengths[..., None] * np.append(rule[0], 1)
+        so_far = np.exp(-rate * times) * (life.cumulative_hazard(ages[..., None] + times) - before[..., None])
+        return so_far[..., -1] + rate * lengths * (so_far[..., :-1] @ rule[1])
+
+
+def nearby_failures(life: Life, ages: Floats, lengths: Floats, rate: float) -> Floats:
+    """`failures` for rows that lie a tiny step from the first, by the first row's own derivatives."""
+    centre = failures(life, ages[0], lengths[0], rate)
+    with np.errstate(invalid="ignore", over="ignore"):
+        at_start, at_end = life.hazard([ages[0], ages[0] + lengths[0]])
+        by_length = np.nan_to_num(np.exp(-rate * lengths[0]) * at_end)
+        by_age = np.nan_to_num(by_length - at_start + rate * centre, posinf=0, neginf=0)
+        return centre + by_age * (ages - ages[0]) + by_length * (lengths - lengths[0])
+
+
+def cycle_rates(keys: ImperfectPMKeys, lengths: Floats, improvement: Floats, failed: Floats) -> Rates:
+    """Along the last axis: the rates of the cycle that is replaced at the end of that interval."""
+    rate, ends = keys.objective.rate, np.cumsum(lengths, axis=-1)
+    at_end = np.exp(-rate * ends)
+
+    def before(amounts: Floats) -> Floats:
+        return np.concatenate([np.zeros_like(amounts[..., :1]), np.cumsum(amounts[..., :-1], axis=-1)], axis=-1)
+
+    with np.errstate(invalid="ignore", over="ignore"):
+        repairs = np.cumsum(np.exp(-rate * before(lengths)) * failed, axis=-1)
+        spend = before(at_end * keys.pm_cost(improvement)) + at_end * keys.replacement_cost
+        downtime = (
+            before(at_end) * keys.pm_downtime + at_end * keys.replacement_downtime + repairs * keys.repair_downtime
+        )
+        totals = {"cost": spend + keys.repair_cost * repairs, "spend": spend, "failures": repairs, "downtime": downtime}
+        return {name: total / discounted_length(ends, rate) for name, total in totals.items()}
+
+
+def schedule_mdp(keys: ImperfectPMKeys, choice: dict[str, Any], objective: Objective) -> MDP:
+    """The state is the number of PMs done. If the choice is `fixed`, only the last state may replace."""
+    lengths, improvement = np.array(choice["intervals"]), np.append(choice["improvement_factors"], 1.0)
+    count, rate = len(lengths), objective.rate
+    failed = failures(keys.lifetime.life, start_ages(keys, lengths, improvement), lengths, rate)
+    state, replaces = np.repeat(np.arange(count), 2), np.tile([True, False], count)
+    allowed = np.where(replaces, (state == count - 1) | (not choice["fixed"]), state < count - 1)
+    state, replaces = state[allowed], replaces[allowed]
+
+    at_end = np.exp(-rate * lengths[state])
+    spend = at_end * np.where(replaces, keys.replacement_cost, keys.pm_cost(improvement[state]))
+    downtime = at_end * np.where(replaces, keys.replacement_downtime, keys.pm_downtime)
+    following = np.where(replaces, 0, state + 1)
+    actions = {
+        "action": np.where(replaces, "replace", "pm").tolist(),
+        "interval": lengths[state].tolist(),
+        "improvement_factor": [
+            None if last else float(improvement[at]) for at, last in zip(state, replaces, strict=True)
+        ],
+    }
+    pairs = Pairs(
+        first_pair=first_pairs(state, count),
+        cost=spend + keys.repair_cost * failed[state],
+        kernel=SparseKernel(sparse.csr_array(np.eye(count)[following])),
+        measures={
+            "spend": spend,
+            "failures": failed[state],
+            "downtime": downtime + keys.repair_downtime * failed[state],
+        },
+        states=Labels.numbered("state", count),
+        actions=Labels(actions),
+        action=np.arange(len(state)),
+        duration=discounted_length(lengths[state], rate),
+    )
+    return build_mdp(pairs, objective, partial(schedule_mdp, keys, choice, undiscounted(objective)))

@@ -1,0 +1,74 @@
+"""The keys of an `imperfect-pm` model."""
+
+from functools import cached_property
+from typing import Annotated, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from lpmdp.base.arrays import Floats
+from lpmdp.base.errors import InputError
+from lpmdp.base.keys import Count, Keys, NonNegative, Positive
+from lpmdp.base.words import figure
+from lpmdp.problems.lifetime import Lifetime
+from lpmdp.problems.problem import Problem
+from lpmdp.problems.reading import Duration, PositiveRate
+
+
+class Improvement(Keys):
+    a: Positive = 1.0
+    b: Positive = 0.2
+
+
+class ImperfectPMKeys(Problem):
+    kind: Literal["imperfect-pm"] = "imperfect-pm"
+    schedule: Literal["failure-limit", "periodic", "sequential"]
+    lifetime: Lifetime
+    replacement_cost: Positive
+    repair_cost: NonNegative
+    improvement: Improvement = Field(default_factory=Improvement)
+    min_reliability: Annotated[Positive, Field(lt=1)] | None = None
+    max_hazard: PositiveRate | None = None
+    age_reduction: Literal["proportional", "geometric"] = "proportional"
+    pm_fixed_cost: NonNegative = 0.0
+    max_intervals: Annotated[Count, Field(le=500)] = 50
+    pm_downtime: Duration = 0.0
+    repair_downtime: Duration = 0.0
+    replacement_downtime: Duration = 0.0
+
+    default_time_unit: ClassVar[str] = "time unit"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.schedule == "failure-limit":
+            self.one_of("min_reliability", "max_hazard")
+        if self.age_reduction == "geometric" and self.schedule != "periodic":
+            raise InputError('age_reduction = "geometric" is for the periodic schedule. Delete it.')
+        return self
+
+    def doubts(self) -> list[str]:
+        unused = [
+            key for key in ("min_reliability", "max_hazard") if getattr(self, key) and self.schedule != "failure-limit"
+        ]
+        return super().doubts() + [f"{key} is not used: only the failure-limit schedule heeds it." for key in unused]
+
+    def pm_cost(self, improvement: Floats) -> Floats:
+        return self.pm_fixed_cost + self.replacement_cost * improvement ** (1 / self.improvement.b) / self.improvement.a
+
+    @cached_property
+    def limit_age(self) -> float:
+        """The virtual age at which a failure-limit schedule acts."""
+        from scipy.optimize import brentq
+
+        life = self.lifetime.life
+        if self.max_hazard is None:
+            return float(life.age_at_survival(self.min_reliability))
+        ages = life.median * np.geomspace(1e-9, 1e6, 600)
+        over = life.hazard(ages) >= self.max_hazard
+        if over[0] or not over.any():
+            how = "starts above" if over[0] else "never reaches"
+            raise InputError(
+                f"the hazard {how} max_hazard, {figure(self.max_hazard)}. Change it, or use min_reliability."
+            )
+        low, high = ages[over.argmax() - 1 : over.argmax() + 1]
+        return float(brentq(lambda age: float(life.hazard(age)) - self.max_hazard, low, high, xtol=1e-15 * low))

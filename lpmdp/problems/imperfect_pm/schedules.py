@@ -1,0 +1,181 @@
+"""The search for a schedule: for each number of intervals N, the improvement factors and the intervals.
+
+A point holds the improvement factors, then the logarithms of the intervals over the median life, so that nothing
+depends on the time unit. A scan of even schedules gives each N its starts, and SciPy descends from them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lpmdp.base import clock
+from lpmdp.base.arrays import Floats
+from lpmdp.mdp.check import Check
+from lpmdp.problems.imperfect_pm.cycle import COARSE, cycle_rates, failures, limit_lengths, nearby_failures, start_ages
+from lpmdp.problems.imperfect_pm.keys import ImperfectPMKeys
+from lpmdp.problems.search import Aim, Candidate, Rates, clearly_better, gain_over, scan_check
+from lpmdp.problems.task import Choice, Task
+
+_LEAST_IMPROVEMENT = 1e-4
+_DECADES = 9
+"""An interval may be this many powers of ten either side of the median life."""
+_REACH = _DECADES * np.log(10)
+# A number of intervals whose scanned cost is this far above the best found cannot be brought under it.
+_HOPELESS = 1.3
+_PATIENCE, _RANDOM_STARTS = 4, 12
+
+
+@dataclass(frozen=True)
+class _Family:
+    keys: ImperfectPMKeys
+    count: int
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """How many improvement factors and intervals a point holds."""
+        if self.keys.schedule == "sequential":
+            return self.count - 1, self.count
+        return int(self.count > 1), int(self.keys.schedule == "periodic")
+
+    def point(self, improvement: Floats | float, log_length: Floats | float) -> Floats:
+        return np.concatenate([np.resize(improvement, self.sizes[0]), np.resize(log_length, self.sizes[1])])
+
+    def schedule(self, points: Floats) -> tuple[Floats, Floats]:
+        improvement = np.ones((len(points), self.count))
+        improvement[:, :-1] = points[:, : self.sizes[0]] if self.count > 1 else 1.0
+        if self.keys.schedule == "failure-limit":
+            return limit_lengths(self.keys, improvement), improvement
+        lengths = self.keys.lifetime.life.median * np.exp(points[:, self.sizes[0] :])
+        return lengths * np.ones(self.count), improvement
+
+    def rates(self, points: Floats) -> Rates:
+        keys, (lengths, improvement) = self.keys, self.schedule(points)
+        failed = nearby_failures(
+            keys.lifetime.life, start_ages(keys, lengths, improvement), lengths, keys.objective.rate
+        )
+        return {name: rates[:, -1] for name, rates in cycle_rates(keys, lengths, improvement, failed).items()}
+
+    def descend(self, aim: Aim, start: Floats) -> Candidate:
+        if not len(start):
+            return aim.fixed(self.rates(start[None]), start)
+        return aim.minimise(self.rates, start, self.point(_LEAST_IMPROVEMENT, -_REACH), self.point(1.0, _REACH))
+
+
+def _even_schedules(keys: ImperfectPMKeys, improvements: Floats, log_lengths: Floats) -> tuple[Floats, Rates]:
+    """Every pair of one improvement factor and one interval, and its rates for every N, to about four digits."""
+    points = np.stack(
+        np.meshgrid(improvements, log_lengths if keys.schedule != "failure-limit" else [0.0]), -1
+    ).reshape(-1, 2)
+    improvement = points[:, :1] * np.ones(keys.max_intervals)
+    if keys.schedule == "failure-limit":
+        lengths = keys.limit_age * improvement ** np.arange(keys.max_intervals)
+    else:
+        lengths = keys.lifetime.life.median * np.exp(points[:, 1:]) * np.ones(keys.max_intervals)
+    failed = failures(keys.lifetime.life, start_ages(keys, lengths, improvement), lengths, keys.objective.rate, COARSE)
+    return points, cycle_rates(keys, lengths, improvement, failed)
+
+
+def _column(rates: Rates, count: int) -> Rates:
+    return {name: table[:, count - 1] for name, table in rates.items()}
+
+
+def _window(keys: ImperfectPMKeys, aim: Aim, size: int) -> Floats:
+    """Logarithms of intervals: a few over the whole reach, and most of them round the best of a first look."""
+    wide = np.linspace(-_REACH, _REACH, 4 * _DECADES + 1)
+    points, rates = _even_schedules(keys, np.array([0.2, 0.6, 0.95]), wide)
+    best = aim.most_promising({name: table.ravel() for name, table in rates.items()}) // keys.max_intervals
+    return np.union1d(wide[::6], np.clip(points[best, 1] + np.linspace(-2.5, 2.5, size), -_REACH, _REACH))
+
+
+def search_schedule(keys: ImperfectPMKeys, task: Task) -> Choice | None:
+    aim, sequential = Aim(task), keys.schedule == "sequential"
+    size = 100 if keys.schedule == "failure-limit" else 16
+    points, rates = _even_schedules(keys, np.linspace(0.02, 1, size), _window(keys, aim, 24))
+    scanned = aim.scores(rates).min(axis=0)
+    found: dict[int, Candidate] = {}
+    best = 1
+    for count in range(1, keys.max_intervals + 1):
+        clock.progress(f"searching schedules of {count} intervals")
+        family = _Family(keys, count)
+        least = min(scanned.min(), found[best].objective if found else np.inf)
+        hopeless = not task.limits and not task.goal and scanned[count - 1] > _HOPELESS * least
+        if count > 1 and (count > best + _PATIENCE or not sequential) and hopeless:
+            continue
+        if sequential and count > max(best, scanned.argmin() + 1) + _PATIENCE and np.isfinite(found[best].objective):
+            break
+        starts = [family.point(*points[aim.most_promising(_column(rates, count))])]
+        if count > 2 and (previous := found.get(count - 1)):
+            starts.append(_stretched(_Family(keys, count - 1), previous.point, family))
+        found[count] = min((family.descend(aim, start) for start in starts), key=lambda each: each.objective)
+        if clearly_better(found[count].objective, found[best].objective):
+            best = count
+        if clock.out_of_time():
+            break
+    if not np.isfinite(found[best].objective):
+        return None
+    family, winner = _Family(keys, best), found[best]
+    # With a hazard that does not rise, the cost falls for ever as the interval grows, too slowly to follow.
+    if keys.schedule != "failure-limit":
+        endless = aim.fixed(_Family(keys, 1).rates(np.array([[_REACH]])), np.array([_REACH]))
+        if not clearly_better(winner.objective, endless.objective):
+            family, winner = _Family(keys, 1), endless
+    return _choice(family, winner, _check(keys, aim, family, winner), fixed=bool(task.limits or task.goal))
+
+
+def _stretched(old: _Family, point: Floats, new: _Family) -> Floats:
+    """The last N's answer, as a start for the next."""
+    parts = np.split(point, [old.sizes[0]])
+    return np.concatenate([np.append(part, part[-1:])[:size] for part, size in zip(parts, new.sizes, strict=True)])
+
+
+def _check(keys: ImperfectPMKeys, aim: Aim, family: _Family, winner: Candidate) -> Check:
+    size = 2000 if keys.schedule == "failure-limit" else 30 if keys.objective.rate else 60
+    points, rates = _even_schedules(keys, np.linspace(0.005, 0.995, size), _window(keys, aim, size // 3 * 4))
+    # The scan is rough, so the best point of each promising N is costed in full.
+    scores, least = aim.scores(rates), np.inf
+    for count in np.argsort(scores.min(axis=0))[:5] + 1:
+        other = _Family(keys, int(count))
+        least = min(least, aim.scores(other.rates(other.point(*points[scores[:, count - 1].argmin()])[None]))[0])
+    scanned = f"{scores.size:,} schedules"
+    if keys.schedule == "sequential":
+        random, middle = np.random.default_rng(0), winner.point[family.sizes[0] :].mean()
+        for count in np.clip(family.count + random.integers(-2, 3, _RANDOM_STARTS), 1, keys.max_intervals):
+            other = _Family(keys, int(count))
+            start = other.point(
+                random.uniform(0.05, 0.95, count), np.clip(middle + random.normal(0, 0.7, count), -_REACH, _REACH)
+            )
+            least = min(least, other.descend(aim, start).objective)
+        scanned = f"{scores.size:,} even schedules, and descents from {_RANDOM_STARTS} random uneven ones,"
+    return scan_check(gain_over(winner.objective, least), scanned)
+
+
+def _choice(family: _Family, winner: Candidate, check: Check, fixed: bool) -> Choice:
+    keys, count = family.keys, family.count
+    lengths, improvement = (part[0] for part in family.schedule(winner.point[None]))
+    factors, log_lengths = np.split(winner.point, [family.sizes[0]])
+    warnings = []
+    if count == keys.max_intervals > 1:
+        cause = " With no pm_fixed_cost, ever more and ever smaller PMs keep gaining." * (not keys.pm_fixed_cost)
+        warnings.append(f"The cycle has max_intervals = {count} intervals, a bound of the search.{cause}")
+    if np.any(factors >= 1 - 1e-9) or np.any(factors <= _LEAST_IMPROVEMENT * (1 + 1e-6)):
+        warnings.append("An improvement factor is on a bound of the search: that PM is perfect, or does nothing.")
+    if np.any(np.abs(log_lengths) >= _REACH - 1e-9):
+        meaning = (
+            "no PM or replacement pays, so repair for ever" if log_lengths.max() > 0 else "it is as short as can be"
+        )
+        warnings.append(f"An interval is on a bound of the search, 1e{_DECADES} times off the median life: {meaning}.")
+    if not fixed and count < keys.max_intervals and not np.any(log_lengths >= _REACH - 1e-9):
+        # One interval more, so that the linear program could choose a longer cycle as well as a shorter one.
+        improvement = np.append(improvement[:-1], [improvement[-2] if count > 1 else 0.5, 1.0])
+        lengths = (
+            limit_lengths(keys, improvement) if keys.schedule == "failure-limit" else np.append(lengths, lengths[-1])
+        )
+    values = {"intervals": lengths.tolist(), "improvement_factors": improvement[:-1].tolist(), "fixed": fixed}
+    return Choice(values, check, warnings, winner.slopes.tolist(), cost_rate=winner.objective)
+
+
+def cost_by_improvement(keys: ImperfectPMKeys, improvements: Floats, length: float) -> Floats:
+    """The cost rate of even schedules, by improvement factor and N, each at its best interval near this one."""
+    log_lengths = np.log(length / keys.lifetime.life.median) + np.linspace(-1.2, 1.2, 81)
+    cost = _even_schedules(keys, improvements, log_lengths)[1]["cost"]
+    return np.nan_to_num(cost, nan=np.inf).reshape(-1, len(improvements), keys.max_intervals).min(axis=0)

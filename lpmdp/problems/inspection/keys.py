@@ -1,0 +1,106 @@
+"""The keys of an `inspection` model."""
+
+from typing import Annotated, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from lpmdp.base.arrays import Floats
+from lpmdp.base.errors import InputError
+from lpmdp.base.keys import Count, Keys, NonNegative, Share, Whole
+from lpmdp.base.words import figure, quoted
+from lpmdp.mdp.building import ROW_SUM_TOLERANCE
+from lpmdp.problems.problem import Problem
+from lpmdp.problems.reading import Duration, Interval, PositiveRate, Rate
+
+
+class Job(Keys):
+    cost: NonNegative
+    duration: Duration = 0.0
+
+
+class Maintenance(Job):
+    improves_by: Whole | None = None
+    restores_to: Whole | None = None
+    outcomes: dict[Whole, Share] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.one_of("improves_by", "restores_to", "outcomes")
+        if self.outcomes is not None and abs((total := sum(self.outcomes.values())) - 1) > ROW_SUM_TOLERANCE:
+            raise InputError(f"the probabilities of outcomes add up to {figure(total)}, not 1.")
+        return self
+
+    def effect(self, levels: int) -> Floats:
+        """The chance of each level after the job, from each level before it. No job makes a level worse."""
+        before, matrix = np.arange(levels), np.zeros((levels, levels))
+        if self.restores_to is not None:
+            matrix[before, np.minimum(before, self.restores_to)] = 1
+        else:
+            for gain, chance in (self.outcomes or {self.improves_by or 0: 1.0}).items():
+                matrix[before, np.maximum(before - gain, 0)] += chance
+        return matrix / matrix.sum(axis=1, keepdims=True)
+
+
+class Range(Keys):
+    min: Interval
+    max: Interval
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.min >= self.max:
+            raise InputError("min must be under max. For a single interval, write a list of one.")
+        return self
+
+
+class InspectionKeys(Problem):
+    kind: Literal["inspection"] = "inspection"
+    failure_level: Count
+    wear_rate: PositiveRate | tuple[PositiveRate, ...]
+    intervals: Annotated[tuple[Interval, ...], Field(min_length=1)] | Range
+    inspection: Job
+    failure: Job
+    maintenance: dict[str, Maintenance] = Field(default_factory=dict)
+    periodic: bool = False
+    fuel_cost: Rate = 0.0
+    efficiency_loss: NonNegative = 0.0
+    operating_cost: tuple[Rate, ...] | None = None
+    downtime_cost: Rate = 0.0
+
+    state_noun: ClassVar[str] = "level"
+    default_time_unit: ClassVar[str] = "time unit"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        levels = self.failure_level
+        for key in ("wear_rate", "operating_cost"):
+            if isinstance(given := getattr(self, key), tuple) and len(given) != levels:
+                raise InputError(f"{key} has {len(given)} entries. Give {levels}, for levels 0 to {levels - 1}.")
+        if self.efficiency_loss * (levels - 1) >= 1:
+            raise InputError(
+                f"efficiency_loss is {figure(self.efficiency_loss)}, which leaves no efficiency at level {levels - 1}. "
+                f"Keep it under {figure(1 / (levels - 1))}, or lower failure_level."
+            )
+        for name, job in self.maintenance.items():
+            if name == "none" or "/" in name or not name.strip():
+                raise InputError(f'maintenance: the name {quoted(name)} is taken, empty or has a "/". Rename it.')
+            if (job.restores_to or 0) >= levels:
+                raise InputError(f"maintenance.{name}.restores_to must be under failure_level, {levels}.")
+        return self
+
+    @property
+    def jobs(self) -> dict[str, Maintenance]:
+        return {"none": _NOTHING, **self.maintenance}
+
+    @property
+    def wear_rates(self) -> Floats:
+        return np.broadcast_to(np.array(self.wear_rate), self.failure_level)
+
+    @property
+    def running_costs(self) -> Floats:
+        """Per time unit, at each level."""
+        extra_fuel = self.fuel_cost * (1 / (1 - self.efficiency_loss * np.arange(self.failure_level)) - 1)
+        return extra_fuel + np.array(self.operating_cost or 0.0)
+
+
+_NOTHING = Maintenance.model_construct(cost=0.0, improves_by=0)

@@ -1,0 +1,148 @@
+"""After each inspection, choose a maintenance job and the interval until the next."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from lpmdp.base.errors import InputError
+from lpmdp.base.outline import Chart, Series
+from lpmdp.base.words import listed, percent
+from lpmdp.mdp.answer import Optimum, Plan, Policy
+from lpmdp.mdp.labels import label_text
+from lpmdp.mdp.model import MDP
+from lpmdp.mdp.outcome import Step
+from lpmdp.mdp.policy_table import policy_from_table
+from lpmdp.mdp.size import check_size
+from lpmdp.problems.inspection.events import inspection_step
+from lpmdp.problems.inspection.intervals import (
+    best_single_interval,
+    check_single_interval,
+    generate_intervals,
+    on_bounds,
+    spread_over,
+)
+from lpmdp.problems.inspection.keys import InspectionKeys, Range
+from lpmdp.problems.inspection.process import inspection_mdp
+from lpmdp.problems.problem import Decisions
+from lpmdp.problems.state_charts import time_chart
+from lpmdp.problems.task import Choice, Task
+from lpmdp.tables.sheet import Sheet
+
+
+class Inspection(InspectionKeys):
+    """Wear that is seen only by inspecting. A choice is the list of intervals on offer at each level."""
+
+    @property
+    def searches(self) -> bool:
+        return self.periodic or isinstance(self.intervals, Range)
+
+    def choose(self, task: Task) -> Choice | None:
+        check_size(self.failure_level**2)
+        if not self.periodic:
+            return generate_intervals(self, self.intervals, task) if isinstance(self.intervals, Range) else Choice()
+        if (best := best_single_interval(self, task)) is None:
+            return None
+        check = check_single_interval(self, task, best[1]) if isinstance(self.intervals, Range) else None
+        return Choice([[best[0]]] * self.failure_level, check)
+
+    def build(self, choice: Any = None) -> MDP:
+        if choice is None and self.searches:
+            raise InputError("this model's intervals come from a search. Solve it, or list them with periodic = false.")
+        return inspection_mdp(self, choice or [self.intervals] * self.failure_level, self.objective)
+
+    def admits(self, choice: Any) -> bool:
+        given, offered = self.intervals, set(np.concatenate(choice).tolist()) if choice else set()
+        if not self.searches:
+            return choice is None
+        inside = all(given.min <= each <= given.max if isinstance(given, Range) else each in given for each in offered)
+        return inside and (len(offered) == 1 or not self.periodic)
+
+    def simulator(self, mdp: MDP, choice: Any) -> Step:
+        return inspection_step(self, mdp)
+
+    def read_policy(self, sheet: Sheet) -> tuple[Any, MDP, Policy]:
+        """The intervals need not be on the model's list."""
+        listed_intervals = () if isinstance(self.intervals, Range) else self.intervals
+        only = listed_intervals[0] if len(listed_intervals) == 1 else np.nan
+        interval = sheet.numbers("interval", blank=only) if "interval" in sheet else np.full(len(sheet), only)
+        failed = np.array(sheet.labels("state")) == str(self.failure_level)
+        if "interval" not in sheet and np.isnan(only):
+            raise InputError(f'{sheet.name}: there is no column "interval". Give the time to the next inspection.')
+        if "interval" in sheet:
+            sheet.require(failed | (interval > 0), "interval", "Give the time to the next inspection, above 0.")
+        actions = [
+            label_text([name, None if last else length])
+            for name, length, last in zip(sheet.labels("action"), interval.tolist(), failed, strict=True)
+        ]
+        if isinstance(self.intervals, Range):  # some to compare with, when looking for a change that gains
+            listed_intervals = tuple(spread_over(self.intervals, 25))
+        choice = [sorted({*interval[~failed].tolist(), *listed_intervals})] * self.failure_level
+        mdp = self.build(choice)
+        return choice, mdp, policy_from_table(mdp, sheet, actions)
+
+    def follow_up(self, optimum: Optimum, task: Task) -> Decisions:
+        plan = optimum.plan
+        used = plan.policy.columns(plan.mdp)["interval"][0]
+        best = (used, optimum) if self.periodic else best_single_interval(self, task)
+        if best is None:
+            return {"periodic_interval": None, "periodic_cost_rate": None, "saving": None}
+        baseline = best[1].plan.cost_rate
+        saving = 1 - plan.cost_rate / baseline if baseline else 0.0
+        return {"periodic_interval": best[0], "periodic_cost_rate": baseline, "saving": saving * (abs(saving) > 1e-12)}
+
+    def advice(self, plan: Plan, decisions: Decisions) -> list[str]:
+        if "saving" not in decisions:
+            return []
+        if decisions["saving"] is None:
+            return ["No single interval for all levels meets the limits."]
+        interval = self.units.duration(decisions["periodic_interval"])
+        if decisions["saving"] <= 0:
+            return [f"The best single interval for all levels is {interval}."]
+        baseline = self.units.rate(decisions["periodic_cost_rate"])
+        return [
+            f"That is {percent(decisions['saving'])} less than the best single interval, {interval}, at {baseline}."
+        ]
+
+    def cautions(self, plan: Plan, decisions: Decisions) -> list[str]:
+        if not isinstance(self.intervals, Range):
+            return []
+        policy = plan.policy.columns(plan.mdp)
+        ends = on_bounds(list(zip(policy["state"], policy["interval"], strict=True)), self.intervals)
+        return [
+            f"At level {listed(levels)} the interval is on a bound of the search, intervals.{key}. "
+            "A wider range may cost less."
+            for key, levels in ends.items()
+        ]
+
+    def phrase(self, action: Mapping[str, Any]) -> str:
+        if action["interval"] is None:
+            return "replace"
+        job = "no maintenance" if action["action"] == "none" else action["action"]
+        return f"{job}, inspect after {self.units.duration(action['interval'])}"
+
+    def breakdown(self, plan: Plan) -> dict[str, float]:
+        measures = plan.measures
+        inspections, failures = measures["inspections"] * self.inspection.cost, measures["failures"] * self.failure.cost
+        downtime = measures["downtime"] * self.downtime_cost
+        return {
+            "inspections": inspections,
+            "maintenance": measures["spend"] - inspections - failures,
+            "replacements after failure": failures,
+            "downtime": downtime,
+            "running worn": plan.cost_rate - measures["spend"] - downtime,
+        }
+
+    def charts(self, plan: Plan, choice: Any, decisions: Decisions) -> list[Chart]:
+        policy = plan.policy.columns(plan.mdp)
+        rows = [row for row in zip(policy["action"], policy["state"], policy["interval"], strict=True) if row[2]]
+        series = [
+            Series(name, [int(level) for level, _ in own], [interval for _, interval in own], "points")
+            for name in self.jobs
+            if (own := [(level, interval) for job, level, interval in rows if job == name])
+        ]
+        axis = f"time to the next inspection ({self.units.times})"
+        return [
+            Chart("policy", "Maintenance and interval by level", "wear level", axis, series),
+            time_chart(plan, "level"),
+        ]

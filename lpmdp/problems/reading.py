@@ -1,0 +1,62 @@
+"""What is known, and gathered, while a problem's keys are read: its folder, its time unit, the tables that it names."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator
+
+from lpmdp.base.keys import NonNegative, Positive
+from lpmdp.base.units import read_duration, read_rate
+from lpmdp.tables.reading import read_table
+from lpmdp.tables.sheet import Sheet
+
+
+@dataclass
+class Origin:
+    """Where a problem came from. `keys` are as they were given, and `settings` are what `--set` changed in the file's."""
+
+    keys: Mapping[str, Any] = field(default_factory=dict)
+    path: Path | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    sheets: dict[str, Sheet] = field(default_factory=dict)
+    fitted: dict[str, Any] = field(default_factory=dict)
+    """For each key that names records, the fit that gave its value."""
+
+    @property
+    def folder(self) -> Path:
+        return self.path.parent if self.path else Path()
+
+    def table(self, key: str, source: Any, required: Sequence[str]) -> Sheet:
+        if key not in self.sheets:
+            self.sheets[key] = read_table(source, required, self.folder, name=key)
+        return self.sheets[key]
+
+
+_time_unit: ContextVar[str | None] = ContextVar("time_unit", default=None)
+
+
+@contextmanager
+def in_time_unit(unit: Any) -> Iterator[None]:
+    token = _time_unit.set(unit if isinstance(unit, str) else None)
+    try:
+        yield
+    finally:
+        _time_unit.reset(token)
+
+
+def _duration(value: Any) -> Any:
+    return read_duration(value, _time_unit.get()) if isinstance(value, str) else value
+
+
+def _rate(value: Any) -> Any:
+    return read_rate(value, _time_unit.get()) if isinstance(value, str) else value
+
+
+Duration = Annotated[NonNegative, BeforeValidator(_duration)]
+Interval = Annotated[Positive, BeforeValidator(_duration)]
+Rate = Annotated[NonNegative, BeforeValidator(_rate)]
+PositiveRate = Annotated[Positive, BeforeValidator(_rate)]

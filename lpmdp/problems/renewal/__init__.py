@@ -1,0 +1,1 @@
+"""Age, block and life-by-life replacement, with lives that shrink or grow."""

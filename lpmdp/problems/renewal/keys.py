@@ -1,0 +1,78 @@
+"""The keys of a `renewal` model."""
+
+from functools import cached_property
+from typing import Annotated, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from lpmdp.base.arrays import Floats
+from lpmdp.base.errors import InputError
+from lpmdp.base.keys import Count, NonNegative, Positive
+from lpmdp.problems.lifetime import Lifetime
+from lpmdp.problems.problem import Problem
+from lpmdp.problems.reading import Duration, Interval
+from lpmdp.problems.renewal.quasi import SHRINKING_TERMS, QuasiRenewal
+
+_ONLY_FOR = {
+    "life": "age",
+    "failures_counted": "block",
+    "replacement_cost": "lives",
+    "replacement_downtime": "lives",
+    "max_lives": "lives",
+}
+
+
+class RenewalKeys(Problem):
+    kind: Literal["renewal"] = "renewal"
+    policy: Literal["age", "block", "lives"]
+    lifetime: Lifetime
+    pm_cost: Positive
+    failure_cost: NonNegative
+    life_ratio: Positive = 1.0
+    life: Count = 1
+    failures_counted: Annotated[Count, Field(le=1000)] | None = None
+    max_interval: Interval | None = None
+    replacement_cost: NonNegative | None = None
+    max_lives: Annotated[Count, Field(le=200)] = 20
+    pm_downtime: Duration = 0.0
+    repair_downtime: Duration = 0.0
+    replacement_downtime: Duration = 0.0
+
+    default_time_unit: ClassVar[str] = "time unit"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.policy == "lives" and self.replacement_cost is None:
+            raise InputError("the lives policy needs a replacement_cost, the price of buying new. Add it.")
+        if self.policy == "block" and self.life_ratio > 1 and self.max_interval is None:
+            raise InputError("with lives that grow, an ever longer block looks ever cheaper. Give a max_interval.")
+        last = {"age": self.life, "lives": self.max_lives, "block": 1}[self.policy]
+        if abs((last - 1) * np.log10(self.life_ratio)) > 60:
+            raise InputError(f"life {last} is too short or long to compute with. Lower life or max_lives.")
+        return self
+
+    def doubts(self) -> list[str]:
+        unused = [key for key, policy in _ONLY_FOR.items() if key in self.model_fields_set and policy != self.policy]
+        return super().doubts() + [f"{key} is not used: only the {_ONLY_FOR[key]} policy heeds it." for key in unused]
+
+    def scales(self, count: int) -> Floats:
+        """The size of each life in turn, against the lifetime's."""
+        return self.life_ratio ** (np.arange(count, dtype=float) + (self.life - 1 if self.policy == "age" else 0))
+
+    @property
+    def may_run_to_failure(self) -> bool:
+        return self.policy != "block" or self.life_ratio == 1
+
+    @property
+    def terms(self) -> int | None:
+        return self.failures_counted or (SHRINKING_TERMS if self.life_ratio < 1 else None)
+
+    def process(self, rate: float) -> QuasiRenewal:
+        if rate not in self._processes:
+            self._processes[rate] = QuasiRenewal(self.lifetime.life, self.life_ratio, self.terms, rate)
+        return self._processes[rate]
+
+    @cached_property
+    def _processes(self) -> dict[float, QuasiRenewal]:
+        return {}

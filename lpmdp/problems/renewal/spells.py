@@ -1,0 +1,78 @@
+"""The cost of one spell, from a renewal to the next, and the MDP that strings spells together.
+
+An age spell ends at age T in a PM, or at an earlier failure. A block spell lasts T whatever fails. An infinite T, None
+in a choice, means running to failure.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lpmdp.base.arrays import Floats
+from lpmdp.mdp.building import Pairs, build_mdp, first_pairs, undiscounted
+from lpmdp.mdp.kernel import SparseKernel
+from lpmdp.mdp.labels import Labels
+from lpmdp.mdp.model import MDP
+from lpmdp.mdp.objective import Objective
+from lpmdp.problems.life import discounted_length
+from lpmdp.problems.renewal.keys import RenewalKeys
+from lpmdp.problems.search import Rates
+
+PM, RUN, BUY = "pm", "run-to-failure", "+buy"
+
+
+def spell(keys: RenewalKeys, scale: float, ages: Floats, rate: float, buys: Any = False) -> dict[str, Floats]:
+    """The discounted cost, measures and `length` of a spell of this life, for each age; and the discount at its `end`."""
+    life, timed = keys.lifetime.life, np.isfinite(ages)
+    planned = np.exp(-rate * np.where(timed, ages, 0)) * timed
+    failures, length = life.failing(ages / scale, rate * scale), scale * life.running(ages / scale, rate * scale)
+    if keys.policy == "block":
+        failures[timed] = keys.process(rate).failures(ages[timed]).value
+        length[timed] = discounted_length(ages[timed], rate)
+    else:
+        planned *= life.survival(ages / scale)
+    end = np.maximum(1 - rate * length, 0)
+    spend = keys.pm_cost * planned + buys * end * (keys.replacement_cost or 0.0)
+    downtime = keys.pm_downtime * planned + keys.repair_downtime * failures + buys * end * keys.replacement_downtime
+    cost = spend + keys.failure_cost * failures
+    return {"cost": cost, "spend": spend, "failures": failures, "downtime": downtime, "length": length, "end": end}
+
+
+def cycle_rates(keys: RenewalKeys, ages: Floats) -> Rates:
+    """For each row of ages, one a life. With the lives policy, the last spell ends in buying new."""
+    count = ages.shape[1]
+    totals, worth = dict.fromkeys(("cost", "spend", "failures", "downtime", "length"), np.zeros(len(ages))), 1.0
+    for life, scale in enumerate(keys.scales(count)):
+        own = spell(keys, scale, ages[:, life], keys.objective.rate, keys.policy == "lives" and life == count - 1)
+        totals, worth = {name: total + worth * own[name] for name, total in totals.items()}, worth * own["end"]
+    length = totals.pop("length")
+    return {name: total / length for name, total in totals.items()}
+
+
+def spells_mdp(keys: RenewalKeys, choice: dict[str, Any], objective: Objective) -> MDP:
+    """The choice offers `ages` for each life. If it is `fixed`, new equipment is bought after the last life alone."""
+    count, columns = len(choice["ages"]), []
+    actions: dict[str, list[Any]] = {"action": [], "interval": []}
+    for life, (offered, scale) in enumerate(zip(choice["ages"], keys.scales(count), strict=True)):
+        last, ages = life == count - 1, np.array([np.inf if age is None else age for age in offered])
+        for buys in [False] if keys.policy != "lives" else [last] if last or choice["fixed"] else [True, False]:
+            following = 0 if buys or last else life + 1
+            place = {"state": np.full(len(ages), life), "following": np.full(len(ages), following)}
+            columns.append(spell(keys, scale, ages, objective.rate, buys) | place)
+            actions["action"] += [(RUN if age is None else PM) + BUY * buys for age in offered]
+            actions["interval"] += offered
+    table = {name: np.concatenate([part[name] for part in columns]) for name in columns[0]}
+    size = len(table["cost"])
+    pairs = Pairs(
+        first_pair=first_pairs(table["state"], count),
+        cost=table["cost"],
+        kernel=SparseKernel(sparse.csr_array((np.ones(size), table["following"], np.arange(size + 1)), (size, count))),
+        measures={name: table[name] for name in ("spend", "failures", "downtime")},
+        states=Labels.numbered("state", count, first=1),
+        actions=Labels(actions),
+        action=np.arange(size),
+        duration=table["length"],
+    )
+    return build_mdp(pairs, objective, partial(spells_mdp, keys, choice, undiscounted(objective)))

@@ -1,0 +1,291 @@
+"""Keep or replace, by age, one period at a time.
+
+With probability b(s) a kept unit of age s pays its upkeep and ages. Otherwise it fails, and is replaced at once: it
+pays price − resale(s) + upkeep(0) + failure_cost, and the next age is 1. To replace is to pay price − resale(s), and
+run the period as a unit of age 0.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+from scipy import sparse
+
+from lpmdp.base.arrays import Floats, Ints
+from lpmdp.base.errors import InputError
+from lpmdp.base.keys import Count, Keys, NonNegative, Real, Share
+from lpmdp.base.outline import Chart, Series
+from lpmdp.mdp.answer import Plan
+from lpmdp.mdp.building import Pairs, build_mdp, first_pairs, stochastic
+from lpmdp.mdp.labels import Labels
+from lpmdp.mdp.model import MDP
+from lpmdp.mdp.outcome import Outcome, Step
+from lpmdp.mdp.size import check_size
+from lpmdp.mdp.typed import TypedPair, TypedPairs
+from lpmdp.problems.lifetime import Lifetime
+from lpmdp.problems.problem import Decisions, Problem
+from lpmdp.problems.reading import Duration
+from lpmdp.tables.numbers import as_typed
+
+ACTIONS = ("keep", "replace")
+
+
+class Depreciation(Keys):
+    declining_balance: Share
+
+
+class Curve(Keys):
+    polynomial: Annotated[tuple[Real, ...], Field(min_length=1)] | None = None
+    exponential: tuple[Real, Real] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.one_of("polynomial", "exponential")
+        return self
+
+
+@dataclass(frozen=True)
+class Ages:
+    """Figures by age from 0, as floats or as fractions. `resale` runs one age further than the others."""
+
+    upkeep: np.ndarray
+    resale: np.ndarray
+    survival: np.ndarray
+
+    def pairs(self) -> tuple[Ints, Ints, Ints]:
+        """Each pair's age, its action, and the age of the unit that then runs the period."""
+        last = len(self.upkeep)
+        age, replaced = np.repeat(np.arange(1, last + 1), 2), np.tile([0, 1], last)
+        allowed = (age < last) | (replaced == 1)
+        return age[allowed], replaced[allowed], (age * (1 - replaced))[allowed]
+
+
+class Replacement(Problem):
+    kind: Literal["replacement"] = "replacement"
+    price: NonNegative
+    max_age: Count | None = None
+    resale: Depreciation | tuple[Real, ...] | None = None
+    upkeep: Curve | tuple[Real, ...] | None = None
+    new_upkeep: Real | None = None
+    ages: Any = None
+    lifetime: Lifetime | None = None
+    survival: Literal["conditional", "unconditional"] = "conditional"
+    failure_cost: NonNegative = 0.0
+    failure_downtime: Duration = 0.0
+    replacement_downtime: Duration = 0.0
+
+    state_noun: ClassVar[str] = "age"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.ages is not None:
+            if self.upkeep is not None or self.resale is not None:
+                raise InputError("ages gives the upkeep and the resale value. Delete those keys, or ages.")
+            return self
+        if self.max_age is None or self.upkeep is None:
+            raise InputError("give max_age and upkeep, or else a table of ages.")
+        for key, first in (("upkeep", 0), ("resale", 1)):
+            if isinstance(given := getattr(self, key), tuple) and len(given) < self.max_age:
+                needed = f"{self.max_age}, for ages {first} to {self.max_age - 1 + first}"
+                raise InputError(f"{key} has {len(given)} entries. Give {needed}, or lower max_age.")
+        return self
+
+    def build(self, choice: Any = None) -> MDP:
+        ages = self._ages
+        age, replaced, running = ages.pairs()
+        measures, survives = self._measures(ages, float), ages.survival[running]
+        pair = np.arange(len(age))
+        matrix = sparse.csr_array(
+            (np.append(survives, 1 - survives), (np.append(pair, pair), np.append(running, 0 * running))),
+            shape=(len(age), len(ages.upkeep)),
+        )
+        pairs = Pairs(
+            first_pair=first_pairs(age - 1, len(ages.upkeep)),
+            cost=measures["spend"] + measures["upkeep"],
+            kernel=stochastic(matrix, matrix.sum(axis=1)),
+            measures=measures,
+            states=Labels.numbered("state", len(ages.upkeep), first=1),
+            actions=Labels({"action": ACTIONS}),
+            action=replaced,
+        )
+        objective = self.objective
+        if objective.terminal_value == "resale":
+            objective = objective.model_copy(update={"terminal_value": (-ages.resale[1:]).tolist()})
+        return build_mdp(pairs, objective)
+
+    def typed_pairs(self) -> TypedPairs | None:
+        if self.lifetime or (isinstance(self.upkeep, Curve) and self.upkeep.exponential):
+            return None
+        ages = self._read_ages(as_typed)
+        measures, pairs = self._measures(ages, as_typed), {}
+        for at, (age, replaced, running) in enumerate(zip(*ages.pairs(), strict=True)):
+            amounts = {name: column[at] for name, column in measures.items()}
+            survives = ages.survival[running]
+            successors = {"1": 1 - survives} | {str(running + 1): survives if running else as_typed(1.0)}
+            cost = amounts["spend"] + amounts["upkeep"]
+            pairs[str(age), ACTIONS[replaced]] = TypedPair(cost, as_typed(1.0), amounts, successors)
+        return pairs
+
+    def _measures(self, ages: Ages, number: Callable[[float], Any]) -> dict[str, np.ndarray]:
+        age, replaced, running = ages.pairs()
+        planned, fails = replaced.astype(ages.upkeep.dtype), 1 - ages.survival[running]
+        changeover = ages.resale[0] - ages.resale
+        return {
+            "spend": planned * changeover[age] + fails * (changeover[running] + number(self.failure_cost)),
+            "upkeep": (1 - fails) * ages.upkeep[running] + fails * ages.upkeep[0],
+            "failures": fails,
+            "replacements": planned + fails,
+            "downtime": planned * number(self.replacement_downtime) + fails * number(self.failure_downtime),
+        }
+
+    @cached_property
+    def _ages(self) -> Ages:
+        ages = self._read_ages(float)
+        if not np.isfinite(ages.upkeep).all():
+            age = np.isfinite(ages.upkeep).argmin()
+            raise InputError(f"upkeep is too large to compute with from age {age}. Lower max_age.")
+        return ages
+
+    def _read_ages(self, number: Callable[[float], Any]) -> Ages:
+        def numbers(values: Any) -> np.ndarray:
+            return np.array([number(float(value)) for value in values])
+
+        upkeep, resale, survival = self._age_table() if self.ages is not None else (self.upkeep, self.resale, None)
+        last, price = self.max_age or len(upkeep), number(self.price)
+        check_size(4 * last)
+        age = np.arange(last + 1).astype(numbers([0]).dtype)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if not isinstance(upkeep, Curve):
+                upkeep = numbers(upkeep[:last])
+            elif upkeep.exponential:
+                upkeep = upkeep.exponential[0] + upkeep.exponential[1] * np.exp(age[:-1])
+            else:
+                upkeep = sum(term * age[:-1] ** power for power, term in enumerate(numbers(upkeep.polynomial)))
+        if self.new_upkeep is not None:
+            upkeep[0] = number(self.new_upkeep)
+        if isinstance(resale, Depreciation):
+            resale = price * (1 - number(resale.declining_balance)) ** age
+        else:
+            resale = numbers([self.price, *([0] * last if resale is None else resale[:last])])
+        return Ages(upkeep, resale, numbers(self._survival(last) if survival is None else survival[:last]))
+
+    def _survival(self, last: int) -> Floats:
+        if self.lifetime is None:
+            return np.ones(last)
+        hazard = np.minimum(self.lifetime.life.cumulative_hazard(np.arange(last + 1)), 1e300)
+        if self.survival == "unconditional":
+            return np.exp(-hazard[:-1])
+        return np.where(hazard[1:] < 1e300, np.exp(-np.diff(hazard)), 0.0)
+
+    def _age_table(self) -> tuple[Any, Any, Any]:
+        sheet = self._origin.table("ages", self.ages, ("age", "upkeep", "resale"))
+        age = sheet.numbers("age")
+        order, last = np.argsort(age, kind="stable"), self.max_age or len(age) - 1
+        if len(age) <= max(last, 1) or not np.array_equal(age[order], np.arange(len(age))):
+            raise InputError(f"{sheet.name}: give one row for each age from 0 to {max(last, 1)}, with none twice.")
+        if "survival" in sheet and self.lifetime:
+            raise InputError(f'{sheet.name}: the column "survival" and the key lifetime both give the risk. Keep one.')
+
+        def column(name: str, needed: np.ndarray) -> Floats:
+            values = sheet.numbers(name, blank=np.nan)
+            sheet.require(~needed | ~np.isnan(values), name, "Write a number.")
+            if name == "survival":
+                sheet.require(~needed | ((values >= 0) & (values <= 1)), name, "It must be from 0 to 1.")
+            return values[order]
+
+        survival = column("survival", age < last) if "survival" in sheet else None
+        return column("upkeep", age < last)[:last], column("resale", (age > 0) & (age <= last))[1:], survival
+
+    def simulator(self, mdp: MDP, choice: Any) -> Step | None:
+        if mdp.stages is not None:
+            return None
+        ages = self._ages
+
+        def step(pairs: Ints, random: np.random.Generator) -> Outcome:
+            age, replaced = mdp.state_of(pairs) + 1, mdp.action_of(pairs) == 1
+            cost = replaced * (self.price - ages.resale[age])
+            age = np.where(replaced, 0, age)
+            failed = random.random(len(pairs)) >= ages.survival[age]
+            cost += failed * (self.price - ages.resale[age] + self.failure_cost)
+            age = np.where(failed, 0, age)
+            downtime = replaced * self.replacement_downtime + failed * self.failure_downtime
+            counts = {"failures": failed.astype(float), "downtime": downtime}
+            return Outcome(age, np.ones(len(pairs)), cost + ages.upkeep[age], counts)
+
+        return step
+
+    def _classical_costs(self, factor: float) -> Floats:
+        """The level cost a period of replacing at each age from 1, with no failures."""
+        ages = self._ages
+        worth = factor ** np.arange(len(ages.resale))
+        return (self.price - worth[1:] * ages.resale[1:] + np.cumsum(worth[:-1] * ages.upkeep)) / np.cumsum(worth[:-1])
+
+    def decisions(self, plan: Plan, choice: Any) -> Decisions:
+        mdp, ages, pairs = plan.mdp, self._ages, plan.policy.pairs
+        from_new = None
+        if mdp.average:
+            from_new = float(np.ravel(plan.values.level)[0])
+        elif mdp.stages is None:
+            first_period = self.price + ages.upkeep[0] + (1 - ages.survival[0]) * self.failure_cost
+            from_new = mdp.rate_factor * float(first_period + self.objective.factor * plan.state_values[0])
+        classical = {
+            "equivalent_annual_cost": self._classical_costs(self.objective.factor),
+            "average_system_cost": self._classical_costs(1.0),
+        }
+        return {
+            "replace_at": int(mdp.state_of(pairs[mdp.action_of(pairs) == 1])[0]) + 1,
+            "cost_rate_from_new": from_new,
+            **{
+                name: {"life": int(costs.argmin()) + 1, "cost": float(costs.min())} for name, costs in classical.items()
+            },
+        }
+
+    def advice(self, plan: Plan, decisions: Decisions) -> list[str]:
+        units, annual, average = self.units, decisions["equivalent_annual_cost"], decisions["average_system_cost"]
+        when = "In period 1, replace from" if self.objective.horizon else "Replace at"
+        lines = [f"{when} age {decisions['replace_at']}."]
+        if decisions["cost_rate_from_new"] is not None and not self.objective.average:
+            from_new = units.rate(decisions["cost_rate_from_new"], 9)
+            lines.append(f"That cost is for a unit already owned. From new, purchase included, it is {from_new}.")
+        lines.append(
+            f"The classical economic lives, which ignore failures: {annual['life']} by equivalent annual cost "
+            f"({units.rate(annual['cost'])}), and {average['life']} by average system cost ({units.rate(average['cost'])})."
+        )
+        return lines
+
+    def cautions(self, plan: Plan, decisions: Decisions) -> list[str]:
+        if decisions["replace_at"] < len(self._ages.upkeep) or self.objective.horizon:
+            return []
+        return ["The unit is kept until max_age, where it must be replaced. A higher max_age may cost less."]
+
+    def breakdown(self, plan: Plan) -> dict[str, float]:
+        failures, spend, upkeep = (plan.measures[name] for name in ("failures", "spend", "upkeep"))
+        parts = {"purchases, less resale": spend - failures * self.failure_cost, "upkeep": upkeep}
+        parts["failures"] = failures * self.failure_cost
+        return parts | ({"terminal value": plan.cost_rate - spend - upkeep} if self.objective.horizon else {})
+
+    def charts(self, plan: Plan, choice: Any, decisions: Decisions) -> list[Chart]:
+        mdp, units = plan.mdp, self.units
+        pairs = np.arange(mdp.first_pair[len(self._ages.upkeep)])
+        ahead = mdp.look_ahead(mdp.cost, plan.values)[pairs] + (0 if mdp.average else plan.values.level)
+        age, action = mdp.state_of(pairs) + 1.0, mdp.action_of(pairs)
+        choices = [Series(name, age[action == code], ahead[action == code]) for code, name in enumerate(ACTIONS)]
+        lives = np.arange(1.0, len(self._ages.upkeep) + 1)
+        curves = [
+            Series("equivalent annual cost", lives, self._classical_costs(self.objective.factor)),
+            Series("average system cost", lives, self._classical_costs(1.0), "dashed"),
+        ]
+        best = [decisions[name] for name in ("equivalent_annual_cost", "average_system_cost")]
+        curves.append(
+            Series("economic life", [each["life"] for each in best], [each["cost"] for each in best], "points")
+        )
+        value = f"{'relative' if mdp.average else 'present'} cost ({units.currency or 'money'})"
+        return [
+            Chart(
+                "choice", "Keep against replace, with the policy followed after", f"age ({units.times})", value, choices
+            ),
+            Chart("economic-life", "The economic life", f"life ({units.times})", f"cost ({units.cost_rate})", curves),
+        ]

@@ -1,0 +1,37 @@
+"""A result as one self-contained HTML page, or as a fragment for a notebook."""
+
+from functools import cache
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from lpmdp.base.outline import Outline
+from lpmdp.base.result import Result
+from lpmdp.report.cells import cell_text, cut_note, numeric_columns
+
+_PAGE_ROWS, _NOTEBOOK_ROWS = 200, 30
+
+
+@cache
+def _templates() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("lpmdp.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    helpers: dict[str, Any] = {"cell_text": cell_text, "cut_note": cut_note, "numeric_columns": numeric_columns}
+    environment.globals.update(helpers)
+    return environment
+
+
+def page(result: Result) -> str:
+    from lpmdp.report.plots import as_svg
+
+    figures = [(chart.title, as_svg(chart)) for chart in result._charts()]
+    return _templates().get_template("page.html").render(outline=result._outline(), figures=figures, most=_PAGE_ROWS)
+
+
+def fragment(outline: Outline) -> str:
+    return _templates().get_template("fragment.html").render(outline=outline, most=_NOTEBOOK_ROWS)

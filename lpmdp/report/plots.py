@@ -1,0 +1,158 @@
+"""Charts as Matplotlib figures."""
+
+import io
+import textwrap
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import IO, Any
+
+import matplotlib
+import numpy as np
+from matplotlib import font_manager
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from lpmdp.base.errors import InputError
+from lpmdp.base.outline import Chart, Series
+from lpmdp.base.result import Result
+from lpmdp.base.words import figure as shown
+from lpmdp.base.words import quoted, suggestion
+from lpmdp.report.cells import printable
+
+# Okabe and Ito's palette, which people with any common colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#F0E442")
+_MARKERS = "os^Dv<>P"
+_WIDE_FONTS = (
+    "Noto Sans CJK KR",
+    "Noto Sans CJK JP",
+    "NanumGothic",
+    "Malgun Gothic",
+    "Apple SD Gothic Neo",
+    "AppleGothic",
+)
+_SIZE, _LONGEST_NAME, _MOST_MARKS = (5.6, 3.7), 26, 2500
+
+
+def plot(result: Result, ax: Axes | None, name: str | None) -> Axes:
+    chart = chosen_chart(result, name)
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=_SIZE, layout="constrained")[1]
+    draw(chart, ax)
+    return ax
+
+
+def chosen_chart(result: Result, name: str | None = None) -> Chart:
+    charts = {chart.name: chart for chart in result._charts()}
+    if not charts:
+        raise InputError("this result has no figure. Save it as .html or .json.")
+    if name is not None and name not in charts:
+        raise InputError(f"unknown figure {quoted(name)}. {suggestion(name, charts)}")
+    return charts[name or next(iter(charts))]
+
+
+def save_chart(chart: Chart, target: Path | IO[bytes], form: str) -> None:
+    with _settings(form):
+        figure = Figure(figsize=_SIZE, layout="constrained")
+        draw(chart, figure.add_subplot())
+        figure.savefig(target, format=form, dpi=160, metadata={"Date": None} if form == "svg" else None)
+
+
+def as_svg(chart: Chart) -> str:
+    """For a page: without the prologue, and with identifiers that no other chart of the page shares."""
+    buffer = io.BytesIO()
+    with matplotlib.rc_context({"svg.hashsalt": chart.name}):
+        save_chart(chart, buffer, "svg")
+    svg = buffer.getvalue().decode()
+    opening = svg[svg.index("<svg") : svg.index("<metadata>")]
+    return (opening + svg[svg.index("</metadata>") + len("</metadata>") :]).replace('<g id="', '<g class="')
+
+
+@contextmanager
+def _settings(form: str) -> Iterator[None]:
+    with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
+        if form == "svg":  # its text stays text, for the viewer's own fonts to draw
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+@cache
+def _font() -> dict[str, Any]:
+    installed = {font.name for font in font_manager.fontManager.ttflist}
+    families = ["DejaVu Sans", *(name for name in _WIDE_FONTS if name in installed), "sans-serif"]
+    return {"fontfamily": families, "parse_math": False}
+
+
+def _literal(text: str) -> str:
+    """For tick and legend labels, which Matplotlib makes for itself, and reads as mathematics between dollars."""
+    short = text if len(text) <= 2 * _LONGEST_NAME else f"{text[: 2 * _LONGEST_NAME - 1]}…"
+    return textwrap.fill(printable(short), _LONGEST_NAME).replace("$", r"\$")
+
+
+def draw(chart: Chart, ax: Axes) -> None:
+    stacked: Any = 0.0
+    marks = []
+    for count, series in enumerate(chart.series):
+        marks.append(_marks(ax, series, count, stacked))
+        if series.style == "bars":
+            stacked = stacked + np.asarray(series.y)
+    ax.set_title(textwrap.fill(printable(chart.title), 52), loc="left", fontsize=11, **_font())
+    ax.set_xlabel(printable(chart.x_label), **_font())
+    ax.set_ylabel(textwrap.fill(printable(chart.y_label), 36), **_font())
+    ax.set(xscale="log" if chart.log_x else "linear", yscale="log" if chart.log_y else "linear")
+    _ticks(ax.xaxis, chart.x_names, chart.log_x, [series.x for series in chart.series if series.style != "range"])
+    _ticks(ax.yaxis, chart.y_names, chart.log_y, [])
+    if chart.y_names:
+        ax.set_yticks(range(len(chart.y_names)))
+        ax.set_ylim(len(chart.y_names) - 0.5, -0.5)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="#e4e4e4")
+    ax.set_axisbelow(True)
+    if len(marks) > 1:
+        names = [_literal(series.name) for series in chart.series]
+        columns = max(1, min(4, 62 // (6 + max(len(line) for name in names for line in name.split("\n")))))
+        font = {"family": _font()["fontfamily"], "size": 9}
+        ax.legend(marks, names, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=columns, frameon=False, prop=font)
+
+
+def _marks(ax: Axes, series: Series, count: int, stacked: Any) -> Any:
+    colour, x, y = COLOURS[count % len(COLOURS)], np.asarray(series.x, dtype=float), np.asarray(series.y, dtype=float)
+    if series.style == "bars":
+        return ax.bar(x, y, 0.85 * (np.diff(x).min() if len(x) > 1 else 1), bottom=stacked, color=colour)
+    if series.style == "range":
+        return ax.barh(y, np.asarray(series.end) - x, 0.7, left=x, color=colour)
+    shown_points = np.unique(np.linspace(0, len(x) - 1, min(len(x), _MOST_MARKS)).astype(int))
+    x, y = x[shown_points], y[shown_points]
+    if series.style == "points":
+        return ax.plot(x, y, _MARKERS[count % len(_MARKERS)], color=colour, markersize=7 if len(x) < 40 else 3)[0]
+    style = (
+        {"linestyle": "--"}
+        if series.style == "dashed"
+        else {"drawstyle": "steps-post"}
+        if series.style == "step"
+        else {}
+    )
+    return ax.plot(x, y, color=colour, **style)[0]
+
+
+def _ticks(axis: Axis, names: Sequence[str], logarithmic: bool, data: Sequence[Any]) -> None:
+    axis.set_tick_params(labelfontfamily=_font()["fontfamily"], labelsize=9)
+    if names:
+        longest = min(max(map(len, names)), _LONGEST_NAME)
+        axis.set_major_locator(MaxNLocator(max(2, min(12, 44 // (longest + 2))), integer=True, min_n_ticks=1))
+        axis.set_major_formatter(
+            FuncFormatter(lambda at, _: _literal(names[int(at)]) if at == int(at) and 0 <= at < len(names) else "")
+        )
+        return
+    axis.set_major_formatter(FuncFormatter(lambda at, _: shown(at, 7)))
+    if logarithmic:
+        axis.set_minor_formatter(FuncFormatter(lambda at, _: ""))
+    else:
+        whole = bool(data) and all(np.all(np.mod(values, 1) == 0) for values in data)
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=whole))

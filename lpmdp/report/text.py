@@ -1,0 +1,57 @@
+"""An outline on one screen of a terminal."""
+
+import io
+
+from rich.console import Console, RenderableType
+from rich.padding import Padding
+from rich.table import Table as Grid
+from rich.text import Text
+
+from lpmdp.base.outline import Outline, Table
+from lpmdp.report.cells import cell_text, cut_note, numeric_columns, printable
+
+_MOST_ROWS, _WIDTH = 24, 120
+
+
+def as_text(outline: Outline) -> str:
+    buffer = io.StringIO()
+    console = Console(file=buffer, width=_WIDTH, color_system=None, force_jupyter=False)
+    show(outline, console)
+    show_warnings(outline, console)
+    return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())
+
+
+def show(outline: Outline, console: Console) -> None:
+    """Everything goes through `Text`, so that no label is taken for markup."""
+    console.print(_text(outline.title, "bold"))
+    for line in outline.lead:
+        console.print(_text(line))
+    for section in outline.sections:
+        if section.detail or not (section.lines or section.table):
+            continue
+        console.print()
+        console.print(_text(section.title, "bold"))
+        parts: list[RenderableType] = [_text(line) for line in section.lines]
+        if section.table:
+            parts.append(_grid(section.table))
+            parts += [_text(note, "dim")] if (note := cut_note(section.table, _MOST_ROWS)) else []
+        for part in parts:
+            console.print(Padding(part, (0, 0, 0, 2), expand=False))
+
+
+def show_warnings(outline: Outline, console: Console) -> None:
+    for warning in outline.warnings:
+        console.print(_text(f"Warning: {warning}", "yellow"), soft_wrap=not console.is_terminal)
+
+
+def _text(text: str, style: str = "") -> Text:
+    return Text(printable(text), style=style)
+
+
+def _grid(table: Table) -> Grid:
+    grid = Grid(box=None, pad_edge=False, header_style="dim")
+    for header, numeric in zip(table.headers, numeric_columns(table), strict=True):
+        grid.add_column(_text(header), justify="right" if numeric else "left", overflow="fold")
+    for row in table.rows(_MOST_ROWS):
+        grid.add_row(*(Text(cell_text(cell)) for cell in row))
+    return grid

@@ -1,0 +1,96 @@
+"""Why limits cannot be met: a least set of them that conflict, and the nearest bound of each that could be."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from lpmdp.base.errors import SolverError
+from lpmdp.base.words import figure, listed, quoted
+from lpmdp.checks.certificate import certify_impossible
+from lpmdp.lp.engine import OutOfTime, Ray
+from lpmdp.mdp.answer import Impossibility, Optimum
+from lpmdp.mdp.limits import Limit
+from lpmdp.solving.infeasible import Infeasible
+from lpmdp.solving.job import Attempt, Job
+
+_MOST_SENTENCES = 3
+
+
+class _Trials:
+    """Solves under some of the limits. A fixed MDP reuses its solver; a kind that searches must search again."""
+
+    def __init__(self, job: Job, attempt: Attempt) -> None:
+        self._job = job
+        self._optimiser = None if job.request.problem.searches else attempt.optimiser
+
+    def feasible(self, kept: Sequence[int]) -> bool:
+        if self._optimiser is None:
+            return not kept or isinstance(self._only(kept).run().answer, Optimum)
+        return not isinstance(self._optimiser.minimise(self._optimiser.mdp.cost, self._rows(kept)), Ray)
+
+    def nearest(self, k: int, kept: Sequence[int]) -> float | None:
+        limit = self._job.limits[k]
+        for side, bound in limit.bounds.items():
+            direction = 1.0 if side == "max" else -1.0
+            reached = self._furthest(k, direction, kept)
+            if reached is None or direction * (reached - bound) > 0:
+                return reached
+        return None
+
+    def _furthest(self, k: int, direction: float, kept: Sequence[int]) -> float | None:
+        if self._optimiser is None:
+            return self._only(kept).furthest(self._job.limits[k].measure, direction)
+        row = self._optimiser.rows[k]
+        draft = self._optimiser.minimise(direction * np.sign(row.factor) * row.amounts, self._rows(kept))
+        return None if isinstance(draft, Ray) else row.shown(draft.total(row.amounts))
+
+    def _only(self, kept: Sequence[int]) -> Job:
+        return replace(self._job, limits=[self._job.limits[k] for k in kept])
+
+    def _rows(self, kept: Sequence[int]) -> list:
+        assert self._optimiser is not None
+        return [row if k in kept else row.between() for k, row in enumerate(self._optimiser.rows)]
+
+
+def explain(job: Job, attempt: Attempt) -> Infeasible:
+    limits, proof, trials = job.limits, attempt.answer, _Trials(job, attempt)
+    if not limits:
+        raise SolverError("The search found no schedule with a finite cost. Check the sizes of the model's figures.")
+    conflict, checks, method = list(range(len(limits))), {}, "search"
+    if isinstance(proof, Impossibility):
+        conflict, method = np.flatnonzero(proof.prices).tolist(), proof.method
+        checks["certificate"] = certify_impossible(proof)
+        if not checks["certificate"].passed:
+            raise SolverError("The limits are too near the edge of the possible to decide. Loosen one a little.")
+    nearest: dict[int, float | None] = {}
+    try:
+        for k in list(conflict):
+            if len(conflict) > 1 and not trials.feasible(rest := [other for other in conflict if other != k]):
+                conflict = rest
+        for k in conflict:
+            for among in (range(len(limits)), conflict):
+                if nearest.get(k) is None:
+                    nearest[k] = trials.nearest(k, [other for other in among if other != k])
+        decisions, cures = job.request.problem.remedy(job)
+    except OutOfTime:
+        decisions, cures = {}, ["The time limit came before the nearest bounds were all found."]
+    lines = _sentences([limits[k] for k in conflict], [nearest.get(k) for k in conflict], searched=proof is None)
+    by_name = {limits[k].label: value for k, value in nearest.items()}
+    return Infeasible(
+        job.request, [*lines, *cures], [limits[k].label for k in conflict], by_name, method, checks, decisions
+    )
+
+
+def _sentences(conflict: Sequence[Limit], nearest: Sequence[float | None], searched: bool) -> list[str]:
+    names = listed(f"{quoted(limit.label)} ({limit})" for limit in conflict[:_MOST_SENTENCES])
+    if len(conflict) > _MOST_SENTENCES:
+        names = listed((quoted(limit.label) for limit in conflict), most=6)
+    together = " together" if len(conflict) > 1 else ""
+    lines = [f"{'The search found no schedule that' if searched else 'No policy'} meets {names}{together}."]
+    for limit, value in list(zip(conflict, nearest, strict=True))[-_MOST_SENTENCES:]:
+        if value is not None:
+            extreme = "least" if limit.max is not None and value > limit.max else "most"
+            given = f"For {quoted(limit.label)}, with the others kept, the" if together else "The"
+            lines.append(f"{given} {extreme} possible {limit.measure} is {figure(value, 8)}.")
+    return lines
