@@ -30,7 +30,13 @@ Count = Annotated[Whole, Field(ge=1)]
 Label = Annotated[str, BeforeValidator(_as_label)]
 
 
-class _Checked(type(BaseModel)):  # type: ignore[misc]
+if typing.TYPE_CHECKING:
+    from pydantic._internal._model_construction import ModelMetaclass
+else:  # pydantic does not export it
+    ModelMetaclass = type(BaseModel)
+
+
+class _Checked(ModelMetaclass):
     """Raises lpmdp's error where a user calls the class. Nested tables are not called, so their faults add up."""
 
     def __call__(cls, *arguments: Any, **keys: Any) -> Any:

@@ -59,7 +59,7 @@ def _merged(parts: Sequence[Floats]) -> list[Floats]:
 
 
 def _product(blocks: Sequence[Floats], vector: Floats) -> Floats:
-    """vector·(⊗ blocks). Each product moves the leading axis to the back, so after all of them the order is as it was."""
+    """vector·(⊗ blocks). Each product moves the leading axis to the back, so the order ends as it began."""
     for block in blocks:
         vector = vector.reshape(len(block), -1).T @ block
     return vector.ravel()

@@ -19,7 +19,7 @@ from lpmdp.mdp.outcome import Step
 from lpmdp.mdp.policy_table import policy_from_table
 from lpmdp.mdp.rules import Forbid, Force, Rule
 from lpmdp.mdp.typed import TypedPairs
-from lpmdp.problems.reading import Origin, in_time_unit
+from lpmdp.problems.reading import Origin, in_time_unit, naming_records
 from lpmdp.problems.settings import as_data, with_settings
 from lpmdp.problems.state_charts import policy_chart, time_chart
 from lpmdp.problems.task import Choice, Task
@@ -79,10 +79,10 @@ class Problem(Keys):
             return validate(keys)
         origin = (info.context or {}).get("origin") or Origin(keys)
         with in_time_unit(keys.get("time_unit")):
-            if any(isinstance(value, Mapping) and "records" in value for value in keys.values()):
+            if named := naming_records(keys):
                 from lpmdp.problems.records import with_fitted_values
 
-                keys = with_fitted_values(keys, origin)
+                keys = with_fitted_values(keys, named, origin)
             problem = validate(keys)
         problem._origin = origin
         return problem
@@ -124,18 +124,22 @@ class Problem(Keys):
         """The tables that have been read, by key. All have been once `build` has run."""
         return self._origin.sheets
 
+    def fitted(self) -> dict[str, Any]:
+        """The fit behind each key that names records."""
+        return self._origin.fitted
+
     def inputs(self) -> list[Path]:
         return [path for path in (self._origin.path, *(sheet.path for sheet in self.sheets().values())) if path]
 
     def record(self) -> dict[str, Any]:
-        """The keys as they were given, and a fingerprint of each table: enough to tell whether the model has changed."""
+        """The keys as they were given, and a fingerprint of each table, which show whether the model has changed."""
         tables = {key: sheet.digest() for key, sheet in self.sheets().items()}
         return {"keys": as_data(self._origin.keys), "tables": tables}
 
     def doubts(self) -> list[str]:
         """Warnings about the input."""
         notes = [note for sheet in self.sheets().values() for note in sheet.notes]
-        notes += [f"{key}: {text}" for key, fitted in self._origin.fitted.items() for text in fitted.fit.warnings]
+        notes += [f"{key}: {text}" for key, fitted in self.fitted().items() for text in fitted.fit.warnings]
         return list(dict.fromkeys([*self.objective.doubts(), *notes]))
 
     def variations(self) -> Iterator[tuple[Self, Self]]:

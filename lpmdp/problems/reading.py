@@ -1,4 +1,4 @@
-"""What is known, and gathered, while a problem's keys are read: its folder, its time unit, the tables that it names."""
+"""What is known while a problem's keys are read: its folder, its time unit, the tables that it names."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -17,7 +17,7 @@ from lpmdp.tables.sheet import Sheet
 
 @dataclass
 class Origin:
-    """Where a problem came from. `keys` are as they were given, and `settings` are what `--set` changed in the file's."""
+    """Where a problem came from. `keys` are as they were given, and `settings` are what `--set` changed."""
 
     keys: Mapping[str, Any] = field(default_factory=dict)
     path: Path | None = None
@@ -34,6 +34,14 @@ class Origin:
         if key not in self.sheets:
             self.sheets[key] = read_table(source, required, self.folder, name=key)
         return self.sheets[key]
+
+
+def naming_records(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys, by dotted name, that name records in place of numbers."""
+    parts = keys.get("components")
+    numbered = enumerate(parts if isinstance(parts, list | tuple) else (), 1)
+    wear = {f"components.{number}.wear": part.get("wear") for number, part in numbered if isinstance(part, Mapping)}
+    return {key: value for key, value in {**keys, **wear}.items() if isinstance(value, Mapping) and "records" in value}
 
 
 _time_unit: ContextVar[str | None] = ContextVar("time_unit", default=None)

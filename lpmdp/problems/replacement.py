@@ -252,7 +252,8 @@ class Replacement(Problem):
             lines.append(f"That cost is for a unit already owned. From new, purchase included, it is {from_new}.")
         lines.append(
             f"The classical economic lives, which ignore failures: {annual['life']} by equivalent annual cost "
-            f"({units.rate(annual['cost'])}), and {average['life']} by average system cost ({units.rate(average['cost'])})."
+            f"({units.rate(annual['cost'])}), and {average['life']} by average system cost "
+            f"({units.rate(average['cost'])})."
         )
         return lines
 

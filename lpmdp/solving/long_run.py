@@ -39,7 +39,8 @@ class LongRun:
                 )
                 direction, bound = (1, limit.max) if limit.max is not None and value > limit.max else (-1, limit.min)
                 if among_all and direction * ((extreme := self._furthest(limit.measure, direction)) - (bound or 0)) > 0:
-                    text += f" No policy has a long-run {limit.measure} {'under' if direction > 0 else 'over'} {figure(extreme)}."
+                    side = "under" if direction > 0 else "over"
+                    text += f" No policy has a long-run {limit.measure} {side} {figure(extreme)}."
                 warnings.append(f'{text} To limit the long run, use criterion = "average".')
         return warnings
 

@@ -15,7 +15,8 @@ from lpmdp.solving.solution import Solution
 
 def uncertainty(solve: Callable[..., Solution], central: Solution) -> dict[str, Any] | None:
     problem, added = central._request.problem, central._request.added
-    directions, unsolved = [], 0
+    directions: list[list[Solution]] = []
+    unsolved = 0
     for ends in problem.variations():
         directions.append([])
         for end in ends:
@@ -45,7 +46,7 @@ def uncertainty(solve: Callable[..., Solution], central: Solution) -> dict[str, 
         state for ends in directions for end in ends for state, a in _actions(end).items() if own.get(state, a) != a
     }
     return {
-        "fitted": {key: fitted.fit.parameters for key, fitted in problem._origin.fitted.items()},
+        "fitted": {key: fitted.fit.parameters for key, fitted in problem.fitted().items()},
         "level": 0.95,
         "method": "solved again at the ends of each principal axis of the fit; the moves add in squares",
         "cost_rate": interval(lambda solution: solution.cost_rate),

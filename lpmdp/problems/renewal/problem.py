@@ -100,9 +100,8 @@ class Renewal(RenewalKeys):
         if self.policy == "lives":
             lines.append(f"Buy new at the end of life {len(ages)}.")
         if unplanned and any(ages) and plan.cost_rate <= unplanned:
-            lines.append(
-                f"That saves {percent(1 - plan.cost_rate / unplanned)} on running to failure, at {self.units.rate(unplanned)}."
-            )
+            saving = percent(1 - plan.cost_rate / unplanned)
+            lines.append(f"That saves {saving} on running to failure, at {self.units.rate(unplanned)}.")
         if self.terms and "uncounted_failure_chance" in decisions:
             chance = figure(decisions["uncounted_failure_chance"], 2)
             lines.append(f"The chance of more than the {self.terms} failures counted in a period is {chance}.")

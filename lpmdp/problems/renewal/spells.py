@@ -24,7 +24,7 @@ PM, RUN, BUY = "pm", "run-to-failure", "+buy"
 
 
 def spell(keys: RenewalKeys, scale: float, ages: Floats, rate: float, buys: Any = False) -> dict[str, Floats]:
-    """The discounted cost, measures and `length` of a spell of this life, for each age; and the discount at its `end`."""
+    """For each age, a spell's discounted cost, measures and `length`, and the discount at its `end`."""
     life, timed = keys.lifetime.life, np.isfinite(ages)
     planned = np.exp(-rate * np.where(timed, ages, 0)) * timed
     failures, length = life.failing(ages / scale, rate * scale), scale * life.running(ages / scale, rate * scale)

@@ -1,0 +1,111 @@
+"""A wear rate for each level, from inspections at uneven gaps.
+
+The level rises by one at the rate of the level that it is in, so over a gap t the chances are P(t) = exp(Q·t), and
+each pair of inspections adds log P(t)[before, after] to the log-likelihood.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from lpmdp.base.arrays import Floats, Ints
+from lpmdp.base.errors import InputError
+from lpmdp.base.outline import Chart, Series, Table
+from lpmdp.base.words import quoted
+from lpmdp.fitting.inspection_pairs import InspectionColumns, InspectionPairs
+from lpmdp.fitting.likelihood import FLAT, WALD, Estimates, condensed, maximum
+from lpmdp.fitting.result import Fit
+from lpmdp.tables.reading import read_table
+
+_MOST_GAPS, _MOST_STEPS, _BATCH = 300, 1000.0, 2000
+
+
+class Inspections(InspectionColumns):
+    def fit(self, records: Any) -> Fit:
+        sheet = read_table(records, [self.unit, self.time, self.state])
+        pairs = self.pairs(sheet)
+        if not np.any(pairs.after > pairs.before):
+            cure = "It needs units that were inspected twice. Check the columns, and the order of the levels."
+            raise InputError(f"{sheet.name}: no unit was seen to get worse, so no wear can be fitted. {cure}")
+        estimates, levels = _estimates(pairs), pairs.levels
+        still = [
+            f"No unit was seen to leave level {quoted(name)}, so its rate is given as 0. Merge it with a neighbour."
+            for name, rate in zip(levels, estimates.values(), strict=False)
+            if not rate
+        ]
+        matrix = period_matrix(estimates.values(), self.period)
+        columns = {"from": levels} | {f"to {name}": own for name, own in zip(levels, matrix.T.tolist(), strict=True)}
+        return Fit(
+            "inspections",
+            WALD,
+            sheet,
+            [estimates],
+            "wear_rate",
+            pairs.counts,
+            partial(_charts, pairs, estimates.values()),
+            [*pairs.warnings, *still],
+            {"levels": levels, "period": self.period, "matrix": matrix},
+            [Table("one period", columns)],
+        )
+
+
+def period_matrix(rates: Floats, period: float) -> Floats:
+    from scipy.linalg import expm
+
+    return expm(period * (np.diag(rates, 1) - np.diag(np.append(rates, 0)))).clip(0, 1)
+
+
+def _chances(rates: Floats, gaps: Floats, moves: Ints) -> Floats:
+    """P(gap) at these flat positions, by uniformisation: its terms are all positive, so tiny chances keep their digits."""
+    size, fastest = len(rates) + 1, float(rates.max())
+    step = np.eye(size) + (np.diag(rates, 1) - np.diag(np.append(rates, 0))) / fastest
+    reach = fastest * float(gaps.max())
+    powers = [np.eye(size)]
+    for _ in range(int(reach + 8 * np.sqrt(reach)) + size + 20):
+        powers.append(powers[-1] @ step)
+    count, mean = np.arange(len(powers))[:, None], fastest * gaps
+    poisson = np.exp(count * np.log(mean) - mean - special.gammaln(count + 1))
+    return np.maximum(np.reshape(powers, (len(powers), -1))[:, moves].T @ poisson, 1e-300)
+
+
+def _chance_of_each(rates: Floats, gap: Floats, move: Ints) -> Floats:
+    parts = []
+    for first in range(0, len(gap), _BATCH):
+        moves, place = np.unique(move[first : first + _BATCH], return_inverse=True)
+        parts.append(_chances(rates, gap[first : first + _BATCH], moves)[place, np.arange(len(place))])
+    return np.concatenate(parts)
+
+
+def _estimates(pairs: InspectionPairs) -> Estimates:
+    size = len(pairs.levels)
+    move = pairs.before * size + pairs.after
+    moves, group = np.unique(move, return_inverse=True)
+    gaps, weights = condensed(pairs.gap, group, len(moves), _MOST_GAPS)
+    level = np.arange(size - 1)[:, None]
+    left = ((pairs.before <= level) & (level < pairs.after)).sum(axis=1)
+    time = ((pairs.before <= level) & (level <= pairs.after)) @ (pairs.gap / (pairs.after - pairs.before + 1))
+    free, most = left > 0, np.log(_MOST_STEPS / gaps.max())
+
+    def log_likelihood(point: Floats) -> float:
+        return float(np.sum(weights * np.log(_chances(np.exp(point) * free, gaps, moves))))
+
+    start = np.minimum(np.log(np.where(free, left, 1) / np.where(free, time, 1)), most)
+    point, covariance = maximum(log_likelihood, start, free, most)
+    covariance = covariance.clip(-(FLAT**2), FLAT**2)
+    total = float(np.log(_chance_of_each(np.exp(point) * free, pairs.gap, move)).sum())
+    names = [f"the rate from {name}" for name in pairs.levels[:-1]]
+    return Estimates("one level at a time", names, point * free, covariance, free, total, int(free.sum()))
+
+
+def _charts(pairs: InspectionPairs, rates: Floats) -> list[Chart]:
+    size = len(pairs.levels)
+    stays = _chance_of_each(rates, pairs.gap, pairs.before * (size + 1))
+    seen = np.bincount(pairs.before, minlength=size)[:-1]
+    series = [
+        Series(name, np.flatnonzero(seen), 100 * np.bincount(pairs.before, left, size)[:-1][seen > 0] / seen[seen > 0], style)
+        for name, left, style in (("records", pairs.after > pairs.before, "points"), ("fit", 1 - stays, "line"))
+    ]
+    axes = "level at an inspection", "share that is worse at the next (%)"
+    return [Chart("fit", "The fit against the records", *axes, series, x_names=pairs.levels)]

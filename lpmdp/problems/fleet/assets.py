@@ -1,0 +1,138 @@
+"""The classes of a fleet, side by side in one MDP, and that MDP over the plan's periods.
+
+x[class, period, state, action] is an expected number of assets, discounted to period 1. What is left after the last
+period is valued at its optimal value with no limits, so the plan does not run the fleet down at its end.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from lpmdp.base.arrays import Floats
+from lpmdp.base.errors import InputError
+from lpmdp.base.words import quoted, suggestion
+from lpmdp.dp.evaluation import FINE_ACCURACY, Evaluator
+from lpmdp.dp.policy_iteration import Best, policy_iteration
+from lpmdp.mdp.building import Pairs, build_mdp, by_state
+from lpmdp.mdp.horizon import unrolled
+from lpmdp.mdp.kernel import SparseKernel
+from lpmdp.mdp.labels import Labels
+from lpmdp.mdp.model import MDP
+from lpmdp.mdp.rules import apply_rules
+from lpmdp.mdp.size import check_size
+from lpmdp.problems.fleet.keys import AssetClass, FleetKeys
+from lpmdp.problems.kinds import as_problem, find_model
+from lpmdp.problems.problem import Problem
+from lpmdp.tables.sheet import Sheet
+
+_PER_PERIOD = "A class must be a per-period model: a table with no durations, replacement or components."
+
+
+@dataclass(frozen=True)
+class Member:
+    """One class. `names` holds the assets in each state, if there is an inventory."""
+
+    name: str
+    problem: Problem
+    mdp: MDP
+    counts: Floats
+    names: Sequence[Sequence[str]] | None
+
+
+def member(fleet: FleetKeys, keys: AssetClass) -> Member:
+    try:
+        problem = _own_problem(fleet, keys)
+        mdp = apply_rules(problem.build(), [rule.rule() for rule in problem.rules])
+        if mdp.continuous or mdp.sign < 0:
+            raise InputError(_PER_PERIOD if mdp.continuous else "its model has rewards. Give it costs.")
+        if fleet.budget is not None and "spend" not in mdp.measures:
+            raise InputError('its model has no measure "spend" for the budget to limit. Add that column to its costs.')
+        if keys.counts is not None:
+            return Member(keys.name, problem, mdp, by_state(keys.counts, mdp.states, "counts"), None)
+        sheet = fleet._origin.table(f"{keys.name}.inventory", keys.inventory, ("asset", "state"))
+        names = _assets_by_state(sheet, mdp.states)
+        return Member(keys.name, problem, mdp, np.array([len(own) for own in names], dtype=float), names)
+    except InputError as error:
+        raise InputError(f"class {quoted(keys.name)}: {error}") from None
+
+
+def _own_problem(fleet: FleetKeys, keys: AssetClass) -> Problem:
+    problem = as_problem(find_model(keys.model, fleet._origin.folder) if isinstance(keys.model, str) else keys.model)
+    if problem.kind not in ("table", "replacement", "components"):
+        raise InputError(f"its model is of the kind {problem.kind}. {_PER_PERIOD}")
+    if problem.constraints:
+        raise InputError("its model has constraints, which a fleet cannot keep for each asset. Move them to the fleet.")
+    for unit in ("time_unit", "currency"):
+        own, common = (getattr(each, unit) for each in (problem, fleet))
+        if own and common and own.removesuffix("s") != common.removesuffix("s"):
+            raise InputError(f"its {unit} is {quoted(own)}, and the fleet's is {quoted(common)}. Make them the same.")
+    return problem.changed({"objective": fleet.objective.model_dump(exclude_none=True)})
+
+
+def _assets_by_state(sheet: Sheet, states: Labels) -> list[list[str]]:
+    names: list[list[str]] = [[] for _ in states.texts]
+    seen: dict[str, int] = {}
+    for row, (asset, state) in enumerate(zip(sheet.labels("asset"), sheet.labels("state"), strict=True)):
+        if seen.setdefault(asset, row) != row:
+            raise sheet.fault([seen[asset], row], f"the asset {quoted(asset)} is listed twice. Keep one row.")
+        if state not in states.positions:
+            raise sheet.fault(row, f"unknown state {quoted(state)}. {suggestion(state, states.texts)}")
+        names[states.positions[state]].append(asset)
+    return names
+
+
+class Assets:
+    def __init__(self, fleet: FleetKeys) -> None:
+        self.members = [member(fleet, keys) for keys in fleet.classes]
+        self._objective, self._periods = fleet.objective, fleet.periods
+        self.counts = np.concatenate([each.counts for each in self.members])
+        self.worth = fleet.objective.factor ** np.arange(fleet.periods)
+        """What each period's money is worth in period 1."""
+
+    @cached_property
+    def single(self) -> MDP:
+        """One period, repeated for ever."""
+        parts = [each.mdp for each in self.members]
+        check_size(sum(part.kernel.nonzeros for part in parts) * self._periods)
+        taken = [part.actions.texts[code] for part in parts for code in part.action_of(np.arange(part.pair_count))]
+        codes = {name: code for code, name in enumerate(dict.fromkeys(taken))}
+        measures = {
+            name: np.concatenate([part.measures.get(name, np.zeros(part.pair_count)) for part in parts])
+            for name in dict.fromkeys(name for part in parts for name in part.measures)
+        }
+        states = {
+            "class": [each.name for each in self.members for _ in each.counts],
+            "state": [state for part in parts for state in part.states.texts],
+        }
+        pairs = Pairs(
+            first_pair=np.cumsum(np.concatenate([[0], *(part.choices for part in parts)])),
+            cost=np.concatenate([part.cost for part in parts]),
+            kernel=SparseKernel(sparse.csr_array(sparse.block_diag([part.kernel.matrix() for part in parts]))),
+            measures=measures,
+            states=Labels(states),
+            actions=Labels({"action": list(codes)}),
+            action=np.array([codes[name] for name in taken]),
+        )
+        return replace(build_mdp(pairs, self._objective), start=self.counts)
+
+    @cached_property
+    def free(self) -> Best:
+        return policy_iteration(Evaluator(self.single, FINE_ACCURACY), self.single.cost)
+
+    @property
+    def terminal(self) -> Floats:
+        return self.free.values.level + self.free.values.relative
+
+    def over_periods(self) -> MDP:
+        mdp = unrolled(self.single, self._periods, self.terminal)
+        measures = {name: amounts * self.stretch(name) for name, amounts in mdp.measures.items()}
+        return replace(mdp, rate_factor=self._objective.leak, measures=measures)
+
+    def stretch(self, measure: str) -> float:
+        """The cost runs on for ever, but a measure stops with the plan. This makes its rate a mean over the periods."""
+        # Downtime is a share of the whole fleet's time. Every other measure is a sum over its assets.
+        among = float(self.counts.sum()) if measure == "downtime" else 1.0
+        return 1 / (among * self._objective.leak * float(self.worth.sum()))

@@ -1,0 +1,98 @@
+"""Period 1 of a fleet's plan in whole assets, and what that rounding costs.
+
+A small integer program picks the numbers. It keeps period 1's limits, and values what follows at the plan's own prices.
+Those hold only near the plan, so it may move a few assets at most. The later periods are then solved again, from
+where the whole assets leave the fleet.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lpmdp.base.arrays import Floats, inner
+from lpmdp.mdp.answer import Optimum
+from lpmdp.mdp.limits import priced_cost
+from lpmdp.problems.fleet.assets import Assets
+from lpmdp.problems.fleet.limits import PeriodLimit, period_pairs
+from lpmdp.problems.task import Task
+
+# How many assets may leave or join a pair, beyond plain rounding, to use up the budget. Then none, if that fails.
+_FREEDOMS = (5, 0)
+_MOST_NODES = 500
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """The assets on each pair of period 1. `cost` is in present value, or None if the later limits cannot be met."""
+
+    numbers: Floats
+    cost: float | None
+
+
+def rounded(optimum: Optimum, task: Task) -> Rounding | None:
+    """None if no whole numbers near the plan keep period 1's limits."""
+    plan, mdp = optimum.plan, optimum.plan.mdp
+    planned = np.bincount(plan.policy.pairs, plan.occupation, mdp.pair_count)[period_pairs(mdp, 1)]
+    if np.allclose(planned, np.round(planned), rtol=0, atol=1e-7):
+        return Rounding(np.round(planned), 0.0)
+    found = None
+    for freedom in _FREEDOMS:
+        if (numbers := _whole_numbers(optimum, planned, freedom)) is not None:
+            found = Rounding(numbers, _extra_cost(optimum, task, numbers))
+            if found.cost is not None:
+                break
+    return found
+
+
+def _in_first_period(limit: object) -> bool:
+    return isinstance(limit, PeriodLimit) and limit.period == 1
+
+
+def _whole_numbers(optimum: Optimum, planned: Floats, freedom: int) -> Floats | None:
+    from scipy import optimize, sparse
+
+    mdp, count = optimum.plan.mdp, len(planned)
+    now = np.array([_in_first_period(row.limit) for row in optimum.rows])
+    cost = priced_cost(mdp.cost, optimum.rows, optimum.prices * ~now)
+    loss = mdp.reduced_costs(cost, optimum.priced_values)[:count]
+    state = mdp.state_of(np.arange(count))
+    assets = mdp.start[: state[-1] + 1]
+    constraints = [optimize.LinearConstraint(sparse.csr_array((np.ones(count), (state, np.arange(count)))), assets, assets)]
+    rows = [row for row, own in zip(optimum.rows, now, strict=True) if own]
+    constraints += [optimize.LinearConstraint(row.amounts[:count], row.lower, row.upper) for row in rows]
+    bounds = optimize.Bounds((np.floor(planned + 1e-7) - freedom).clip(min=0), np.ceil(planned - 1e-7) + freedom)
+    options = {"node_limit": _MOST_NODES}
+    result = optimize.milp(loss, integrality=np.ones(count), bounds=bounds, constraints=constraints, options=options)
+    if result.x is None:
+        return None
+    numbers = np.round(result.x) + 0.0
+    return numbers if all(row.excess(inner(row.amounts[:count], numbers), 1.0) <= 1e-12 for row in rows) else None
+
+
+def _extra_cost(optimum: Optimum, task: Task, numbers: Floats) -> float | None:
+    mdp, pairs = optimum.plan.mdp, np.arange(len(numbers))
+    cost, following = inner(mdp.cost[pairs], numbers), mdp.kernel.take(pairs).spread((1 - mdp.leak[pairs]) * numbers)
+    if following.any():
+        later = task.trial(replace(mdp, start=following), [each for each in task.limits if not _in_first_period(each)])
+        if not isinstance(later, Optimum):
+            return None
+        cost += later.plan.cost
+    return max(cost - optimum.plan.cost, 0.0)
+
+
+def work_rows(assets: Assets, optimum: Optimum, numbers: Floats) -> list[dict[str, Any]]:
+    """A row for each asset with a name, and for each group without, the dearest work first."""
+    mdp, pairs = optimum.plan.mdp, np.flatnonzero(numbers)
+    spend = mdp.measures.get("spend", np.zeros(len(numbers)))[pairs] / assets.stretch("spend")
+    waiting = [list(own) for each in assets.members for own in each.names or [()] * len(each.counts)]
+    labels, rows = assets.single.states.columns, []
+    for at in np.argsort(-spend, kind="stable").tolist():
+        pair = pairs[at : at + 1]
+        state, count, each = int(mdp.state_of(pair)[0]), int(numbers[pair][0]), float(f"{spend[at]:.14g}")
+        action = mdp.actions.texts[mdp.action_of(pair)[0]]
+        named, waiting[state] = waiting[state][:count], waiting[state][count:]
+        for asset, number in [(name, 1) for name in named] or [(None, count)]:
+            place = {"class": labels["class"][state], "asset": asset, "state": labels["state"][state]}
+            rows.append({**place, "action": action, "assets": number, "spend": number * each})
+    return rows
