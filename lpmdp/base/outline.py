@@ -19,7 +19,7 @@ class Table:
     """Columns of numbers, text or None, by name. `units` gives the unit of a column, where it has one."""
 
     title: str
-    columns: Mapping[str, Sequence[Any]]
+    columns: Mapping[str, Any]
     units: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod

@@ -78,6 +78,16 @@ def certify(optimum: Optimum, *, optimal: bool = True) -> Check:
     return Check(not found, says, {**figures, "tolerance": TOLERANCE})
 
 
+def certify_cost(plan: Plan) -> Check:
+    """That a plan is rightly costed, with no claim that it is good."""
+    mdp, kernel = plan.mdp, PolicyKernel(plan.mdp, plan.policy)
+    size = value_scale(Optimum(plan, [], np.zeros(0), plan.values, ""))
+    residuals = {"balance": _imbalance(plan, kernel), "values": _value_error(plan, kernel, pace_of(mdp)) / size}
+    passed = all(residual <= TOLERANCE for residual in residuals.values())
+    says = f"the policy's own equations hold to {max(*residuals.values(), 1e-16):.0e} of the largest value"
+    return Check(passed, says, {**residuals, "tolerance": TOLERANCE})
+
+
 def certify_impossible(proof: Impossibility) -> Check:
     """Every policy's priced use of the rows must exceed what their bounds are worth."""
     mdp, rows = proof.mdp, proof.rows

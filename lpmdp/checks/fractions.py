@@ -54,7 +54,7 @@ def fractions_of(mdp: MDP, rows: Sequence[Row], typed: TypedPairs | None) -> Fra
     rate_factor = rational(mdp.rate_factor) if factor is None or mdp.average else 1 - rational(factor)
 
     given = mdp.objective.start
-    weights = (
+    start = (
         [rational(given.get(label, 0.0)) for label in mdp.states.texts]
         if isinstance(given, dict)
         else list(map(rational, mdp.start))
@@ -74,7 +74,7 @@ def fractions_of(mdp: MDP, rows: Sequence[Row], typed: TypedPairs | None) -> Fra
         cost=[rational(pair.cost) for pair in pairs],
         duration=[rational(pair.duration) for pair in pairs],
         kernel=kernel,
-        start=[weight / sum(weights) for weight in weights],
+        start=[weight / sum(start) for weight in start],
         rate_factor=rate_factor,
         sides=sides,
         as_typed=bool(typed) and factor is not None,

@@ -82,7 +82,7 @@ class Ages:
                 raise InputError(f"the {form} distribution has no {quoted(name)}. {suggestion(name, family.names)}")
             if name != "mu" and value <= 0:
                 raise InputError(f"{name} is held at {value:g}. It must be above 0.")
-        given = np.array(list((dict(zip(family.names, family.start(self._typical), strict=True)) | fixed).values()))
+        given = np.array(list((dict(zip(family.names, family.start(self._typical), strict=True)) | dict(fixed)).values()))
         free = np.array([name not in fixed for name in family.names])
 
         def terms(point: Floats, failures: Floats, exits: Floats, entries: Floats) -> list[Floats]:
@@ -96,10 +96,16 @@ class Ages:
         point, covariance = maximum(log_likelihood, np.log(given, where=logged, out=given.copy()), free)
         with np.errstate(all="ignore"):
             total = float(sum(part.sum() for part in terms(point, *self._every)))
-        if not (np.isfinite(total) and covariance.diagonal().max() < FLAT**2 and self._is_peak(log_likelihood, point, covariance)):
+        if not (
+            np.isfinite(total)
+            and covariance.diagonal().max() < FLAT**2
+            and self._is_peak(log_likelihood, point, covariance)
+        ):
             return None
         # A parameter that is held comes back as it was given, and not through its logarithm.
-        return Estimates(form, family.names, np.where(free, point, given), covariance, logged & free, total, int(free.sum()))
+        return Estimates(
+            form, family.names, np.where(free, point, given), covariance, logged & free, total, int(free.sum())
+        )
 
     @staticmethod
     def _is_peak(log_likelihood: Callable[[Floats], float], point: Floats, covariance: Floats) -> bool:
@@ -107,4 +113,6 @@ class Ages:
         variances, axes = np.linalg.eigh(covariance)
         steps = (0.1 * np.sqrt(variances.clip(min=0)) * axes).T[variances > 0]
         with np.errstate(all="ignore"):
-            return all(log_likelihood(point + side * step) < log_likelihood(point) for step in steps for side in (-1, 1))
+            return all(
+                log_likelihood(point + side * step) < log_likelihood(point) for step in steps for side in (-1, 1)
+            )

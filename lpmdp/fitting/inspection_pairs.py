@@ -51,7 +51,9 @@ class InspectionColumns(Keys):
         rated = np.array([bool(mark) and mark not in self.skip for mark in marks])
         if not rated.any():
             raise InputError(f"{sheet.name}: no row has a level in {quoted(self.state)}. Name the right column.")
-        levels = list(dict.fromkeys(merged.get(name, name) for name in self.order or self._counting(sheet, marks, merged)))
+        levels = list(
+            dict.fromkeys(merged.get(name, name) for name in self.order or self._counting(sheet, marks, merged))
+        )
         place = {name: at for at, name in enumerate(levels)}
         level = np.array([place.get(mark, -1) for mark in marks])
         if np.any(unknown := rated & (level < 0)):

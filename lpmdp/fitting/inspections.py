@@ -58,7 +58,7 @@ def period_matrix(rates: Floats, period: float) -> Floats:
 
 
 def _chances(rates: Floats, gaps: Floats, moves: Ints) -> Floats:
-    """P(gap) at these flat positions, by uniformisation: its terms are all positive, so tiny chances keep their digits."""
+    """P(gap) at these flat positions, by uniformisation: no term is negative, so tiny chances keep their digits."""
     size, fastest = len(rates) + 1, float(rates.max())
     step = np.eye(size) + (np.diag(rates, 1) - np.diag(np.append(rates, 0))) / fastest
     reach = fastest * float(gaps.max())
@@ -96,16 +96,17 @@ def _estimates(pairs: InspectionPairs) -> Estimates:
     covariance = covariance.clip(-(FLAT**2), FLAT**2)
     total = float(np.log(_chance_of_each(np.exp(point) * free, pairs.gap, move)).sum())
     names = [f"the rate from {name}" for name in pairs.levels[:-1]]
-    return Estimates("one level at a time", names, point * free, covariance, free, total, int(free.sum()))
+    return Estimates("a rate for each level", names, point * free, covariance, free, total, int(free.sum()))
 
 
 def _charts(pairs: InspectionPairs, rates: Floats) -> list[Chart]:
     size = len(pairs.levels)
     stays = _chance_of_each(rates, pairs.gap, pairs.before * (size + 1))
-    seen = np.bincount(pairs.before, minlength=size)[:-1]
-    series = [
-        Series(name, np.flatnonzero(seen), 100 * np.bincount(pairs.before, left, size)[:-1][seen > 0] / seen[seen > 0], style)
-        for name, left, style in (("records", pairs.after > pairs.before, "points"), ("fit", 1 - stays, "line"))
-    ]
+    seen = np.unique(pairs.before[pairs.before < size - 1])
+
+    def share(leaving: Floats) -> Floats:
+        return 100 * np.bincount(pairs.before, leaving)[seen] / np.bincount(pairs.before)[seen]
+
+    series = [Series("records", seen, share(pairs.after > pairs.before), "points"), Series("fit", seen, share(1 - stays))]
     axes = "level at an inspection", "share that is worse at the next (%)"
     return [Chart("fit", "The fit against the records", *axes, series, x_names=pairs.levels)]

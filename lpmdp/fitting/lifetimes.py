@@ -68,7 +68,9 @@ def timed_events(sheet: Sheet, time_column: str, event_column: str, meaning: str
     time, happened = sheet.numbers(time_column), np.array([readings[cell] for cell in cells])
     sheet.require((time > 0) | ((time == 0) & ~happened), time_column, "It must be above 0.")
     if not happened.any():
-        raise InputError(f"{sheet.name}: there is no failure, so no life can be fitted. In {quoted(event_column)}, write {meaning}.")
+        raise InputError(
+            f"{sheet.name}: there is no failure, so no life can be fitted. In {quoted(event_column)}, write {meaning}."
+        )
     return time, happened
 
 
@@ -82,7 +84,9 @@ def observed_hazard(failures: Floats, exits: Floats, entries: Floats) -> tuple[F
 def _charts(ranked: list[Estimates], time: Floats, failed: Bools, entry: Floats) -> list[Chart]:
     ages, hazard = observed_hazard(time[failed], time, entry)
     grid = np.linspace(time.max() / 500, time.max(), 200)
-    series = [Series("records (Kaplan-Meier)", np.append(0, ages), np.append(1, np.cumprod(1 - hazard.clip(max=1))), "step")]
+    series = [
+        Series("records (Kaplan-Meier)", np.append(0, ages), np.append(1, np.cumprod(1 - hazard.clip(max=1))), "step")
+    ]
     for place, each in enumerate(ranked[:3]):
         survival = np.exp(-FAMILIES[each.form].cumulative_hazard(grid, *each.values()))
         series.append(Series(each.form, grid, survival, "dashed" if place else "line"))

@@ -104,7 +104,11 @@ def _polished(loss: Callable[[Floats], float], point: Floats, most: float) -> tu
         deviations = directions.T @ axes / np.sqrt(np.maximum(sizes, 1e-30))[:, None]
         covariance = deviations.T @ deviations
         step = -(directions.T @ (up - down) / 2 / np.sqrt(np.maximum(sizes, 1e-30))) @ deviations
-        if np.abs(step).max() < 1 and (point + step).max() <= most and loss(point + step) <= centre + 1e-12 * abs(centre):
+        if (
+            np.abs(step).max() < 1
+            and (point + step).max() <= most
+            and loss(point + step) <= centre + 1e-12 * abs(centre)
+        ):
             point = point + step
         lengths = np.linalg.norm(deviations, axis=1, keepdims=True)
         axes = deviations * np.minimum(max(1e-3, 3e-6 * np.sqrt(abs(centre))), 0.02 / lengths)

@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from pydantic import Field
 
 from lpmdp.base.arrays import Floats
 from lpmdp.base.errors import InputError
@@ -15,7 +16,6 @@ from lpmdp.fitting.lifetimes import observed_hazard, timed_events
 from lpmdp.fitting.likelihood import WALD, Estimates
 from lpmdp.fitting.result import Fit
 from lpmdp.tables.reading import read_table
-from pydantic import Field
 
 
 class Repairs(Keys):
@@ -36,7 +36,9 @@ class Repairs(Keys):
         if estimates is None:
             raise InputError(f"{sheet.name}: the repairs are too few or alike to fit a shape. Hold the shape fixed.")
         open_ended = len(names) - len(np.unique(unit[~repaired]))
-        warning = f"With no row for the end of observation, {counted(open_ended, 'unit')} counted up to the last repair."
+        warning = (
+            f"With no row for the end of observation, {counted(open_ended, 'unit')} counted up to the last repair."
+        )
         counts = {"units": len(names), "repairs": int(repaired.sum())}
         figures = partial(_charts, estimates, time[repaired], last)
         return Fit("repairs", WALD, sheet, [estimates], "lifetime", counts, figures, [warning] * bool(open_ended))

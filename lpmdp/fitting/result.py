@@ -119,7 +119,7 @@ class Fit(Result):
 
     def _outline(self) -> Outline:
         estimates, counts, *others = self._tables()
-        chosen = "The best form by AIC is" if len(self._ranked) > 1 else "The form is"
+        chosen = "The best form by AIC is" if len(self._ranked) > 1 else "The fit is"
         lead = [f"{chosen} {self.form}, with a log-likelihood of {figure(self.log_likelihood, 7)}. In a model file:"]
         sections = [
             Section("Estimates", [f"method: {self.method}."], estimates),

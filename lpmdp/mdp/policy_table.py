@@ -47,6 +47,6 @@ def policy_from_table(mdp: MDP, sheet: Sheet, actions: Sequence[str]) -> Policy:
         if abs((total := chance[own_rows].sum()) - 1) > ROW_SUM_TOLERANCE:
             message = f"the probabilities of state {quoted(mdp.states.texts[state])} add up to {figure(total)}, not 1."
             raise sheet.fault(own_rows, f'{message} Give it one row, or share it out in a "probability" column.')
-    if absent := [mdp.states.texts[state] for state in np.flatnonzero(mdp.choices > 1) if state not in rows]:
+    if absent := [mdp.states.texts[state] for state in np.flatnonzero(mdp.choices > 1).tolist() if state not in rows]:
         raise InputError(f"{sheet.name}: there is no row for state {listed(map(quoted, absent))}. Give each an action.")
     return Policy.in_proportion(mdp, np.array(list(weights)), np.array(list(weights.values())), mdp.first_pair[:-1])

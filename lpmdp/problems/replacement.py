@@ -153,6 +153,7 @@ class Replacement(Problem):
         def numbers(values: Any) -> np.ndarray:
             return np.array([number(float(value)) for value in values])
 
+        upkeep: Any
         upkeep, resale, survival = self._age_table() if self.ages is not None else (self.upkeep, self.resale, None)
         last, price = self.max_age or len(upkeep), number(self.price)
         check_size(4 * last)

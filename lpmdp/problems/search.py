@@ -140,8 +140,8 @@ class Aim:
             excess, gradient = (part[1:] for part in at(point))
             if excess.max() <= 0 or not free.any():
                 break
-            held, point = excess > -1e-8, point.copy()
-            point[free] -= np.linalg.lstsq(gradient[held][:, free], excess[held] + _MARGIN)[0]
+            near, point = excess > -1e-8, point.copy()
+            point[free] -= np.linalg.lstsq(gradient[near][:, free], excess[near] + _MARGIN)[0]
             point = np.clip(point, lower, upper)
         values, gradients = at(point)
         slopes, held = np.zeros(len(self.limits)), np.flatnonzero(values[1:] > -1e-8)

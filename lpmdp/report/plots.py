@@ -131,14 +131,8 @@ def _marks(ax: Axes, series: Series, count: int, stacked: Any) -> Any:
     x, y = x[shown_points], y[shown_points]
     if series.style == "points":
         return ax.plot(x, y, _MARKERS[count % len(_MARKERS)], color=colour, markersize=7 if len(x) < 40 else 3)[0]
-    style = (
-        {"linestyle": "--"}
-        if series.style == "dashed"
-        else {"drawstyle": "steps-post"}
-        if series.style == "step"
-        else {}
-    )
-    return ax.plot(x, y, color=colour, **style)[0]
+    drawn = "steps-post" if series.style == "step" else "default"
+    return ax.plot(x, y, color=colour, linestyle="--" if series.style == "dashed" else "-", drawstyle=drawn)[0]
 
 
 def _ticks(axis: Axis, names: Sequence[str], logarithmic: bool, data: Sequence[Any]) -> None:

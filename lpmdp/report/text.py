@@ -3,7 +3,6 @@
 import io
 
 from rich.console import Console, RenderableType
-from rich.padding import Padding
 from rich.table import Table as Grid
 from rich.text import Text
 
@@ -25,7 +24,7 @@ def show(outline: Outline, console: Console) -> None:
     """Everything goes through `Text`, so that no label is taken for markup."""
     console.print(_text(outline.title, "bold"))
     for line in outline.lead:
-        console.print(_text(line))
+        _print(console, _text(line))
     for section in outline.sections:
         if section.detail or not (section.lines or section.table):
             continue
@@ -36,7 +35,15 @@ def show(outline: Outline, console: Console) -> None:
             parts.append(_grid(section.table))
             parts += [_text(note, "dim")] if (note := cut_note(section.table, _MOST_ROWS)) else []
         for part in parts:
-            console.print(Padding(part, (0, 0, 0, 2), expand=False))
+            _print(console, part, indent=2)
+
+
+def _print(console: Console, part: RenderableType, indent: int = 0) -> None:
+    """Without the spaces that Rich would pad each line with."""
+    for segments in console.render_lines(part, console.options.update_width(console.width - indent), pad=False):
+        line = Text.assemble(" " * indent, *((segment.text, segment.style or "") for segment in segments))
+        line.rstrip()
+        console.print(line, soft_wrap=True)
 
 
 def show_warnings(outline: Outline, console: Console) -> None:

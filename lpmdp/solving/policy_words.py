@@ -1,5 +1,7 @@
 """A policy in a few lines, however many states it has."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from lpmdp.base.outline import Section, Table
@@ -20,13 +22,31 @@ def policy_sections(problem: Problem, plan: Plan, decisions: Decisions) -> list[
     return own + ([Section("Where it mixes", lines[:_MOST_LINES])] if lines and plan.mdp.stages is None else [])
 
 
+def state_phrases(problem: Problem, plan: Plan, states: Sequence[int]) -> list[str]:
+    mixed, codes = _mixed_states(problem, plan), plan.mdp.action_of(plan.policy.main_pairs(plan.mdp)[states])
+    return [mixed.get(state) or _phrase(problem, plan, code) for state, code in zip(states, codes, strict=True)]
+
+
+def changes_between(problem: Problem, old: Plan, new: Plan) -> str:
+    """The first state in use whose action differs, and how many more there are. The plans' MDPs may differ."""
+    used = np.flatnonzero(new.state_occupation > 0)
+    if old.mdp is new.mdp:
+        moved = new.mdp.state_of(np.setxor1d(old.policy.pairs, new.policy.pairs))
+        used = np.intersect1d(used, moved)
+    if not len(used):
+        return ""
+    first = f"{problem.state_noun} {new.mdp.states.texts[used[0]]}: {state_phrases(problem, new, used[:1].tolist())[0]}"
+    return first + f"; and {len(used) - 1:,} more" * (len(used) > 1)
+
+
 def _phrase(problem: Problem, plan: Plan, code: int) -> str:
     return problem.phrase({name: column[code] for name, column in plan.mdp.actions.columns.items()})
 
 
 def _mixed_states(problem: Problem, plan: Plan) -> dict[int, str]:
     mdp, mixed = plan.mdp, plan.policy.probability < 1
-    pairs, texts = plan.policy.pairs[mixed], {}  # type: ignore[var-annotated]
+    pairs = plan.policy.pairs[mixed]
+    texts: dict[int, list[str]] = {}
     for state, code, chance in zip(
         mdp.state_of(pairs), mdp.action_of(pairs), plan.policy.probability[mixed], strict=True
     ):

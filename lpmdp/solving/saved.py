@@ -25,6 +25,7 @@ _UNPROVABLE = (
     "exact",
     "checks",
     "warnings",
+    "versions",
 )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from lpmdp.base.outline import Chart, Outline, Section, Series, Table
 from lpmdp.base.units import Units
 from lpmdp.base.words import counted, figure, listed, percent
+from lpmdp.mdp.answer import Plan
 from lpmdp.mdp.check import checks_section
 from lpmdp.mdp.limits import Row
 from lpmdp.solving.policy_words import policy_sections
@@ -222,10 +223,13 @@ def _exact(solution: "Solution") -> list[Section]:
 
 
 def _measures(solution: "Solution") -> Table:
-    units, mdp, long_run = solution._request.problem.units, solution._plan.mdp, solution.long_run
-    now = {"cost_rate": solution.cost_rate, **solution.measures}
-    columns: dict[str, list[Any]] = {"measure": [_noun(solution), *solution.measures]}
-    if not mdp.average:
+    return measures_table(solution._plan, solution.long_run, solution._request.problem.units)
+
+
+def measures_table(plan: Plan, long_run: Mapping[str, float], units: Units) -> Table:
+    now = {"cost_rate": plan.cost_rate, **plan.measures}
+    columns: dict[str, list[Any]] = {"measure": ["cost" if plan.mdp.sign > 0 else "reward", *plan.measures]}
+    if not plan.mdp.average:
         columns["discounted"] = list(now.values())
     if long_run:
         columns["long run"] = [long_run[name] for name in now]

@@ -121,7 +121,7 @@ def _likeliest_header(rows: Iterable[Row], required: Sequence[str]) -> tuple[tup
     return best
 
 
-def _columns(rows: list[Row], required: Sequence[str], name: str) -> tuple[dict[str, Sequence[str]], list[int]]:
+def _columns(rows: Sequence[Row], required: Sequence[str], name: str) -> tuple[dict[str, Sequence[str]], list[int]]:
     _, top = _likeliest_header(rows, required)
     header = [column_name(cell) for cell in rows[top][1]] if rows else []
     _check_header(header, required, name)

@@ -52,7 +52,9 @@ class FleetKeys(Problem):
                 "Keep only interest, discount_rate or discount_factor in [objective]."
             )
         if isinstance(self.budget, tuple) and len(self.budget) != self.periods:
-            raise InputError(f"budget has {len(self.budget)} entries. Give one number, or {self.periods}, one a period.")
+            raise InputError(
+                f"budget has {len(self.budget)} entries. Give one number, or {self.periods}, one a period."
+            )
         names = [each.name for each in self.classes]
         if twice := next((name for name in names if names.count(name) > 1), None):
             raise InputError(f"two classes are named {quoted(twice)}. Rename one.")

@@ -35,7 +35,9 @@ class Fleet(FleetKeys):
 
     def sheets(self) -> dict[str, Sheet]:
         members = self._assets.members
-        return super().sheets() | {f"{m.name}.{key}": sheet for m in members for key, sheet in m.problem.sheets().items()}
+        return super().sheets() | {
+            f"{m.name}.{key}": sheet for m in members for key, sheet in m.problem.sheets().items()
+        }
 
     def fitted(self) -> dict[str, Any]:
         return {f"{m.name}.{key}": fit for m in self._assets.members for key, fit in m.problem.fitted().items()}
@@ -74,7 +76,9 @@ class Fleet(FleetKeys):
         least = task.least_common_bound(self.build(), budgets, [each for each in task.limits if each not in budgets])
         if least is None:
             return {"least_constant_budget": None}, ["No budget would do: loosen a target, or start it later."]
-        return {"least_constant_budget": least}, [f"The least constant budget that would do is {self.units.rate(least, 9)}."]
+        return {"least_constant_budget": least}, [
+            f"The least constant budget that would do is {self.units.rate(least, 9)}."
+        ]
 
     def advice(self, plan: Plan, decisions: Decisions) -> list[str]:
         money, lines = self.units.money, []
@@ -86,7 +90,10 @@ class Fleet(FleetKeys):
                 f"{money(decisions['rounding_cost'], 4)} to the present value."
             )
         backlog = money(decisions["backlog"])
-        return [*lines, f"After period {self.periods} the plan assumes no limits, and a backlog of {backlog} paid at once."]
+        return [
+            *lines,
+            f"After period {self.periods} the plan assumes no limits, and a backlog of {backlog} paid at once.",
+        ]
 
     def cautions(self, plan: Plan, decisions: Decisions) -> list[str]:
         if decisions.get("work_list", True) is None:

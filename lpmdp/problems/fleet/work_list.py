@@ -58,7 +58,9 @@ def _whole_numbers(optimum: Optimum, planned: Floats, freedom: int) -> Floats | 
     loss = mdp.reduced_costs(cost, optimum.priced_values)[:count]
     state = mdp.state_of(np.arange(count))
     assets = mdp.start[: state[-1] + 1]
-    constraints = [optimize.LinearConstraint(sparse.csr_array((np.ones(count), (state, np.arange(count)))), assets, assets)]
+    constraints = [
+        optimize.LinearConstraint(sparse.csr_array((np.ones(count), (state, np.arange(count)))), assets, assets)
+    ]
     rows = [row for row, own in zip(optimum.rows, now, strict=True) if own]
     constraints += [optimize.LinearConstraint(row.amounts[:count], row.lower, row.upper) for row in rows]
     bounds = optimize.Bounds((np.floor(planned + 1e-7) - freedom).clip(min=0), np.ceil(planned - 1e-7) + freedom)
@@ -85,14 +87,15 @@ def work_rows(assets: Assets, optimum: Optimum, numbers: Floats) -> list[dict[st
     """A row for each asset with a name, and for each group without, the dearest work first."""
     mdp, pairs = optimum.plan.mdp, np.flatnonzero(numbers)
     spend = mdp.measures.get("spend", np.zeros(len(numbers)))[pairs] / assets.stretch("spend")
-    waiting = [list(own) for each in assets.members for own in each.names or [()] * len(each.counts)]
+    waiting: list[list[Any]] = [list(own) for each in assets.members for own in each.names or [()] * len(each.counts)]
     labels, rows = assets.single.states.columns, []
     for at in np.argsort(-spend, kind="stable").tolist():
         pair = pairs[at : at + 1]
         state, count, each = int(mdp.state_of(pair)[0]), int(numbers[pair][0]), float(f"{spend[at]:.14g}")
         action = mdp.actions.texts[mdp.action_of(pair)[0]]
         named, waiting[state] = waiting[state][:count], waiting[state][count:]
-        for asset, number in [(name, 1) for name in named] or [(None, count)]:
+        number = 1 if named else count
+        for asset in named or [None]:
             place = {"class": labels["class"][state], "asset": asset, "state": labels["state"][state]}
             rows.append({**place, "action": action, "assets": number, "spend": number * each})
     return rows

@@ -97,7 +97,8 @@ class ImperfectPM(ImperfectPMKeys):
             run, when = np.repeat(np.arange(len(pairs)), count), np.zeros(count.sum())
             for state in np.unique(done) if rate else ():
                 own = np.flatnonzero(done[run] == state)
-                when[own] = np.interp(random.uniform(*hazard[state, [0, -1]], len(own)), hazard[state], times[state])
+                drawn = random.uniform(hazard[state, 0], hazard[state, -1], len(own))
+                when[own] = np.interp(drawn, hazard[state], times[state])
             cost = self.repair_cost * np.bincount(run, np.exp(-rate * when), len(pairs))
             cost += np.exp(-rate * lengths[done]) * np.where(pm, self.pm_cost(improvement[done]), self.replacement_cost)
             downtime = count * self.repair_downtime + np.where(pm, self.pm_downtime, self.replacement_downtime)

@@ -79,6 +79,15 @@ def _column(rates: Rates, count: int) -> Rates:
     return {name: table[:, count - 1] for name, table in rates.items()}
 
 
+def _valleys(aim: Aim, rates: Rates, improvements: int, count: int) -> list[int]:
+    """The best scanned point, and the best of another valley: a perfect PM and a slight one can each be a low."""
+    best, scores = aim.most_promising(rates), aim.scores(rates).reshape(-1, improvements)
+    profile = np.concatenate([[np.inf], scores.min(axis=0), [np.inf]])
+    lows = np.flatnonzero((profile[1:-1] < profile[:-2]) & (profile[1:-1] <= profile[2:]))
+    others = [low for low in lows[np.argsort(profile[lows + 1])] if abs(low - best % improvements) > improvements / 5]
+    return [best] + [int(scores[:, low].argmin() * improvements + low) for low in others[: int(count > 1)]]
+
+
 def _window(keys: ImperfectPMKeys, aim: Aim, size: int) -> Floats:
     """Logarithms of intervals: a few over the whole reach, and most of them round the best of a first look."""
     wide = np.linspace(-_REACH, _REACH, 4 * _DECADES + 1)
@@ -103,7 +112,7 @@ def search_schedule(keys: ImperfectPMKeys, task: Task) -> Choice | None:
             continue
         if sequential and count > max(best, scanned.argmin() + 1) + _PATIENCE and np.isfinite(found[best].objective):
             break
-        starts = [family.point(*points[aim.most_promising(_column(rates, count))])]
+        starts = [family.point(*points[at]) for at in _valleys(aim, _column(rates, count), size, count)]
         if count > 2 and (previous := found.get(count - 1)):
             starts.append(_stretched(_Family(keys, count - 1), previous.point, family))
         found[count] = min((family.descend(aim, start) for start in starts), key=lambda each: each.objective)

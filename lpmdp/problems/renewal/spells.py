@@ -43,7 +43,8 @@ def spell(keys: RenewalKeys, scale: float, ages: Floats, rate: float, buys: Any 
 def cycle_rates(keys: RenewalKeys, ages: Floats) -> Rates:
     """For each row of ages, one a life. With the lives policy, the last spell ends in buying new."""
     count = ages.shape[1]
-    totals, worth = dict.fromkeys(("cost", "spend", "failures", "downtime", "length"), np.zeros(len(ages))), 1.0
+    totals = dict.fromkeys(("cost", "spend", "failures", "downtime", "length"), np.zeros(len(ages)))
+    worth: Floats = np.ones(len(ages))
     for life, scale in enumerate(keys.scales(count)):
         own = spell(keys, scale, ages[:, life], keys.objective.rate, keys.policy == "lives" and life == count - 1)
         totals, worth = {name: total + worth * own[name] for name, total in totals.items()}, worth * own["end"]

@@ -1,0 +1,146 @@
+"""Monte Carlo of a policy: many runs at once, one decision at a time.
+
+A discounted run goes on until next to nothing counts. An average run takes a fixed number of steps from a state drawn
+as often as the policy uses it, so that total cost over total time has no bias from the start.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from lpmdp.base import clock
+from lpmdp.base.arrays import Floats, Ints
+from lpmdp.base.errors import InputError
+from lpmdp.mdp.answer import Plan
+from lpmdp.mdp.outcome import Outcome, Step
+
+FORGOTTEN = 1e-5
+"""A discounted run ends when its discount falls under this."""
+AVERAGE_STEPS = 200
+TARGET_ERROR = 0.004
+
+_BATCH, _FIRST_WALKERS, _FEWEST_RUNS = 200_000, 2000, 30
+_MOST_STEPS, _MOST_WORK = 100_000, 3e8
+_PROFILE_STEPS = 30
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Each run's cost, and what it is divided by to give a rate in the user's sign."""
+
+    cost: Floats
+    time: Floats
+
+    @property
+    def mean(self) -> float:
+        return float(self.cost.sum() / self.time.sum())
+
+    @property
+    def standard_error(self) -> float:
+        return float(
+            np.std(self.cost - self.mean * self.time, ddof=1) / abs(self.time.mean()) / math.sqrt(len(self.cost))
+        )
+
+
+class Simulator:
+    """A run follows one asset, or every asset of a fleet."""
+
+    def __init__(self, plan: Plan, step: Step | None, seed: int) -> None:
+        mdp = self._mdp = plan.mdp
+        self._plan, self._step, self._random = plan, step or self._matrix_step, np.random.default_rng(seed)
+        self._cumulative = np.cumsum(plan.policy.probability)
+        self._first = np.searchsorted(mdp.state_of(plan.policy.pairs), np.arange(mdp.state_count + 1))
+        self.assets = round(float(mdp.start.sum()))
+        self._periods = None if mdp.stages is None else len(mdp.stages) - 1
+        self._mean_step = plan.total(mdp.duration) / float(plan.occupation.sum())
+        self.steps = self._periods or AVERAGE_STEPS
+        if not mdp.average and not self._periods:
+            self.steps = math.ceil(-math.log(FORGOTTEN) * float(plan.occupation.sum()))
+        if self.steps > _MOST_STEPS:
+            raise InputError(
+                f'at this discount a run would take {self.steps:,} steps. Simulate with criterion = "average" instead.'
+            )
+
+    def runs(self, count: int | None) -> Runs:
+        """With no count, enough for the target's standard error, within a bound on the work."""
+        runs = self._batches(count or max(_FIRST_WALKERS // self.assets, _FEWEST_RUNS))
+        most = int(_MOST_WORK / (self.assets * self.steps))
+        while (
+            count is None
+            and (done := len(runs.cost)) < most
+            and runs.standard_error > TARGET_ERROR * abs(runs.mean) > 0
+        ):
+            wanted = 1.1 * done * (runs.standard_error / (TARGET_ERROR * runs.mean)) ** 2
+            more = self._batches(math.ceil(min(wanted, most)) - done)
+            runs = Runs(np.append(runs.cost, more.cost), np.append(runs.time, more.time))
+        return runs
+
+    def over_time(self) -> dict[str, Floats]:
+        """From the start: the ends of equal spans, and the plain rates of failures and downtime in each."""
+        ends = np.arange(1, (self._periods or _PROFILE_STEPS) + 1) * (self._mean_step if self._mdp.continuous else 1.0)
+        runs = max(2 * _FIRST_WALKERS // self.assets, 2)
+        totals: dict[str, Floats] = {}
+        for _, began, outcome in self._walk(
+            self._starts(runs, self._mdp.start), self._periods or _MOST_STEPS, ends[-1]
+        ):
+            # What happens within a step is spread evenly over it.
+            share = ((ends - began[:, None]) / np.maximum(outcome.elapsed, 1e-300 + 1e-12 * ends[0])[:, None]).clip(
+                0, 1
+            )
+            totals = {name: totals.get(name, 0.0) + amounts @ share for name, amounts in outcome.counts.items()}
+        return {"time": ends} | {name: np.diff(total, prepend=0) / (runs * ends[0]) for name, total in totals.items()}
+
+    def _batches(self, count: int) -> Runs:
+        size = max(_BATCH // self.assets, 1)
+        parts = [self._batch(min(size, count - first), first, count) for first in range(0, count, size)]
+        return Runs(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _batch(self, runs: int, done: int, wanted: int) -> tuple[Floats, Floats]:
+        mdp, rate = self._mdp, self._mdp.objective.rate
+        state = self._starts(runs, self._plan.state_occupation if mdp.average else mdp.start)
+        cost, time = np.zeros(len(state)), np.zeros(len(state))
+        steps = self.steps if mdp.average or self._periods else 100 * _MOST_STEPS
+        for going, began, outcome in self._walk(
+            state, steps, -math.log(FORGOTTEN) / rate if steps != self.steps else math.inf
+        ):
+            cost[going] += outcome.cost * np.exp(-rate * began)
+            time[going] += outcome.elapsed
+            clock.progress(f"simulating: {done:,} of {wanted:,} runs done")
+        return cost.reshape(runs, -1).sum(axis=1), mdp.sign * (
+            time if mdp.average else np.full(runs, 1 / mdp.rate_factor)
+        )
+
+    def _starts(self, runs: int, weights: Floats) -> Ints:
+        if self.assets > 1:
+            return np.tile(np.repeat(np.arange(len(weights)), np.round(weights).astype(int)), runs)
+        return self._random.choice(len(weights), runs, p=weights / weights.sum())
+
+    def _walk(self, state: Ints, steps: int, until: float) -> Iterator[tuple[Ints, Floats, Outcome]]:
+        """For each step: the walkers that still go, when their step began, and what came of it."""
+        going, time = np.arange(len(state)), np.zeros(len(state))
+        for _ in range(steps):
+            outcome = self._step(self._choose(state), self._random)
+            yield going, time, outcome
+            state, time = outcome.state, time + outcome.elapsed
+            if not (still := time < until).all():
+                going, state, time = going[still], state[still], time[still]
+            if not len(going):
+                return
+
+    def _choose(self, state: Ints) -> Ints:
+        policy = self._plan.policy
+        if not policy.mixes(self._mdp):
+            return policy.pairs[state]
+        drawn = np.searchsorted(self._cumulative, state + self._random.random(len(state)))
+        return policy.pairs[drawn.clip(self._first[state], self._first[state + 1] - 1)]
+
+    def _matrix_step(self, pairs: Ints, random: np.random.Generator) -> Outcome:
+        mdp = self._mdp
+        # A fleet's measures are scaled to give means over its periods. This undoes that, and is 1 for a plain horizon.
+        plain = (
+            mdp.rate_factor * float(np.sum(mdp.objective.factor ** np.arange(self._periods))) if self._periods else 1.0
+        )
+        counts = {name: plain * mdp.measures[name][pairs] for name in ("failures", "downtime") if name in mdp.measures}
+        return Outcome(mdp.kernel.draw(pairs, random), mdp.duration[pairs], mdp.cost[pairs], counts)

@@ -1,0 +1,131 @@
+"""Writing a model for other tools: its linear program, or its MDP as the tables of the `table` kind."""
+
+import os
+import re
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from lpmdp.base.disk import make_folder, writing
+from lpmdp.base.errors import InputError
+from lpmdp.base.outline import Table
+from lpmdp.base.words import quoted
+from lpmdp.lp.formulation import dual_lp
+from lpmdp.mdp.model import MDP
+from lpmdp.mdp.rules import apply_rules
+from lpmdp.mdp.size import check_size
+from lpmdp.problems.kinds import Model
+from lpmdp.solving.conflict import explain
+from lpmdp.solving.job import Job
+from lpmdp.solving.request import Constraints, Request
+from lpmdp.tables.writing import write_csv, write_workbook
+
+_LONGEST_NAME = 200
+_ONE_DISCOUNT = (
+    "# Costs are discounted to the start of each step, and a duration is the one that gives the step's mean discount.\n"
+    "# So these tables hold for this discount rate alone: export again for another, or for the long run.\n"
+)
+
+
+def export(model: Model, file: str | os.PathLike[str], constraints: Constraints = ()) -> list[Path]:
+    """Write the linear program as `.lp` or `.mps`, or the MDP as `.xlsx` or as a folder. Returns the files written."""
+    request, path = Request.of(model, constraints), Path(file)
+    form = "" if path.is_dir() else path.suffix.lower()
+    if form not in (".lp", ".mps", ".xlsx", ""):
+        raise InputError(f"{path}: the ending does not name a form. End it in .lp, .mps or .xlsx, or name a folder.")
+    mdp = _mdp(request)
+    inputs = request.problem.inputs()
+    if form in (".lp", ".mps"):
+        with writing(path, inputs) as draft:
+            program = dual_lp(mdp, request.rows(mdp)).model
+            program.write(str(draft), format=form[1:], io_options={"labeler": _Names()})
+        return [path]
+
+    request.rows(mdp)  # refuses a limit on an unknown measure
+    tables = _tables(_one_period(request, mdp))
+    if form:
+        text = _model_file(request, mdp, {table.title: f"{path.name}#{table.title}" for table in tables})
+        with writing(path, inputs) as draft:
+            write_workbook([*tables, Table("model", {"a model file for these sheets": text.splitlines()})], draft)
+        return [path]
+    make_folder(path)
+    files = [path / "model.toml", *(path / f"{table.title}.csv" for table in tables)]
+    with ExitStack() as drafts:
+        model_file, *sheets = (drafts.enter_context(writing(file, inputs)) for file in files)
+        model_file.write_text(_model_file(request, mdp, {file.stem: file.name for file in files[1:]}), encoding="utf-8")
+        for table, sheet in zip(tables, sheets, strict=True):
+            write_csv(table, sheet)
+    return files
+
+
+def _mdp(request: Request) -> MDP:
+    if not request.problem.searches:
+        return request.mdp()
+    job = Job(request, request.limits)
+    if (attempt := job.run()).optimiser is None:
+        raise explain(job, attempt).as_error()
+    return attempt.optimiser.mdp
+
+
+class _Names:
+    """Names such as `x(2,minimal_0.75)`, in the letters that every solver reads, and no two alike."""
+
+    def __init__(self) -> None:
+        self._given: dict[int, str] = {}
+        self._taken: set[str] = set()
+
+    def __call__(self, part: Any) -> str:
+        if id(part) not in self._given:
+            name, index = part.parent_component().local_name, part.index()
+            if index is not None:
+                name += f"({','.join(map(_plain, index if isinstance(index, tuple) else [index]))})"
+            name = name[:_LONGEST_NAME]
+            self._given[id(part)] = f"{name}_{len(self._taken)}" if name in self._taken else name
+            self._taken.add(self._given[id(part)])
+        return self._given[id(part)]
+
+
+def _plain(label: object) -> str:
+    spelt = re.sub(r"[^\x00-\x7f]", lambda letter: f"u{ord(letter[0]):04x}", str(label))
+    return re.sub(r"[^A-Za-z0-9.]+", "_", spelt)
+
+
+def _one_period(request: Request, mdp: MDP) -> MDP:
+    if mdp.stages is None:
+        return mdp
+    if not mdp.objective.horizon:
+        raise InputError("a table model has no limits by period. Export a fleet as .lp or .mps, or export one class.")
+    return apply_rules(request.problem.changed({"objective": {"criterion": "average"}}).build(), request.rules)
+
+
+def _tables(mdp: MDP) -> list[Table]:
+    check_size(3 * mdp.kernel.nonzeros)
+    every, matrix = np.arange(mdp.pair_count), mdp.kernel.matrix().tocoo()
+    states = np.array(mdp.states.texts, dtype=object)
+    state, action = states[mdp.state_of(every)], np.array(mdp.actions.texts, dtype=object)[mdp.action_of(every)]
+    costs = {"state": state, "action": action, "cost" if mdp.sign > 0 else "reward": mdp.sign * mdp.cost + 0.0}
+    if mdp.continuous and mdp.average:
+        costs["duration"] = mdp.duration
+    elif mdp.continuous:
+        costs["duration"] = -np.log1p(-np.minimum(mdp.leak, 1 - 1e-16)) / mdp.objective.rate
+    if taken := sorted(mdp.measures.keys() & {"state", "action", "cost", "reward", "duration"}):
+        raise InputError(f"the measure {quoted(taken[0])} has the name of one of the table's own columns. Rename it.")
+    moves = {"state": state[matrix.row], "action": action[matrix.row], "next_state": states[matrix.col]}
+    tables = {"transitions": {**moves, "probability": matrix.data}, "costs": {**costs, **mdp.measures}}
+    return [Table(name, {key: column.tolist() for key, column in columns.items()}) for name, columns in tables.items()]
+
+
+def _model_file(request: Request, mdp: MDP, tables: dict[str, str]) -> str:
+    problem = request.problem
+    keys = {"kind": "table", "name": problem.title, "time_unit": problem.time_unit, "currency": problem.currency}
+    whole = {
+        **keys,
+        **tables,
+        "objective": mdp.objective.model_dump(exclude_none=True),
+        "constraints": [limit.to_keys() for limit in request.limits],
+    }
+    note = _ONE_DISCOUNT if mdp.continuous and not mdp.average and problem.kind != "table" else ""
+    return note + tomli_w.dumps({key: value for key, value in whole.items() if value})

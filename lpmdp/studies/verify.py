@@ -1,0 +1,240 @@
+"""Checking a saved result against its model, with no solver.
+
+The model is built again with the saved settings. The saved occupation measure, values and prices must pass the
+certificate on it, and every figure that follows from them is worked out afresh and compared.
+"""
+
+import json
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lpmdp.base.arrays import largest
+from lpmdp.base.disk import read_bytes
+from lpmdp.base.errors import InputError, SolverError
+from lpmdp.base.outline import Outline, Section, Table, versions_section
+from lpmdp.base.result import Result, strict
+from lpmdp.base.version import RESULT_FORMAT
+from lpmdp.base.words import figure, listed
+from lpmdp.checks.certificate import certify
+from lpmdp.dp.evaluation import FINE_ACCURACY, Evaluator
+from lpmdp.dp.policy_iteration import policy_iteration
+from lpmdp.mdp.check import TOLERANCE, Check, checks_section
+from lpmdp.problems.kinds import Model, as_problem, load
+from lpmdp.problems.problem import LimitKeys, Problem, RuleKeys
+from lpmdp.problems.settings import flattened
+from lpmdp.problems.task import Choice
+from lpmdp.solving.request import Request
+from lpmdp.solving.saved import optimum_from, seal_of
+from lpmdp.solving.solution import Sidelights, Solution
+from lpmdp.solving.summary import exact_lines
+
+_DERIVED = ("kind", "name", "time_unit", "currency", "cost_rate", "present_value", "measures", "long_run")
+_DAMAGE = (AttributeError, IndexError, KeyError, TypeError, ValueError)
+
+
+def verify(
+    model: Model,
+    result: Solution | Mapping[str, Any] | str | os.PathLike[str],
+    *,
+    exact: bool = False,
+    settings: Mapping[str, Any] | None = None,
+) -> "Verification":
+    """Raises `SolverError`, naming what is wrong, if the result was altered or the model has changed since."""
+    saved, source = _read(result)
+    _problem(model, settings or {})  # a fault of the model's own is bad input, and no failed check
+    checks: dict[str, Check] = {}
+    rebuilt, proved = None, None
+    try:
+        rebuilt = _check(_problem(model, {**saved["settings"]["set"], **(settings or {})}), saved, checks)
+    except _DAMAGE as error:
+        what = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        checks["form"] = Check(False, f"the result does not fit the model: {what}")
+    if exact and rebuilt and all(check.passed for check in checks.values()):
+        proved = _prove(rebuilt, saved, checks)
+    inputs = [*filter(None, [source]), *(rebuilt._inputs() if rebuilt else [])]
+    verification = Verification(
+        source.name if source else "the result", checks, rebuilt, _unproved(saved, rebuilt), proved, inputs
+    )
+    if not verification.passed:
+        raise SolverError(f"The result is not verified: {'; '.join(verification.faults)}.", verification)
+    return verification
+
+
+def _read(result: Any) -> tuple[Mapping[str, Any], Path | None]:
+    source = Path(result) if isinstance(result, str | os.PathLike) else None
+    name, cure = source or "the result", "Give a file that lpmdp solve saved with --out result.json."
+    try:
+        saved = json.loads(read_bytes(source)) if source else result.to_dict() if isinstance(result, Result) else result
+    except (json.JSONDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{name}: this is not valid JSON ({error}). {cure}") from None
+    if not isinstance(saved, Mapping) or "format" not in saved or not {"policy", "proof", "seal"} & saved.keys():
+        raise InputError(f"{name}: this is not the result of a solve. {cure}")
+    if saved["format"] != RESULT_FORMAT:
+        raise InputError(
+            f"{name}: its format is {saved['format']!r}, and this release reads {RESULT_FORMAT}. Upgrade lpmdp."
+        )
+    if saved.get("status") == "infeasible" and "proof" not in saved:
+        raise InputError(
+            f"{name}: it holds no policy to verify, since its limits cannot be met. Solve again to confirm that."
+        )
+    if saved.get("own_model"):
+        raise InputError(f"{name}: it depends on Pyomo rows of your own, which are not saved. Run your program again.")
+    return saved, source
+
+
+def _problem(model: Model, settings: Mapping[str, Any]) -> Problem:
+    if isinstance(model, str | os.PathLike):
+        return load(model, settings)
+    return as_problem(model).changed(settings) if settings else as_problem(model)
+
+
+def _check(problem: Problem, saved: Mapping[str, Any], checks: dict[str, Check]) -> Solution:
+    """Fills `checks` as it goes, so that what it found stands if a later part cannot be read."""
+    proof, asked = saved["proof"], saved["settings"]
+    added = [LimitKeys(**keys).limit() for keys in asked["constraints"]]
+    request = Request(problem, [*added, *(RuleKeys(**keys).rule() for keys in asked["rules"])])
+    if not problem.admits(proof["choice"]):
+        raise ValueError("its continuous choices are not ones that the model allows")
+    mdp = request.mdp(proof["choice"])
+    changes = list(_differences(flattened(saved["model"]), flattened(strict(problem.record())), "", 0.0))
+    says = "the model has changed since: " + listed(change.removeprefix("keys.") for change in changes)
+    checks["model"] = Check(not changes, says if changes else "its keys and tables are those that were solved")
+
+    optimum = optimum_from(saved, mdp, request.rows(mdp))
+    checks["certificate"] = certify(optimum, optimal=saved["method"] != "milp" and saved["status"] == "optimal")
+    rebuilt = Solution(request, optimum, Choice(proof["choice"], slopes=proof["slopes"]), dict(checks), Sidelights())
+    wrong = list(_wrong_figures(saved, rebuilt))
+    says = "the cost, the policy, the values, the measures and the prices all follow from the model"
+    checks["figures"] = Check(
+        not wrong, f"these do not follow from the model: {listed(wrong, most=6)}" if wrong else says
+    )
+    edited = [name for name, seal in seal_of(saved).items() if saved["seal"].get(name) != seal]
+    says = "the parts that take a solver to find match their checksums"
+    checks["seal"] = Check(not edited, f"these were edited after saving: {listed(edited)}" if edited else says)
+    return rebuilt
+
+
+def _wrong_figures(saved: Mapping[str, Any], rebuilt: Solution) -> Iterator[str]:
+    plan, problem = rebuilt._plan, rebuilt._request.problem
+    own = {"kind": problem.kind, "name": problem.title, "time_unit": problem.time_unit, "currency": problem.currency}
+    for name in _DERIVED:
+        yield from _differences(saved[name], strict(own[name] if name in own else getattr(rebuilt, name)), name)
+    yield from _differences(saved["values"], rebuilt._values, "values", floor=largest(plan.state_values))
+    yield from _differences(saved["policy"], strict(rebuilt._policy.records()), "policy")
+    decisions = {
+        name: value for name, value in saved["decisions"].items() if name not in saved["proof"]["further_decisions"]
+    }
+    yield from _differences(decisions, strict(rebuilt.decisions), "decisions")
+    unpriced = {"range"} | ({"shadow_price"} if saved["status"] != "optimal" else set())
+    claimed, true = (
+        [{k: v for k, v in row.items() if k not in unpriced} for row in rows]
+        for rows in (saved["constraints"], rebuilt.constraints)
+    )
+    yield from _differences(claimed, true, "constraints")
+    if saved["free_cost_rate"] is not None and not problem.searches:
+        free = policy_iteration(Evaluator(plan.mdp, FINE_ACCURACY), plan.mdp.cost, plan.policy.main_pairs(plan.mdp))
+        cost_rate = plan.mdp.sign * plan.mdp.rate_factor * plan.mdp.start_value(free.values)
+        yield from _differences(saved["free_cost_rate"], cost_rate, "free_cost_rate", floor=abs(plan.cost_rate))
+
+
+def _differences(saved: Any, true: Any, name: str, tolerance: float = TOLERANCE, floor: float = 0.0) -> Iterator[str]:
+    if isinstance(saved, list) and isinstance(true, list) and len(saved) == len(true):
+        saved, true = dict(enumerate(saved, 1)), dict(enumerate(true, 1))
+    if isinstance(saved, Mapping) and isinstance(true, Mapping):
+        for key in {**true, **saved}:
+            yield from _differences(saved.get(key), true.get(key), f"{name}.{key}".lstrip("."), tolerance, floor)
+    elif all(isinstance(each, int | float) and not isinstance(each, bool) for each in (saved, true)):
+        if not abs(saved - true) <= tolerance * max(abs(true), floor):
+            yield f"{name} (saved {figure(saved, 12)}, but it is {figure(true, 12)})"
+    elif saved != true:
+        yield name
+
+
+def _prove(rebuilt: Solution, saved: Mapping[str, Any], checks: dict[str, Check]) -> dict[str, Any]:
+    from lpmdp.checks.exact import prove
+
+    if saved["method"] == "milp" or saved["status"] != "optimal":
+        raise InputError("exact arithmetic proves the optimum of a linear program, and this result claims none.")
+    proof = prove(rebuilt._optimum, rebuilt._request.problem.typed_pairs())
+    assert proof is not None  # there is no time limit
+    checks["exact"] = proof.check
+    return proof.figures
+
+
+def _unproved(saved: Mapping[str, Any], rebuilt: Solution | None) -> list[str]:
+    if rebuilt is None:
+        return []
+    doubts = []
+    if rebuilt._request.problem.searches:
+        doubts.append(
+            "The continuous choices are allowed by the model, they cost what is shown, and the policy is the best "
+            "among them. That no other interval or improvement does better rests on the saved search's scan."
+        )
+    if saved["method"] == "milp" or saved["status"] != "optimal":
+        doubts.append("The policy keeps the limits and costs what is shown. That it is the best is not proved here.")
+    sealed = ["the prices' ranges"] * bool(saved["constraints"]) + list(saved["proof"]["further_decisions"])
+    sealed += [name for name in ("uncertainty", "exact") if saved.get(name)]
+    if sealed:
+        doubts.append(f"Only a checksum covers {listed(sealed)}: it shows an edit, but does not stop a forger.")
+    return doubts
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Verification(Result):
+    """`not_proved` says where the proof stops. `exact` holds the fractions, if they were asked for."""
+
+    _name: str
+    _checks: Mapping[str, Check]
+    _rebuilt: Solution | None
+    not_proved: Sequence[str]
+    exact: Mapping[str, Any] | None
+    _files: Sequence[Path]
+
+    def __repr__(self) -> str:
+        return f"<Verification of {self._name}: {'passed' if self.passed else 'FAILED'}>"
+
+    @property
+    def faults(self) -> list[str]:
+        return [check.says for check in self._checks.values() if not check.passed]
+
+    @property
+    def passed(self) -> bool:
+        return not self.faults
+
+    @property
+    def checks(self) -> dict[str, dict[str, Any]]:
+        return {name: check.to_dict() for name, check in self._checks.items()}
+
+    def _content(self) -> dict[str, Any]:
+        return {
+            "status": "verified" if self.passed else "failed",
+            "passed": self.passed,
+            "cost_rate": self._rebuilt.cost_rate if self._rebuilt and self.passed else None,
+            "checks": self.checks,
+            "faults": self.faults,
+            "not_proved": self.not_proved,
+            "exact": self.exact,
+        }
+
+    def _outline(self) -> Outline:
+        lead = "NOT verified. Do not rely on this result: solve the model again."
+        if self._rebuilt and self.passed:
+            problem = self._rebuilt._request.problem
+            lead = f"Verified for {problem.title}: {problem.units.rate(self._rebuilt.cost_rate, 9)}."
+        sections = [
+            checks_section(self._checks),
+            Section("Exactly", exact_lines(self.exact) if self.exact else ()),
+            Section("Where the proof stops", self.not_proved if self.passed else ()),
+            *(self._rebuilt._request.sections() if self._rebuilt else [versions_section()]),
+        ]
+        return Outline(f"Verification of {self._name}", [lead], sections)
+
+    def _tables(self) -> list[Table]:
+        rows = [{"check": name, "passed": bool(each.passed), "says": each.says} for name, each in self._checks.items()]
+        return [Table.of_rows("checks", rows)]
+
+    def _inputs(self) -> list[Path]:
+        return list(self._files)
