@@ -82,7 +82,9 @@ class Ages:
                 raise InputError(f"the {form} distribution has no {quoted(name)}. {suggestion(name, family.names)}")
             if name != "mu" and value <= 0:
                 raise InputError(f"{name} is held at {value:g}. It must be above 0.")
-        given = np.array(list((dict(zip(family.names, family.start(self._typical), strict=True)) | dict(fixed)).values()))
+        given = np.array(
+            list((dict(zip(family.names, family.start(self._typical), strict=True)) | dict(fixed)).values())
+        )
         free = np.array([name not in fixed for name in family.names])
 
         def terms(point: Floats, failures: Floats, exits: Floats, entries: Floats) -> list[Floats]:

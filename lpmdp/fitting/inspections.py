@@ -107,6 +107,9 @@ def _charts(pairs: InspectionPairs, rates: Floats) -> list[Chart]:
     def share(leaving: Floats) -> Floats:
         return 100 * np.bincount(pairs.before, leaving)[seen] / np.bincount(pairs.before)[seen]
 
-    series = [Series("records", seen, share(pairs.after > pairs.before), "points"), Series("fit", seen, share(1 - stays))]
+    series = [
+        Series("records", seen, share(pairs.after > pairs.before), "points"),
+        Series("fit", seen, share(1 - stays)),
+    ]
     axes = "level at an inspection", "share that is worse at the next (%)"
     return [Chart("fit", "The fit against the records", *axes, series, x_names=pairs.levels)]

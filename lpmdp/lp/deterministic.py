@@ -12,6 +12,7 @@ import pyomo.core as pyomo
 from lpmdp.base import clock
 from lpmdp.base.arrays import Ints, inner
 from lpmdp.dp.evaluation import Evaluator
+from lpmdp.lp.branching import better_by_branching
 from lpmdp.lp.compiling import compiled
 from lpmdp.lp.formulation import dual_lp, row_of
 from lpmdp.lp.highs import Highs, Status
@@ -33,9 +34,20 @@ class Unmixed:
     plan: Plan | None
     bound: float
     finished: bool
+    confirmed: bool = False
+    """Whether a second search, of another kind, was complete too."""
 
 
 def best_deterministic(evaluator: Evaluator, mixed: Optimum) -> Unmixed:
+    found = _by_integer_program(evaluator, mixed)
+    if not found.finished:
+        return found
+    better, complete = better_by_branching(mixed, found.plan)
+    plan = evaluator.plan(better) if better else found.plan
+    return Unmixed(plan, min(found.bound, plan.cost if plan else np.inf), finished=True, confirmed=complete)
+
+
+def _by_integer_program(evaluator: Evaluator, mixed: Optimum) -> Unmixed:
     mdp, rows = evaluator.mdp, mixed.rows
     formulation = dual_lp(mdp, rows)
     model, x, choose = formulation.model, formulation.x, incidence(mdp)

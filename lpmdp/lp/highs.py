@@ -13,15 +13,21 @@ from lpmdp.base.arrays import Bools, Floats, Ints, largest
 from lpmdp.base.errors import InputError, SolverError
 from lpmdp.lp.compiling import Matrices
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "small_matrix_value": 1e-12,  # entries under this are dropped, and it goes no lower
     "primal_feasibility_tolerance": 1e-10,
     "dual_feasibility_tolerance": 1e-10,
-    "mip_feasibility_tolerance": 1e-9,
+    "factor_pivot_threshold": 0.5,  # the basis of a long chain is unstable at the default
+}
+_LINEAR_OPTIONS = {"solver": "simplex", "presolve": "off"}
+# With entries under 1e-9 kept and a feasibility tolerance of 1e-9, branch and bound cut off true optima, and called
+# worse ones optimal. Whatever these let through is evaluated on the original matrix.
+_INTEGER_OPTIONS = {
+    "small_matrix_value": 1e-9,
+    "mip_feasibility_tolerance": 1e-7,
     "mip_rel_gap": 1e-9,
     "mip_abs_gap": 0.0,
-    "factor_pivot_threshold": 0.5,  # the basis of a long chain is unstable at the default
 }
 # A model with fewer nonzeros ends before a user could interrupt it.
 _WORTH_WATCHING = 20_000
@@ -56,7 +62,7 @@ class Highs:
         self._integer, self._size, self._cost_scale = bool(matrices.integer.any()), matrix.shape, 1.0
         self._watched = self._integer or matrix.nnz > _WORTH_WATCHING
         self._highs = highspy.Highs()
-        self._set(_OPTIONS if self._integer else {**_OPTIONS, "solver": "simplex", "presolve": "off"})
+        self._set(_OPTIONS | (_INTEGER_OPTIONS if self._integer else _LINEAR_OPTIONS))
         scaled = sparse.csc_array(sparse.diags_array(1 / self._row_scale) @ matrix)
         lp = highspy.HighsLp()
         lp.num_row_, lp.num_col_ = matrix.shape

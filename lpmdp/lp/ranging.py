@@ -30,7 +30,7 @@ def price_ranges(optimum: Optimum) -> list[tuple[float, float]]:
     tied[plan.policy.pairs] = True
     totals = [plan.total(row.amounts) for row in optimum.rows]
     held = [
-        Row(row.amounts[tied], row.factor, row.offset, *_held(row, total, price), row.limit)
+        row.among(tied).between(*_held(row, total, price))
         for row, total, price in zip(optimum.rows, totals, optimum.prices, strict=True)
     ]
     face = Optimiser(mdp.restricted(tied), held)

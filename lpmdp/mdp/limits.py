@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lpmdp.base.arrays import Floats
+from lpmdp.base.arrays import Bools, Floats
 from lpmdp.base.errors import InputError
 from lpmdp.base.words import figure, quoted, suggestion
 from lpmdp.mdp.model import MDP
@@ -121,6 +121,10 @@ class Row:
 
     def between(self, lower: float = -math.inf, upper: float = math.inf) -> "Row":
         return replace(self, lower=lower, upper=upper)
+
+    def among(self, kept: Bools) -> "Row":
+        """For the MDP that is restricted to these pairs."""
+        return replace(self, amounts=self.amounts[kept])
 
     def priced_bound(self, price: float) -> float:
         """The bound that a price of this sign leans on: a positive price holds the total down."""

@@ -132,7 +132,7 @@ class Aim:
             bounds=list(zip(lower, upper, strict=True)),
             constraints=[within] if self._sides else [],
             method="SLSQP",
-            options={"ftol": 1e-15, "maxiter": 400},
+            options={"ftol": 1e-15, "maxiter": min(400, 30 + 15 * len(start))},
         )
         point = np.clip(found.x, lower, upper)
         free = (point > lower + 1e-9) & (point < upper - 1e-9)

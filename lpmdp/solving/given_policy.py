@@ -1,7 +1,7 @@
 """A policy that the user brings, evaluated on the model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from lpmdp.mdp.policy_table import POLICY_COLUMNS
 from lpmdp.problems.problem import Problem
 from lpmdp.solving.solution import Solution
 from lpmdp.tables.reading import read_table
+from lpmdp.tables.sheet import column_name
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,10 @@ class GivenPolicy:
 def given_policy(problem: Problem, source: Any) -> GivenPolicy:
     """From a file, a data frame, or the solution of this or another model."""
     sheet = read_table(source.policy if isinstance(source, Solution) else source, POLICY_COLUMNS, name="the policy")
+    with_unit = column_name(f"interval ({problem.units.times})")  # as a saved workbook heads it
+    sheet = replace(
+        sheet, columns={"interval" if name == with_unit else name: own for name, own in sheet.columns.items()}
+    )
     choice, mdp, policy = problem.read_policy(sheet)
     pace_of(mdp)  # refuses a loop that takes no time
     return GivenPolicy(choice, evaluate_policy(mdp, policy), sheet.notes, [sheet.path] if sheet.path else [])

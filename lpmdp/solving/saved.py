@@ -92,7 +92,7 @@ def seal_of(saved: Mapping[str, Any]) -> dict[str, str]:
     """A checksum of each part that cannot be proved again. It shows an edit; it does not stop a forger."""
     parts = {name: saved.get(name) for name in _UNPROVABLE}
     parts["range"] = [limit["range"] for limit in saved["constraints"]]
-    parts["slopes"] = saved["proof"]["slopes"]
+    parts |= {name: saved["proof"][name] for name in ("choice", "slopes")}
     parts["decisions"] = {name: saved["decisions"].get(name) for name in saved["proof"]["further_decisions"]}
     parts["own_model"] = saved.get("own_model")
     # Another program may write 600.0 back as 600.

@@ -126,7 +126,8 @@ def _unmixed(
     if not mixes:
         return mixed
     among = "among the intervals that the search proposed, " if request.problem.searches else ""
-    says = f"{among}HiGHS's branch and bound found no better policy that does not mix; no other check repeats that"
+    second = "a separate search by branching agrees" if found.confirmed else "no other check repeats that"
+    says = f"{among}HiGHS's branch and bound found no better policy that does not mix; {second}"
     checks["integer_search"] = Check(found.finished, says if found.finished else "it was stopped by the time limit")
     return replace(mixed, plan=found.plan, method="milp", stopped=None if found.finished else OUT_OF_TIME)
 

@@ -21,7 +21,9 @@ _DECADES = 9
 """An interval may be this many powers of ten either side of the median life."""
 _REACH = _DECADES * np.log(10)
 # A number of intervals whose scanned cost is this far above the best found cannot be brought under it.
-_HOPELESS = 1.3
+_HOPELESS = 1.15
+# Another valley of one N is worth a descent if its scanned cost is within this share of the lowest.
+_RIVAL = 0.03
 _PATIENCE, _RANDOM_STARTS = 4, 12
 
 
@@ -84,6 +86,7 @@ def _valleys(aim: Aim, rates: Rates, improvements: int, count: int) -> list[int]
     best, scores = aim.most_promising(rates), aim.scores(rates).reshape(-1, improvements)
     profile = np.concatenate([[np.inf], scores.min(axis=0), [np.inf]])
     lows = np.flatnonzero((profile[1:-1] < profile[:-2]) & (profile[1:-1] <= profile[2:]))
+    lows = lows[profile[lows + 1] - profile.min() <= _RIVAL * abs(profile.min())]
     others = [low for low in lows[np.argsort(profile[lows + 1])] if abs(low - best % improvements) > improvements / 5]
     return [best] + [int(scores[:, low].argmin() * improvements + low) for low in others[: int(count > 1)]]
 

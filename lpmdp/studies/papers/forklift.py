@@ -28,14 +28,12 @@ def comparisons(printed: Mapping[str, Any]) -> list[Comparison]:
             sensitivity.append(compared(f"{row['key']} = {value}", row["policy"], exact_policy, 0, early_policy))
     cells = [np.array([row[name].split() for row in sensitivity]) for name in ("printed", "exact", "as_the_paper_did")]
     free = solved("forklift", {"intervals": {"min": 0.25, "max": 10}}).cost_rate
+    saving = percent(1 - free / costs[0]["exact"])
     stopped = f"value iteration from zero, stopped when no yearly figure moves by more than {_STOPPING_STEP:g}"
     return [
         Comparison("costs", costs, f"The printed costs match {stopped}, to within {percent(_NEAR)}."),
-        Comparison(
-            "policies",
-            policies,
-            f"A free choice of intervals from 0.25 to 10 saves {percent(1 - free / costs[0]['exact'])} on the base.",
-        ),
+        Comparison("the main policy", policies[:1], f"A free choice of intervals from 0.25 to 10 saves {saving}."),
+        Comparison("the policy with no efficiency loss", policies[1:], "It differs at level 8."),
         Comparison(
             "Tables 4.5 to 4.9, sensitivity",
             sensitivity,

@@ -1,0 +1,117 @@
+"""Seeded random MDPs, against brute force, a dense textbook program and QuantEcon."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pytest import approx
+from scipy import sparse
+
+import lpmdp
+from tests.support import Dense, limits
+
+FACTORS = [0.5, 0.95, None]
+METHODS = ["lp", "decomposition"]
+
+
+@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@given(st.integers(0, 10**6), st.sampled_from(FACTORS), st.sampled_from(METHODS), st.integers(1, 4), st.integers(1, 3))
+def test_the_optimum_is_the_best_of_all_policies(seed, factor, method, states, actions):
+    model = Dense.random(seed, factor, states, actions)
+    best = np.min([model.rates(policy, model.cost) for policy in model.policies()], axis=0)
+    solution = lpmdp.solve(model.mdp(), method=method)
+    assert solution.cost_rate == approx(best[0], rel=1e-9)
+    if factor:
+        assert (1 - factor) * solution.values.to_numpy() == approx(best, rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_several_closed_classes_against_brute_force(seed):
+    model, random = Dense.random(seed, None, 5, 2), np.random.default_rng(seed)
+    following = random.integers(0, 5, (2, 5, 2))
+    following[:, 3:] = np.array([3, 4])[:, None]
+    model.chances = np.eye(5)[following].mean(axis=0)
+    best = min(model.rates(policy, model.cost)[0] for policy in model.policies())
+    assert lpmdp.solve(model.mdp()).cost_rate == approx(best, rel=1e-9)
+
+
+@pytest.mark.parametrize(("states", "factor"), [(30, 0.9), (400, 0.99), (3000, 0.95)])
+def test_values_agree_with_quantecon(states, factor):
+    from quantecon.markov import DiscreteDP
+
+    random, pairs = np.random.default_rng(states), 3 * states
+    entries = (
+        random.dirichlet(np.ones(4), pairs).ravel(),
+        (np.arange(pairs).repeat(4), random.integers(0, states, 4 * pairs)),
+    )
+    matrix, cost, state = sparse.csr_array(entries, shape=(pairs, states)), random.random(pairs), np.arange(pairs) // 3
+    peer = DiscreteDP(-cost, sparse.csr_matrix(matrix), factor, state, np.arange(pairs) % 3)
+    theirs = peer.solve("modified_policy_iteration", epsilon=1e-11, max_iter=10_000)
+    ours = lpmdp.solve(lpmdp.MDP.from_pairs(state, cost, matrix, discount_factor=factor))
+    assert ours.values.to_numpy() == approx(-theirs.v, abs=1e-9 * np.abs(theirs.v).max())
+    assert ours.method == ("policy-iteration" if states > 1000 else "lp")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_horizon_against_a_plain_recursion(seed):
+    model, values = Dense.random(seed, 1.0), np.arange(4.0)
+    solution = lpmdp.solve(model.mdp(horizon=6, terminal_value=values.tolist()))
+    for _ in range(6):
+        values = (model.cost + model.chances @ values).min(axis=1)
+    assert solution.values.to_numpy() == approx(values, rel=1e-12)
+    assert solution.cost_rate == approx(values[0] / 6)
+    assert set(solution.policy["period"]) == set(range(1, 7))
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("factor", FACTORS)
+@pytest.mark.parametrize("seed", range(8))
+def test_limits_prices_and_ranges(seed, factor, method):
+    model = Dense.random(seed, factor)
+    bounds = model.bounds(0.6)
+    solution, least = lpmdp.solve(model.mdp(), limits(bounds), method=method), model.least_within(bounds)
+    assert solution.cost_rate == approx(least, rel=1e-8)
+    assert solution.method == method
+    assert len(solution.policy) - 4 <= sum(limit["binding"] for limit in solution.constraints)
+    for limit in solution.constraints:
+        name, price, (low, high) = limit["name"], limit["shadow_price"], limit["range"]
+        for end, outward in ((low, -1), (high, 1)):
+            if np.isfinite(end):
+                inside, outside = end - outward * 1e-3 * abs(end - bounds[name]), end + outward * 1e-3
+                assert model.least_within(bounds | {name: inside}) == approx(
+                    least + price * (inside - bounds[name]), abs=1e-8
+                )
+                beyond = model.least_within(bounds | {name: outside})
+                assert beyond is None or beyond > least + price * (outside - bounds[name]) + 1e-9
+
+
+@pytest.mark.parametrize("factor", FACTORS)
+@pytest.mark.parametrize("seed", range(8))
+def test_the_best_policy_that_does_not_mix(seed, factor):
+    model = Dense.random(seed, factor)
+    bounds = model.bounds(0.5)
+    allowed = [
+        model.rates(policy, model.cost)[0]
+        for policy in model.policies()
+        if all(model.rates(policy, model.measures[name])[0] <= bound for name, bound in bounds.items())
+    ]
+    if not allowed:
+        with pytest.raises(lpmdp.InfeasibleError, match="does not mix"):
+            lpmdp.solve(model.mdp(), limits(bounds), deterministic=True)
+        return
+    solution = lpmdp.solve(model.mdp(), limits(bounds), deterministic=True)
+    assert solution.cost_rate == approx(min(allowed), rel=1e-9)
+    assert solution.deterministic["extra_cost_rate"] == approx(min(allowed) - model.least_within(bounds), abs=1e-8)
+    assert len(solution.policy) == 4
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_decomposition_ends_on_the_whole_programs_vertex(seed):
+    model = Dense.random(seed, 0.95, states=260, actions=3)
+    free = lpmdp.solve(model.mdp()).measures
+    whole, parts = (lpmdp.solve(model.mdp(), limits({k: 0.8 * v for k, v in free.items()}), method=m) for m in METHODS)
+    assert parts.cost_rate == approx(whole.cost_rate, rel=1e-10)
+    assert len(parts.policy) <= 262
+    for ours, theirs in zip(parts.constraints, whole.constraints, strict=True):
+        assert ours["shadow_price"] == approx(theirs["shadow_price"], rel=1e-7)
+        assert ours["range"] == approx(theirs["range"], rel=1e-7)

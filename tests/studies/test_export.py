@@ -1,0 +1,70 @@
+from pathlib import Path
+
+import highspy
+import pandas as pd
+import pytest
+from pytest import approx
+
+import lpmdp
+from tests.support import case, run, table_model, write
+
+
+def by_plain_highs(path):
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    assert highs.readModel(str(path)) != highspy.HighsStatus.kError
+    highs.run()
+    return highs.getObjectiveValue(), highs.getLp().col_names_
+
+
+@pytest.mark.parametrize("form", ["lp", "mps"])
+@pytest.mark.parametrize(
+    ("model", "limits"),
+    [
+        ("forklift", ["spend<=600", "availability>=0.9954"]),
+        ("bridge-fleet", []),
+        (case("taxicab", discount_factor=0.9), []),
+    ],
+)
+def test_plain_highs_gives_the_same_objective(model, limits, form):
+    (path,) = lpmdp.export(model, f"program.{form}", limits)
+    assert by_plain_highs(path)[0] == approx(lpmdp.solve(model, limits).present_value, rel=1e-6)
+
+
+@pytest.mark.parametrize("form", ["lp", "mps"])
+def test_names_are_readable_and_distinct(form):
+    run("export", "forklift", f"forklift.{form}")
+    assert "x(2,minimal_0.75)" in by_plain_highs(f"forklift.{form}")[1]
+    names = ["a b", "a+b", "<=1", "마모", "x" * 400]
+    model = table_model(
+        "|".join(f"s,{name},s,1" for name in names), "|".join(f"s,{n},{5 - i}" for i, n in enumerate(names))
+    )
+    objective, columns = by_plain_highs(lpmdp.export(model, f"odd.{form}")[0])
+    assert (objective, len(set(columns))) == (approx(10), 5)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "limits"),
+    [
+        ("forklift", {}, [lpmdp.Budget(600), lpmdp.Forbid("major", [7])]),
+        ("forklift", {"objective.criterion": "average"}, []),
+        ("k131", {"objective.horizon": 7, "objective.terminal_value": "resale", "objective.start": 4}, []),
+        ("pump-station", {}, []),
+        ("pm-periodic", {"objective.discount_rate": 0.05}, []),
+    ],
+)
+def test_tables_solve_back_to_the_same_answer(name, settings, limits):
+    problem = lpmdp.load(name, settings)
+    expected = lpmdp.solve(problem, limits)
+    lpmdp.export(problem, "book.xlsx", limits)
+    write("book.toml", "\n".join(pd.read_excel("book.xlsx", "model").iloc[:, 0].dropna()))
+    for model in (lpmdp.export(problem, "folder", limits)[0], "book.toml"):
+        again = lpmdp.solve(model)
+        assert (again.cost_rate, again.measures) == (approx(expected.cost_rate, rel=1e-10), approx(expected.measures))
+
+
+def test_an_input_is_never_written_over():
+    model = table_model("s,a,s,1", "s,a,1")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    assert "one of the inputs" in run("export", model, ".", status=2).stderr
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before

@@ -1,0 +1,84 @@
+from pathlib import Path
+
+import pytest
+from pytest import approx
+
+import lpmdp
+from lpmdp.studies.sweeping import running
+from tests.support import run, run_json, solved
+
+RATES = {"wear_rate": [0.4, 0.5, 0.6]}
+
+
+def costs(sweep):
+    return [row["cost_rate"] for row in sweep.rows]
+
+
+def test_one_key_at_a_time():
+    rows = run_json(
+        "sweep", "forklift", "--vary", "wear_rate=0.499:0.501:3", "--vary", "intervals=[0.5],[0.25,0.5,0.75]"
+    )["rows"]
+    assert [row["cost_rate"] for row in rows[3:]] == approx([1765.67412, 1466.88242])
+    assert rows[1]["elasticity"] == approx((rows[2]["cost_rate"] - rows[0]["cost_rate"]) / 0.002 * 0.5 / 1466.88242)
+    assert [row["wear_rate"] for row in rows] == [0.499, 0.5, 0.501, 0.5, 0.5]
+    assert [row["policy_number"] for row in rows] == [1, 1, 1, 2, 1]
+
+
+def test_a_grid():
+    sweep = lpmdp.sweep("k131", {"price": [1500, 2500], "survival": "conditional,unconditional"}, grid=True)
+    expected = [solved("k131", {"price": row["price"], "survival": row["survival"]}).cost_rate for row in sweep.rows]
+    assert costs(sweep) == expected and len(set(expected)) == 4
+
+
+def test_a_change_of_policy_is_located():
+    sweep = lpmdp.sweep("k131", "price=1904,2600", locate=True)
+    change = sweep.changes[0]
+    assert change["to"] - change["from"] < 0.02 and "age 9: replace to keep" in change["change"]
+    assert [solved("k131", {"price": change[end]}).decisions["replace_at"] for end in ("from", "to")] == [9, 10]
+
+
+def test_a_point_that_fails_is_a_row_with_its_reason():
+    rows = lpmdp.sweep("forklift", {"wear_rate": [-1, 0.5, 5]}, [lpmdp.Budget(700)]).rows
+    assert [row["status"] for row in rows] == ["failed", "optimal", "infeasible"]
+    assert "wear_rate is -1" in rows[0]["reason"] and "least possible spend" in rows[2]["reason"]
+
+
+@pytest.mark.parametrize(
+    ("vary", "said"), [("wear_rat=1,2", "Did you mean"), ("wear_rate=1:2", "LO:HI:COUNT"), ("wear_rate", "no values")]
+)
+def test_bad_keys_are_refused(vary, said):
+    assert said in run("sweep", "forklift", "--vary", vary, status=2).stderr
+
+
+def test_an_interrupted_sweep_resumes(monkeypatch):
+    calls = []
+
+    def interrupted_once(problem, limits):
+        calls.append(problem.wear_rate)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return lpmdp.solve(problem, limits)
+
+    monkeypatch.setattr(running, "solve", interrupted_once)
+    run("sweep", "forklift", "--vary", "wear_rate=0.3,0.4,0.6", "--jobs", 1, status=130)
+    assert lpmdp.sweep(lpmdp.load("forklift", {"fuel_cost": 1}), "wear_rate=0.3", jobs=1).resumed == 0
+    calls[3:] = []
+    sweep = lpmdp.sweep("forklift", "wear_rate=0.3,0.4,0.6", jobs=1)
+    assert (calls, sweep.resumed) == ([0.5, 0.3, 0.4, 0.4, 0.6], 2)
+    assert costs(sweep)[0] == solved("forklift", {"wear_rate": 0.3}).cost_rate
+    assert not list(Path(".cache/lpmdp").iterdir())
+
+
+def test_on_two_processes():
+    assert costs(lpmdp.sweep("forklift", RATES, jobs=2)) == approx(costs(lpmdp.sweep("forklift", RATES, jobs=1)))
+
+
+def test_on_a_local_dask_cluster():
+    distributed = pytest.importorskip("distributed")
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(
+        n_workers=1, threads_per_worker=1, processes=False, protocol="tcp://", **loopback
+    ) as cluster:
+        sweep = lpmdp.sweep("forklift", RATES, scheduler=cluster.scheduler_address)
+        assert cluster.scheduler.n_tasks == 4
+    assert costs(sweep) == approx(costs(lpmdp.sweep("forklift", RATES, jobs=1)))
