@@ -11,6 +11,7 @@ from scipy import sparse
 
 from lpmdp.base.arrays import Floats, Ints, compact, constant, inner, largest
 from lpmdp.dp.linear import Experience, System, factorised
+from lpmdp.dp.shortlist import Ranker
 from lpmdp.mdp.answer import Plan, Policy
 from lpmdp.mdp.model import MDP, Values
 from lpmdp.mdp.policy_kernel import PolicyKernel
@@ -85,7 +86,7 @@ class Chain:
         right[self._system.anchor] += total / self._mean_clock
 
         def enough(solution: Floats, _: float) -> float:
-            return accuracy * max(float(np.abs(solution).mean()), largest(right) / len(right))
+            return accuracy * max(float(np.abs(solution).sum()), largest(right))
 
         return self._system.solve(right, guess, enough, transposed=True)
 
@@ -139,7 +140,7 @@ class Evaluator:
 
     def __init__(self, mdp: MDP, accuracy: float = ACCURACY) -> None:
         self.mdp, self.accuracy = mdp, accuracy
-        self._experience = Experience()
+        self.ranker, self._experience = Ranker(mdp), Experience.first(mdp.kernel)
         self._last: Chain | None = None
 
     def chain(self, policy: Policy) -> Chain:

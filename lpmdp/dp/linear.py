@@ -1,8 +1,9 @@
 """Solving one policy's linear system, by whichever method its first iterations show to suit.
 
-- BiCGSTAB alone is the quickest on chains that mix fast, where a factorisation would fill in.
+- Plain iteration is the quickest on chains that mix fast, where a factorisation would fill in.
+- BiCGSTAB alone suits a structured kernel, which must not be written out.
 - Wear moves up the states and repair jumps back. Solving the upper triangle exactly, as a preconditioner, carries a
-  whole life in one step, so the iteration counts lives and not periods.
+  whole life in one step, so BiCGSTAB counts lives and not periods. One triangle serves for nearby policies too.
 - Sparse LU is the last resort, for chains that drift slowly both ways. Small systems go straight to dense LU.
 """
 
@@ -17,31 +18,42 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
-from lpmdp.base.arrays import Floats, compact, inner, largest
+from lpmdp.base.arrays import Floats, Ints, compact, inner, largest
 from lpmdp.base.errors import SolverError
+from lpmdp.mdp.kernel import Kernel
 from lpmdp.mdp.policy_kernel import PolicyKernel
 
 _DENSE_STATES = 200
 _FACTORABLE_NONZEROS = 20_000_000
+_MARGIN = 0.3
 _ROUNDING = 8 * np.finfo(float).eps
 
 
 class Method(IntEnum):
-    KRYLOV = 0
-    PRECONDITIONED = 1
-    FACTORED = 2
+    PLAIN = 0
+    KRYLOV = 1
+    PRECONDITIONED = 2
+    FACTORED = 3
 
 
 # The steps of one trial of a method, and the share of the residual that it must get under to be kept.
-_TRIALS = {Method.KRYLOV: (8, 0.02), Method.PRECONDITIONED: (30, 0.01)}
-_PATIENT_TRIAL = (300, 0.9)
+_TRIALS = {Method.PLAIN: (80, 1e-9), Method.KRYLOV: (300, 0.9), Method.PRECONDITIONED: (30, 0.01)}
+# Plain iteration must shrink the residual to this share at each step, after a few in which it may spread.
+_PLAIN_RATE, _SPREADING = 0.7, (2, 10)
+# For a rough solution, a triangle serves a policy that differs from its own in up to this share of the states.
+_NEARBY, _ROUGH = 0.05, 1e-3
 
 
 @dataclass
 class Experience:
-    """The method that has worked so far for the policies of one MDP."""
+    """The method that has worked so far for the policies of one MDP, and the last triangle, with its policy's pairs."""
 
-    method: Method = Method.KRYLOV
+    method: Method
+    triangle: tuple[Ints, Any] | None = None
+
+    @classmethod
+    def first(cls, kernel: Kernel) -> "Experience":
+        return cls(Method.KRYLOV if kernel.work < kernel.nonzeros else Method.PLAIN)
 
 
 @dataclass(eq=False)
@@ -69,40 +81,66 @@ class System:
     def solve(
         self, right: Floats, guess: Floats | None, enough: Callable[[Floats, float], float], transposed: bool = False
     ) -> Floats:
-        """Correct the guess until its largest residual is within `enough(solution, first residual)`."""
-        product = self._transposed_product if transposed else self._product
+        """Correct the guess until its residual is within `enough(solution, first residual)`.
+
+        The residual of values is judged by its largest entry, and that of a flow, which is `transposed`, by its sum.
+        """
+        product, norm = (self._transposed_product, _total) if transposed else (self._product, largest)
         if self.is_direct or not right.any():
             guess = None  # it would only leave rounding behind
         solution = np.zeros(self.size) if guess is None else guess
         residual = right if guess is None else right - product(guess)
-        size = first = largest(residual)
-        while size > (goal := max(0.0 if self.is_direct else enough(solution, first), _ROUNDING * largest(solution))):
-            fallback, (steps, required) = self._trial()
-            if self.is_direct:
+        size = first = norm(residual)
+        while size > (goal := max(0.0 if self.is_direct else enough(solution, first), _ROUNDING * norm(solution))):
+            method = Method.FACTORED if self.is_direct else self.experience.method
+            if method is Method.FACTORED:
                 correction, converged = self._factored(residual, transposed), True
+            elif method is Method.PLAIN:
+                correction, converged = self._plain(residual, lambda step: enough(solution + step, first), transposed)  # noqa: B023
             else:
-                correction, converged = self._iterate(product, residual / size, 0.3 * goal / size, steps, transposed)
+                correction, converged = self._krylov(product, residual / size, _MARGIN * goal / size, transposed)
                 correction *= size
             better = solution + correction
             remainder = right - product(better)
-            share = largest(remainder) / size
+            share = norm(remainder) / size
             if share < 1:
                 solution, residual, size = better, remainder, share * size
             if converged and not share < 0.5:
                 break  # only rounding is left
-            if not converged and not share < required:
-                if fallback is None:
-                    break  # the certificate will show what is left
-                self.experience.method = fallback
+            if not converged and not share < _TRIALS[method][1] and not self._fall_back():
+                break  # the certificate will show what is left
         return solution
 
-    def _trial(self) -> tuple[Method | None, tuple[int, float]]:
-        """The method to fall back on, and the terms of the present one's trial."""
-        now, rows = self.experience.method, self.kernel.rows
-        structured = rows.work < rows.nonzeros
-        if self.is_direct or (structured and rows.nonzeros > _FACTORABLE_NONZEROS):
-            return None, _PATIENT_TRIAL
-        return Method(now + 1), _PATIENT_TRIAL if structured else _TRIALS[now]
+    def _fall_back(self) -> bool:
+        """Whether there is another way to try."""
+        experience, rows = self.experience, self.kernel.rows
+        if experience.method is Method.KRYLOV and rows.nonzeros > _FACTORABLE_NONZEROS:
+            return False
+        if experience.method is not Method.PRECONDITIONED:
+            experience.method = Method.PRECONDITIONED
+        elif experience.triangle and np.array_equal(experience.triangle[0], self.kernel.policy.pairs):
+            experience.method = Method.FACTORED
+        experience.triangle = None
+        return True
+
+    def _plain(self, residual: Floats, enough: Callable[[Floats], float], transposed: bool) -> tuple[Floats, bool]:
+        """Add the residual, again and again. It gives up as soon as that is seen to be slow."""
+        norm, correction, border = _total if transposed else largest, residual.copy(), compact(self.border)
+        first, goal = norm(residual), 0.0
+        for step in range(_TRIALS[Method.PLAIN][0]):
+            if transposed:
+                lost, residual = inner(self.border, residual), self.kernel.spread(residual)
+                residual[self.anchor] -= lost
+            else:
+                lost, residual = residual[self.anchor], self.kernel.expect(residual)
+                residual -= lost * border
+            correction += residual
+            goal = goal or max(enough(correction), _ROUNDING * first)
+            if (size := norm(residual)) <= goal:
+                return correction, True
+            if size > 2 * first * _PLAIN_RATE ** (step + 1 - _SPREADING[transposed]):
+                break
+        return correction, False
 
     def _product(self, vector: Floats) -> Floats:
         result = vector - self.kernel.expect(vector)
@@ -114,29 +152,35 @@ class System:
         result[self.anchor] += inner(self.border, vector)
         return result
 
-    def _iterate(
-        self, product: Callable[[Floats], Floats], right: Floats, share: float, steps: int, transposed: bool
+    def _krylov(
+        self, product: Callable[[Floats], Floats], right: Floats, share: float, transposed: bool
     ) -> tuple[Floats, bool]:
         def operator(function: Callable[[Floats], Floats]) -> LinearOperator:
             return LinearOperator((self.size, self.size), function, dtype=float)
 
-        helper = None
+        helper, steps = None, _TRIALS[self.experience.method][0]
         if self.experience.method is Method.PRECONDITIONED:
-            helper = operator(lambda vector: self._triangle.solve(vector, "N" if transposed else "T"))
+            triangle = self._nearby_triangle(_NEARBY if share > _ROUGH else 0.0)
+            helper = operator(lambda vector: triangle.solve(vector, "N" if transposed else "T"))
         with np.errstate(all="ignore"):  # a breakdown shows in the true residual
             # The shadow residual is the first one, and a right side with one entry soon stands at right angles to it.
             nudge = None if np.count_nonzero(right) > self.size // 2 else np.full(self.size, 1 / self.size)
             solution, status = bicgstab(operator(product), right, nudge, rtol=share, maxiter=steps, M=helper)
         return solution, status == 0
 
-    @cached_property
+    def _nearby_triangle(self, share: float) -> Any:
+        last, pairs = self.experience.triangle, self.kernel.policy.pairs
+        if not last or len(last[0]) != len(pairs) or np.count_nonzero(last[0] != pairs) > share * self.size:
+            last = self.experience.triangle = pairs, self._triangle()
+        return last[1]
+
     def _triangle(self) -> Any:
         """The upper triangle of I − K, transposed as SuperLU wants it, which needs no pivoting and has no fill."""
         matrix = self.kernel.matrix()
-        row = np.repeat(np.arange(self.size, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
-        upper = sparse.csr_array((matrix.data * (matrix.indices > row), matrix.indices, matrix.indptr), matrix.shape)
         diagonal = 1 - matrix.diagonal()
-        triangle = sparse.diags_array(np.where(diagonal > 1e-12, diagonal, 1.0), format="csr") - upper
+        matrix.data *= matrix.indices > np.repeat(np.arange(self.size, dtype=np.int32), np.diff(matrix.indptr))
+        places = np.arange(self.size + 1, dtype=matrix.indices.dtype)
+        triangle = sparse.csr_array((np.where(diagonal > 1e-12, diagonal, 1.0), places[:-1], places)) - matrix
         return splu(triangle.T, permc_spec="NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
 
     def _factored(self, right: Floats, transposed: bool) -> Floats:
@@ -160,6 +204,10 @@ class System:
             (self.border, (np.arange(self.size), np.full(self.size, self.anchor))), (self.size,) * 2
         )
         return factorised(sparse.eye_array(self.size) - self.kernel.matrix() + column)
+
+
+def _total(flow: Floats) -> float:
+    return float(np.abs(flow).sum())
 
 
 def factorised(matrix: sparse.sparray) -> Any:

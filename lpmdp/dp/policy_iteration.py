@@ -14,24 +14,24 @@ from lpmdp.base import clock
 from lpmdp.base.arrays import Floats, Ints, largest, pick
 from lpmdp.dp.evaluation import Evaluator
 from lpmdp.mdp.answer import Policy
-from lpmdp.mdp.model import MDP, Values
+from lpmdp.mdp.model import Values
 
 _ROUNDING = 2e-14
-_SAME_GAIN = 1e-11
-_ROUGHLY = 0.03
+_ROUGHLY = 0.015
 _ROUGH_ROUNDS = 40
 
 
 @dataclass(frozen=True, eq=False)
 class Best:
-    """One pair for each state, and its values. They are optimal if `finished`; otherwise time ran out."""
+    """One pair for each state, and its values. They are optimal if `finished`."""
 
     pairs: Ints
     values: Values
     finished: bool = True
 
 
-def policy_iteration(evaluator: Evaluator, cost: Floats, start: Best | Ints | None = None) -> Best:
+def policy_iteration(evaluator: Evaluator, cost: Floats, start: Best | Ints | None = None, rounds: int = 0) -> Best:
+    """With `rounds`, it stops after so many, at a policy that is only better than the start."""
     mdp = evaluator.mdp
     values = start.values if isinstance(start, Best) else None
     pairs = start.pairs if isinstance(start, Best) else mdp.argleast(cost) if start is None else start
@@ -40,12 +40,12 @@ def policy_iteration(evaluator: Evaluator, cost: Floats, start: Best | Ints | No
         chain = evaluator.chain(Policy.of(pairs))
         values = chain.values(cost, values, evaluator.accuracy, roughly)
         settled = chain.is_exact or not roughly
-        ahead = _ranking(mdp, cost, values)
-        current = ahead.take(pairs)
+        ranking = evaluator.ranker.rank(cost, values, pairs)
+        current = ranking.of(pairs)
         noise = _ROUNDING * (np.abs(values.relative) + np.abs(pick(cost, pairs)))
         if settled:
             noise += 2 * largest((current - values.relative)[np.isfinite(current)])
-        moving = np.flatnonzero(current - mdp.least(ahead) > noise)
+        moving = np.flatnonzero(current - ranking.among.least(ranking.ahead) > noise)
         # Rounding can make tied actions take turns, so a policy that comes round again is as good as the rest.
         if settled and (not len(moving) or (key := hash(pairs.tobytes())) in seen):
             break
@@ -57,15 +57,8 @@ def policy_iteration(evaluator: Evaluator, cost: Floats, start: Best | Ints | No
         if len(moving) <= mdp.state_count // 2000 or round_number >= _ROUGH_ROUNDS:
             roughly = 0.0
         pairs = pairs.copy()
-        pairs[moving] = mdp.argleast(ahead, moving)
+        pairs[moving] = ranking.best(moving)
+        if round_number == rounds:
+            return Best(pairs, values, finished=False)
     assert values is not None
     return Best(pairs, values)
-
-
-def _ranking(mdp: MDP, cost: Floats, values: Values) -> Floats:
-    """A number for each pair, least for the best. Pairs that do not reach their state's least gain are infinite."""
-    ahead = mdp.look_ahead(cost, values)
-    if isinstance(values.level, np.ndarray):
-        gain = mdp.kernel.expect(values.level)
-        ahead[gain > mdp.per_pair(mdp.least(gain)) + _SAME_GAIN * largest(values.level)] = np.inf
-    return ahead

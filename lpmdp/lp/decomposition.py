@@ -30,6 +30,7 @@ from lpmdp.mdp.limits import Row, priced_cost
 
 _GAP = 2e-12
 _MISS = 1e-11
+_QUICK_ROUNDS = 2
 # The master is scaled up by this much, so that HiGHS's tolerance falls under the two above.
 _MAGNIFY = 1e3
 
@@ -72,20 +73,22 @@ class Decomposition:
             if clock.out_of_time():
                 return self._draft(mix, finished=False)
             size = max(abs(mix.objective), float(np.abs(mix.prices) @ scales))
-            gain = self._add_best(cost, mix)
+            # Any better policy will do until none is found quickly. Only then must it be the best.
+            gain = self._add_best(cost, mix, _QUICK_ROUNDS)
+            if gain <= _GAP * size:
+                gain = self._add_best(cost, mix)
             if self._best.finished and gain <= _GAP * size:
                 return self._draft(mix, finished=True)
             clock.progress(f"decomposition: {len(self._columns)} policies, gap {gain / (size or 1):.1e}")
             costs += [column.total(cost) for column in self._columns[len(costs) :]]
 
-    def _add_best(self, cost: Floats, mix: "_Mix") -> float:
+    def _add_best(self, cost: Floats, mix: "_Mix", rounds: int = 0) -> float:
         """Add the best policy at the mix's prices, and return how much less than the mix it costs at them."""
-        self._best = policy_iteration(self._evaluator, priced_cost(cost, self._rows, mix.prices), self._best)
+        self._best = policy_iteration(self._evaluator, priced_cost(cost, self._rows, mix.prices), self._best, rounds)
         if any(np.array_equal(column.pairs, self._best.pairs) for column in self._columns):
             return 0.0
-        new = self._column(self._best.pairs)
         used = [(weight, self._columns[at]) for at, weight in enumerate(mix.weights) if weight > 0]
-        self._columns.append(new)
+        self._columns.append(new := self._column(self._best.pairs))
         return float(
             sum(w * (old.total(cost) - new.total(cost) + mix.prices @ (old.totals - new.totals)) for w, old in used)
         )

@@ -113,13 +113,16 @@ def by_state(numbers: Mapping[str, float], states: Labels, key: str) -> Floats:
     return vector
 
 
-def stochastic(matrix: sparse.csr_array, sums: Floats) -> SparseKernel:
-    """The kernel with each row divided by its sum, and no stored zeros. The matrix itself is left alone."""
+def stochastic(matrix: sparse.csr_array, sums: Floats, least: float = 0.0) -> SparseKernel:
+    """The kernel with each row divided by its sum, and no stored zeros. The matrix itself is left alone.
+
+    A caller that knows the `least` entry to be above 0 saves the search for zeros.
+    """
     check_size(matrix.nnz)
     if max(sums.max() - 1, 1 - sums.min()) > 2e-15:
         data = matrix.data / np.repeat(sums, np.diff(matrix.indptr))
         matrix = sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
-    if not matrix.data.all():
+    if not least and not matrix.data.all():
         matrix = matrix.copy()
         matrix.eliminate_zeros()
     return SparseKernel(matrix)

@@ -59,7 +59,7 @@ def mdp_from_pairs(
         raise InputError(f"state {name} has no action with a finite cost. Give every state at least one.")
     if action_labels is None:
         action_labels = Labels.numbered("action", int(choices.max() if action is None else action.max() + 1))
-    kernel = stochastic(matrix, _row_sums(matrix, kept))
+    kernel = stochastic(matrix, *_row_sums(matrix, kept))
     sign = -1.0 if maximize else 1.0
     pairs = Pairs(first_pair, cost, kernel, extras, state_labels, action_labels, action, duration, sign)
     return build_mdp(pairs, objective)
@@ -151,11 +151,13 @@ def _action_labels(actions: Sequence[Any] | None, state: Ints) -> tuple[Labels |
     return Labels({"action": list(codes)}), action
 
 
-def _row_sums(matrix: sparse.csr_array, kept: Ints | None) -> Floats:
+def _row_sums(matrix: sparse.csr_array, kept: Ints | None) -> tuple[Floats, float]:
+    """And the least entry."""
+
     def row(position: Any) -> int:
         return int(position if kept is None else kept[position])
 
-    if not matrix.data.min(initial=0) >= 0:
+    if not (least := float(matrix.data.min(initial=1))) >= 0:
         entry = int(np.argmin(matrix.data >= 0))
         where = row(np.searchsorted(matrix.indptr, entry, side="right") - 1)
         raise InputError(f"transitions, row {where}: {matrix.data[entry]} is not a probability from 0 to 1.")
@@ -163,4 +165,4 @@ def _row_sums(matrix: sparse.csr_array, kept: Ints | None) -> Floats:
     if max(sums.max() - 1, 1 - sums.min()) > ROW_SUM_TOLERANCE:
         worst = np.abs(sums - 1).argmax()
         raise InputError(f"transitions, row {row(worst)}: the probabilities add up to {figure(sums[worst])}, not 1.")
-    return sums
+    return sums, least

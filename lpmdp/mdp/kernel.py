@@ -63,7 +63,13 @@ class SparseKernel:
         return np.concatenate([top @ values, later.result()])
 
     def spread(self, weights: Floats) -> Floats:
-        return self._transposed @ weights
+        if self.nonzeros < _WORTH_TWO_THREADS or not _has_second_core():
+            return self._transposed @ weights
+        top, bottom = self._transposed_halves
+        later = _second_thread(os.getpid()).submit(bottom.dot, weights[top.shape[1] :])
+        flow = top @ weights[: top.shape[1]]
+        flow += later.result()
+        return flow
 
     def take(self, pairs: Ints) -> "SparseKernel":
         return SparseKernel(self._matrix[pairs])
@@ -82,6 +88,12 @@ class SparseKernel:
         return self._matrix.T
 
     @cached_property
+    def _transposed_halves(self) -> list[sparse.csc_array]:
+        return [
+            _shared(sparse.csc_array(half.shape[::-1]), half.data, half.indices, half.indptr) for half in self._halves
+        ]
+
+    @cached_property
     def _cumulative(self) -> Floats:
         return np.concatenate([[0.0], np.cumsum(self._matrix.data)])
 
@@ -91,12 +103,15 @@ class SparseKernel:
         return self._view(0, middle), self._view(middle, self._matrix.shape[0])
 
     def _view(self, first: int, end: int) -> sparse.csr_array:
-        """Rows that share the matrix's memory: slicing, or the constructor, would copy them."""
         whole, view = self._matrix, sparse.csr_array((end - first, self._matrix.shape[1]))
         entries = slice(whole.indptr[first], whole.indptr[end])
-        view.data, view.indices = whole.data[entries], whole.indices[entries]
-        view.indptr = whole.indptr[first : end + 1] - whole.indptr[first]
-        return view
+        return _shared(view, whole.data[entries], whole.indices[entries], whole.indptr[first : end + 1] - entries.start)
+
+
+def _shared(empty: sparse.sparray, data: Floats, indices: Ints, indptr: Ints) -> sparse.sparray:
+    """A matrix on part of another's memory, which slicing or a constructor would copy."""
+    empty.data, empty.indices, empty.indptr = data, indices, indptr
+    return empty
 
 
 @cache

@@ -11,17 +11,17 @@ from lpmdp.mdp.model import MDP
 class PolicyKernel:
     def __init__(self, mdp: MDP, policy: Policy) -> None:
         self.rows = mdp.kernel.take(policy.pairs)
-        self._policy, self._size = policy, mdp.state_count
+        self.policy, self._size = policy, mdp.state_count
         self._state = mdp.state_of(policy.pairs) if policy.mixes(mdp) else None
         self._keep = 1 - compact(pick(mdp.leak, policy.pairs))
 
     def per_state(self, amounts: Floats) -> Floats:
         """The policy's expected amount in each state, from an amount for every pair of the MDP."""
-        return self._mixed(pick(amounts, self._policy.pairs))
+        return self._mixed(pick(amounts, self.policy.pairs))
 
     def per_pair(self, by_state: Floats) -> Floats:
         """Each state's amount, shared among the policy's pairs."""
-        return by_state if self._state is None else by_state[self._state] * self._policy.probability
+        return by_state if self._state is None else by_state[self._state] * self.policy.probability
 
     def expect(self, values: Floats) -> Floats:
         ahead = self.rows.expect(values)
@@ -33,7 +33,7 @@ class PolicyKernel:
 
     def matrix(self) -> sparse.csr_array:
         rows = self.rows.matrix()
-        weight = self._keep * compact(self._policy.probability)
+        weight = self._keep * compact(self.policy.probability)
         data = rows.data * (weight if len(weight) == 1 else np.repeat(weight, np.diff(rows.indptr)))
         first = (
             rows.indptr if self._state is None else rows.indptr[np.searchsorted(self._state, np.arange(self._size + 1))]
@@ -43,4 +43,4 @@ class PolicyKernel:
         return matrix
 
     def _mixed(self, by_pair: Floats) -> Floats:
-        return by_pair if self._state is None else np.bincount(self._state, by_pair * self._policy.probability)
+        return by_pair if self._state is None else np.bincount(self._state, by_pair * self.policy.probability)

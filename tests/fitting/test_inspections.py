@@ -57,7 +57,8 @@ def test_intervals_cover_about_95_times_in_100():
 
 
 def test_dates_a_repeat_a_repair_and_a_blank():
-    rows = "a,2021-01-02,ok\na,2020-01-03,ok\na,2021-01-02,ok\nb,2021-03-05,ok\nb,2022-03-05,bad\nb,2023-03-05,ok\nb,2024-01-01,\n"
+    rows = "a,2021-01-02,ok\na,2020-01-03,ok\na,2021-01-02,ok\n"
+    rows += "b,2021-03-05,ok\nb,2022-03-05,bad\nb,2023-03-05,ok\nb,2024-01-01,\n"
     fit = lpmdp.fit("inspections", write("log.csv", f"unit,time,state\n{rows}"), order="ok,bad")
     assert fit.parameters["wear_rate"] == approx([np.log(2)], rel=1e-6)
     assert list(fit.counts.values()) == [7, 1, 4, 1, 1, 2]

@@ -54,6 +54,11 @@ def test_the_rounding_cost_of_one_period_by_arithmetic():
     assert solution.decisions["rounding_cost"] == approx(-75 * solution.decisions["budget_prices"][0])
 
 
+def test_the_rounding_cost_of_a_large_fleet_is_the_same_from_its_near_pairs(monkeypatch):
+    monkeypatch.setattr("lpmdp.problems.fleet.work_list._NEAR_PAIRS", 25)
+    assert solved("bridge-fleet").decisions["rounding_cost"] == approx(87.85, abs=0.005)
+
+
 def test_classes_of_several_kinds_add_up():
     classes = [
         {"name": "decks", "model": "bridge-decks", "counts": {6: 3}},

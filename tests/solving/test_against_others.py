@@ -8,6 +8,7 @@ from pytest import approx
 from scipy import sparse
 
 import lpmdp
+from lpmdp.dp import shortlist
 from tests.support import Dense, limits
 
 FACTORS = [0.5, 0.95, None]
@@ -115,3 +116,31 @@ def test_decomposition_ends_on_the_whole_programs_vertex(seed):
     for ours, theirs in zip(parts.constraints, whole.constraints, strict=True):
         assert ours["shadow_price"] == approx(theirs["shadow_price"], rel=1e-7)
         assert ours["range"] == approx(theirs["range"], rel=1e-7)
+
+
+@pytest.mark.parametrize("factor", [0.95, None])
+def test_a_shortlist_of_actions_changes_nothing(factor, monkeypatch):
+    model = Dense.random(0, factor, states=230, actions=12)
+    bounds = limits({name: 0.6 * rate for name, rate in lpmdp.solve(model.mdp()).measures.items()})
+    whole, used = lpmdp.solve(model.mdp(), bounds, method="decomposition"), []
+    rank = shortlist.Ranker.rank
+    monkeypatch.setattr(shortlist, "_LARGE", 0)
+    monkeypatch.setattr(shortlist.Ranker, "rank", lambda *given: used.append(rank(*given)) or used[-1])
+    assert lpmdp.solve(model.mdp(), bounds, method="decomposition").cost_rate == approx(whole.cost_rate, rel=1e-11)
+    assert any(ranking.pairs is not None for ranking in used)
+
+
+@pytest.mark.parametrize("shape", ["wear", "walk"])
+@pytest.mark.parametrize("factor", [0.9999, None])
+def test_slowly_mixing_chains_against_dense_algebra(shape, factor):
+    """One drifts upward and jumps back, which suits the triangle. The other wanders, and needs a factorisation."""
+    count, state = 600, np.arange(600)
+    chain = 0.5 * np.eye(count)[np.minimum(state + 1, count - 1)]
+    chain += 0.5 * np.eye(count)[np.maximum(state - 1, 0) if shape == "walk" else np.where(state > 590, 0, state)]
+    cost = np.sin(state / 40) + 2
+    objective = {"discount_factor": factor} if factor else {"criterion": "average"}
+    mdp = lpmdp.MDP.from_pairs(state, cost, chain, measures={"same": cost}, **objective)
+    flow = np.eye(count) - (factor or 1) * chain.T + (0 if factor else 1)
+    expected = cost @ np.linalg.solve(flow, (1 - factor) * np.eye(count)[0] if factor else np.ones(count))
+    solution = lpmdp.solve(mdp, method="decomposition", cross_check=False)
+    assert (solution.cost_rate, solution.measures["same"]) == approx((expected, expected), rel=1e-9)

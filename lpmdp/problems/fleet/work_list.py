@@ -11,15 +11,18 @@ from typing import Any
 import numpy as np
 
 from lpmdp.base.arrays import Floats, inner
+from lpmdp.dp.value_iteration import backward_induction
 from lpmdp.mdp.answer import Optimum
-from lpmdp.mdp.limits import priced_cost
+from lpmdp.mdp.check import TOLERANCE
+from lpmdp.mdp.limits import priced_bounds, priced_cost
+from lpmdp.mdp.model import MDP
 from lpmdp.problems.fleet.assets import Assets
 from lpmdp.problems.fleet.limits import PeriodLimit, period_pairs
 from lpmdp.problems.task import Task
 
 # How many assets may leave or join a pair, beyond plain rounding, to use up the budget. Then none, if that fails.
 _FREEDOMS = (5, 0)
-_MOST_NODES = 500
+_MOST_NODES, _NEAR_PAIRS = 500, 1000
 
 
 @dataclass(frozen=True)
@@ -76,11 +79,27 @@ def _extra_cost(optimum: Optimum, task: Task, numbers: Floats) -> float | None:
     mdp, pairs = optimum.plan.mdp, np.arange(len(numbers))
     cost, following = inner(mdp.cost[pairs], numbers), mdp.kernel.take(pairs).spread((1 - mdp.leak[pairs]) * numbers)
     if following.any():
-        later = task.trial(replace(mdp, start=following), [each for each in task.limits if not _in_first_period(each)])
-        if not isinstance(later, Optimum):
+        if (later := _least_cost(replace(mdp, start=following), optimum, task)) is None:
             return None
-        cost += later.plan.cost
+        cost += later
     return max(cost - optimum.plan.cost, 0.0)
+
+
+def _least_cost(mdp: MDP, optimum: Optimum, task: Task) -> float | None:
+    """Of the later periods. The pairs that lose least at the plan's prices will do, if their own prices prove it."""
+    limits = [limit for limit in task.limits if not _in_first_period(limit)]
+    if mdp.pair_count > (count := mdp.state_count + _NEAR_PAIRS) + _NEAR_PAIRS:
+        loss = mdp.reduced_costs(priced_cost(mdp.cost, optimum.rows, optimum.prices), optimum.priced_values)
+        few = task.trial(mdp.restricted(loss <= np.partition(loss, count)[count]), limits)
+        if isinstance(few, Optimum):
+            rows = [limit.row(mdp) for limit in limits]
+            values = backward_induction(mdp, priced_cost(mdp.cost, rows, few.prices)).lower
+            if few.plan.cost - inner(mdp.start, values) + priced_bounds(rows, few.prices) <= TOLERANCE * abs(
+                few.plan.cost
+            ):
+                return few.plan.cost
+    every = task.trial(mdp, limits)
+    return every.plan.cost if isinstance(every, Optimum) else None
 
 
 def work_rows(assets: Assets, optimum: Optimum, numbers: Floats) -> list[dict[str, Any]]:

@@ -47,7 +47,8 @@ def comparisons(printed: Mapping[str, Any]) -> list[Comparison]:
 
 def _values(printed: Mapping[str, Any], ours: list[list[Floats]]) -> tuple[list[Any], list[Any]]:
     """`ours` is by horizon, action and age."""
-    cheaper, dearer = [], []
+    cheaper: list[Any] = []
+    dearer: list[Any] = []
     for at, figures in enumerate(zip(printed["keep"], printed["replace"], strict=True)):
         for action, figure in enumerate(figures):
             meant = printed["misprints"].get(str(figure), figure)

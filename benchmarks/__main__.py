@@ -1,0 +1,19 @@
+"""`python -m benchmarks [PART ...]` prints the tables of docs/performance.md."""
+
+import argparse
+
+from benchmarks import everyday, peers, scale
+
+PARTS = {
+    "free": peers.no_limits,
+    "limits": peers.with_limits,
+    "scale": scale.scale,
+    "everyday": everyday.everyday,
+    "sweep": everyday.sweeps,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; by default, all")
+    for part in parser.parse_args().parts or PARTS:
+        PARTS[part]()

@@ -1,0 +1,82 @@
+"""Timing work in a process of its own, under a cap, with its peak memory. It needs Linux."""
+
+import multiprocessing
+import re
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from multiprocessing import connection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+Work = Callable[[], Any]
+Preparation = Callable[[], Work]
+"""Does what is not timed, such as converting the arrays, and returns what is."""
+
+_MOST_RUNS, _ENOUGH_SECONDS = 7, 2.5
+
+
+@dataclass(frozen=True)
+class Measured:
+    """The best of some runs. `added` is the peak memory over that at the start, and `peak` all of it, in MiB."""
+
+    seconds: float
+    answer: Any = None
+    added: float = np.nan
+    peak: float = np.nan
+
+    def __str__(self) -> str:
+        return f"over {self.seconds:.3g}" if self.answer is None else f"{self.seconds:.3g}"
+
+
+def _memory(field: str) -> float:
+    return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+
+
+def _child(prepare: Preparation, pipe: connection.Connection) -> None:
+    work, times = prepare(), []
+    before = _memory("VmRSS")
+    pipe.send(None)
+    while len(times) < _MOST_RUNS and sum(times) < _ENOUGH_SECONDS:
+        began = time.perf_counter()
+        answer = work()
+        times.append(time.perf_counter() - began)
+    pipe.send(Measured(min(times), answer, _memory("VmHWM") - before, _memory("VmHWM")))
+
+
+def measure(*rivals: Preparation, cap: float = 900.0, fresh: bool = False) -> Measured:
+    """The first of the rivals to give an answer; they run side by side. A `fresh` process inherits no memory."""
+    context = multiprocessing.get_context("spawn" if fresh else "fork")
+    pipes = [context.Pipe(duplex=False) for _ in rivals]
+    children = [context.Process(target=_child, args=(each, end)) for each, (_, end) in zip(rivals, pipes, strict=True)]
+    for child, (_, end) in zip(children, pipes, strict=True):
+        child.start()
+        end.close()
+    try:
+        waiting = [pipe for pipe, _ in pipes if pipe.recv() is None]
+        deadline = time.monotonic() + cap + _ENOUGH_SECONDS
+        while waiting and (ready := connection.wait(waiting, max(deadline - time.monotonic(), 0))):
+            pipe = waiting.pop(waiting.index(ready[0]))  # type: ignore[arg-type]
+            if (measured := pipe.recv()).answer is not None:
+                return measured
+        return Measured(cap)
+    finally:
+        for child in children:
+            child.kill()
+            child.join()
+
+
+def row(*cells: object) -> None:
+    print(f"| {' | '.join(f'{cell:.3g}' if isinstance(cell, float) else str(cell) for cell in cells)} |", flush=True)
+
+
+def header(title: str, names: Sequence[str]) -> None:
+    print(f"\n## {title}\n")
+    row(*names)
+    print("|---" * len(names) + "|")
+
+
+def geometric_mean(ratios: Iterable[float]) -> float:
+    return float(np.exp(np.mean(np.log(list(ratios)))))

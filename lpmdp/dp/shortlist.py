@@ -1,0 +1,73 @@
+"""Ranking each state's pairs, without those that a bound rules out.
+
+Since a full ranking, no pair can have gained on another of its state by more than the span of the change in the values
+plus the span of the change in the costs. So while those stay within a margin, only the pairs that were then within that
+margin of their state's best need another look. Late rounds, and late prices, move little.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lpmdp.base.arrays import Floats, Ints, compact, largest
+from lpmdp.mdp.model import MDP, Values
+
+_SAME_GAIN = 1e-11
+# A shortlist repays its making on a large model with many actions, or with many rounds behind it, if it is short.
+_LARGE, _MANY_ACTIONS, _MANY_ROUNDS, _SHORT = 1_000_000, 8, 10, 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class Ranking:
+    """A number for each pair of `among`, least for the best. `pairs` are those pairs in the whole MDP."""
+
+    among: MDP
+    ahead: Floats
+    pairs: Ints | None = None
+
+    def of(self, pairs: Ints) -> Floats:
+        return self.ahead.take(pairs if self.pairs is None else np.searchsorted(self.pairs, pairs))
+
+    def best(self, states: Ints) -> Ints:
+        best = self.among.argleast(self.ahead, states)
+        return best if self.pairs is None else self.pairs[best]
+
+
+class Ranker:
+    def __init__(self, mdp: MDP) -> None:
+        self._mdp, self._rounds = mdp, 0
+        self._screens = mdp.kernel.work >= _LARGE and len(compact(mdp.leak)) == len(compact(mdp.clock)) == 1
+        self._reference: tuple[Floats, Floats] | None = None
+        self._cost_change: tuple[Floats | None, float] = None, 0.0
+        self._short: tuple[MDP, Ints, float] | None = None
+
+    def rank(self, cost: Floats, values: Values, policy: Ints) -> Ranking:
+        """Under the average criterion, a pair that does not reach its state's least gain is infinite."""
+        mdp = self._mdp
+        if isinstance(values.level, np.ndarray):
+            ahead, gain = mdp.look_ahead(cost, values), mdp.kernel.expect(values.level)
+            ahead[gain > mdp.per_pair(mdp.least(gain)) + _SAME_GAIN * largest(values.level)] = np.inf
+            return Ranking(mdp, ahead)
+        self._rounds += 1
+        if not self._screens or (mdp.pair_count < _MANY_ACTIONS * mdp.state_count and self._rounds < _MANY_ROUNDS):
+            return Ranking(mdp, mdp.look_ahead(cost, values))
+        moved = self._moved(cost, values)
+        if self._short:
+            among, pairs, margin = self._short
+            if moved < margin and np.array_equal(pairs.take(np.searchsorted(pairs, policy), mode="clip"), policy):
+                return Ranking(among, among.look_ahead(cost.take(pairs), values), pairs)
+        ahead = mdp.look_ahead(cost, values)
+        self._reference, self._cost_change, self._short = (cost, values.relative), (cost, 0.0), None
+        if moved < 0.2 * np.ptp(values.relative):
+            near = ahead <= mdp.per_pair(mdp.least(ahead) + moved)
+            near[policy] = True
+            if np.count_nonzero(near) - mdp.state_count <= _SHORT * (mdp.pair_count - mdp.state_count):
+                self._short = replace(mdp, measures={}).restricted(near), np.flatnonzero(near), moved
+        return Ranking(mdp, ahead)
+
+    def _moved(self, cost: Floats, values: Values) -> float:
+        if self._reference is None:
+            return np.inf
+        if cost is not self._cost_change[0]:
+            self._cost_change = cost, float(np.ptp(cost - self._reference[0]))
+        return self._cost_change[1] + float(np.ptp(values.relative - self._reference[1]))
