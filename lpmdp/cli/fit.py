@@ -12,6 +12,7 @@ app = typer.Typer(help="Model parameters from your own records.", no_args_is_hel
 
 Records = Annotated[str, typer.Argument(metavar="FILE", help='A CSV file, or "book.xlsx#sheet".')]
 Time = Annotated[str, typer.Option(metavar="COLUMN", help="The column of times.")]
+Fixed = Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="Hold a parameter fixed.")]
 Unit = Annotated[str, typer.Option(metavar="COLUMN", help="The column that names each unit.")]
 
 
@@ -28,7 +29,7 @@ def lifetimes(
     distribution: Annotated[
         str | None, typer.Option(help="weibull, gamma, lognormal, exponential or gompertz.")
     ] = None,
-    fix: Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="Hold a parameter fixed.")] = None,
+    fix: Fixed = None,
     as_json: Json = False,
     outs: Outs = None,
 ) -> None:
@@ -45,11 +46,12 @@ def repairs(
     unit: Unit = "unit",
     time: Time = "time",
     event: Annotated[str, _column("with 1 for a repair and 0 for the end of observation")] = "event",
+    fix: Fixed = None,
     as_json: Json = False,
     outs: Outs = None,
 ) -> None:
     """The power-law process under minimal repair."""
-    deliver(lambda: lpmdp.fit("repairs", file, unit=unit, time=time, event=event), as_json, outs)
+    deliver(lambda: lpmdp.fit("repairs", file, unit=unit, time=time, event=event, fix=settings_of(fix)), as_json, outs)
 
 
 @app.command()

@@ -39,6 +39,8 @@ def export(model: Model, file: str | os.PathLike[str], constraints: Constraints 
     mdp = _mdp(request)
     inputs = request.problem.inputs()
     if form in (".lp", ".mps"):
+        import pyomo.environ  # noqa: F401 (it registers the writers)
+
         with writing(path, inputs) as draft:
             program = dual_lp(mdp, request.rows(mdp)).model
             program.write(str(draft), format=form[1:], io_options={"labeler": _Names()})

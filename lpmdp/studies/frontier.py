@@ -82,7 +82,7 @@ def _rate(plan: Plan, measure: str) -> float:
 def _sampled(request: Request, measure: str, direction: float, free: Plan) -> tuple[list[Plan], bool]:
     loosest, tightest = _rate(free, measure), Job(request, request.limits).furthest(measure, direction)
     plans = [free]
-    if tightest is None or not direction * (loosest - tightest) > 1e-9 * abs(loosest):
+    if tightest is None or not direction * (loosest - tightest) > 1e-6 * abs(loosest):
         return plans, True
     for bound in loosest + _SAMPLES * (tightest - loosest):
         if clock.out_of_time():
@@ -149,7 +149,9 @@ class Frontier(Result):
             for end in dict.fromkeys([0, len(bounds) - 1])
         ]
         how = f"The curve has {counted(len(bounds), 'corner')}, each certified. Between two, mix their policies."
-        if self.sampled:
+        if len(bounds) == 1:
+            how = f"No policy has a better {self.measure}, so there is nothing to trade."
+        elif self.sampled:
             how = "The choices are continuous, so these points are a sample of the curve, which may bend between them."
         sections = [Section("The curve", table=self._story), *self._request.sections()]
         return Outline(f"{problem.title}: cost against {self.measure}", [*lead, how], sections, self.warnings)

@@ -42,8 +42,8 @@ def check_values(model: Model, values: Any) -> "ValueCheck":
     return ValueCheck(
         error_bound=float(np.ptp(room)) if mdp.average else largest(room) * largest(mass),
         error=None if mdp.average else largest(best.level + best.relative - given),
-        lower=min(ends),
-        upper=max(ends),
+        lower=float(min(ends)),
+        upper=float(max(ends)),
         optimal_cost_rate=mdp.sign * mdp.rate_factor * mdp.start_value(best),
         policy_loss=mdp.rate_factor * max(own.cost - mdp.start_value(best), 0.0),
     )

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import highspy
@@ -33,7 +35,7 @@ def test_plain_highs_gives_the_same_objective(model, limits, form):
 
 @pytest.mark.parametrize("form", ["lp", "mps"])
 def test_names_are_readable_and_distinct(form):
-    run("export", "forklift", f"forklift.{form}")
+    subprocess.run([sys.executable, "-m", "lpmdp", "export", "forklift", f"forklift.{form}"], check=True)
     assert "x(2,minimal_0.75)" in by_plain_highs(f"forklift.{form}")[1]
     names = ["a b", "a+b", "<=1", "마모", "x" * 400]
     model = table_model(

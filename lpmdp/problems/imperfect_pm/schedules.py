@@ -20,8 +20,6 @@ _LEAST_IMPROVEMENT = 1e-4
 _DECADES = 9
 """An interval may be this many powers of ten either side of the median life."""
 _REACH = _DECADES * np.log(10)
-# A number of intervals whose scanned cost is this far above the best found cannot be brought under it.
-_HOPELESS = 1.15
 # Another valley of one N is worth a descent if its scanned cost is within this share of the lowest.
 _RIVAL = 0.03
 _PATIENCE, _RANDOM_STARTS = 4, 12
@@ -104,13 +102,18 @@ def search_schedule(keys: ImperfectPMKeys, task: Task) -> Choice | None:
     size = 100 if keys.schedule == "failure-limit" else 16
     points, rates = _even_schedules(keys, np.linspace(0.02, 1, size), _window(keys, aim, 24))
     scanned = aim.scores(rates).min(axis=0)
+    unlimited, misses = (
+        np.nan_to_num(each, nan=np.inf).min(axis=0) for each in (rates["cost"], aim.excess(rates).max(axis=0))
+    )
     found: dict[int, Candidate] = {}
     best = 1
     for count in range(1, keys.max_intervals + 1):
         clock.progress(f"searching schedules of {count} intervals")
         family = _Family(keys, count)
         least = min(scanned.min(), found[best].objective if found else np.inf)
-        hopeless = not task.limits and not task.goal and scanned[count - 1] > _HOPELESS * least
+        # A descent moves the cost, or the miss of a limit, by no more than a few steps of the scan.
+        too_dear = not task.goal and unlimited[count - 1] > (1 + 2.5 / size) * least
+        hopeless = too_dear or (np.isfinite(least) and not sequential and misses[count - 1] > 3 / size)
         if count > 1 and (count > best + _PATIENCE or not sequential) and hopeless:
             continue
         if sequential and count > max(best, scanned.argmin() + 1) + _PATIENCE and np.isfinite(found[best].objective):

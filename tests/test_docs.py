@@ -1,0 +1,82 @@
+"""Every example in the manual runs, and the manual covers every key."""
+
+import doctest
+import re
+import shlex
+
+import pytest
+
+import lpmdp
+from lpmdp.problems.problem import Problem
+from tests.support import ROOT, bundled, run, write
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+EXAMPLE_OF = {
+    "table": "bridge-decks",
+    "inspection": "forklift",
+    "replacement": "k131",
+    "imperfect-pm": "pm-failure-limit",
+    "renewal": "turbine-age",
+    "components": "pump-station",
+    "fleet": "bridge-fleet",
+}
+
+
+def run_line(line):
+    status = int(match[1]) if (match := re.search(r"# exit (\d+)$", line)) else 0
+    result = run(*shlex.split(line, comments=True)[1:], status=status)
+    return " ".join((result.stdout + result.stderr).split())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_examples_and_links(page):
+    text, names = page.read_text(encoding="utf-8"), {}
+    for language, file, body in BLOCK.findall(text):
+        if file:
+            write(file, body)
+        elif language == "pycon":
+            test = doctest.DocTestParser().get_doctest(body, names, page.name, None, 0)
+            assert not doctest.DocTestRunner().run(test, clear_globs=False).failed
+            names = test.globs
+        elif language == "sh":
+            for line in re.findall("^lpmdp .*", body, re.MULTILINE):
+                run_line(line)
+        elif language == "console":
+            for line, _, shown in (part.partition("\n") for part in re.split(r"^\$ ", body, flags=re.MULTILINE)[1:]):
+                output = run_line(line)
+                assert re.search(".*".join(re.escape(" ".join(part.split())) for part in shown.split("...")), output), (
+                    output
+                )
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists()
+
+
+@pytest.mark.parametrize("kind", EXAMPLE_OF)
+def test_every_key_is_on_its_kinds_page(kind):
+    page = (ROOT / "docs" / "kinds" / f"{kind}.md").read_text(encoding="utf-8")
+    keys = type(lpmdp.load(EXAMPLE_OF[kind])).model_fields.keys() - Problem.model_fields.keys()
+    assert not [key for key in keys if f"`{key}`" not in page]
+
+
+def test_every_public_name_is_on_the_python_page():
+    page = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    assert not [name for name in lpmdp.__all__ if f"`{name}" not in page and name != "__version__"]
+
+
+def commands_by_kind():
+    rows = (ROOT / "docs" / "commands.md").read_text(encoding="utf-8").partition("## Commands by kind")[2].splitlines()
+    kinds, _, *rows = ([cell.strip(" `") for cell in row.strip("|").split("|")] for row in rows if row.startswith("|"))
+    return [(row[0], kind, works == "yes") for row in rows for kind, works in zip(kinds[1:], row[1:], strict=True)]
+
+
+@pytest.mark.parametrize(("command", "kind", "works"), commands_by_kind())
+def test_each_command_with_each_kind(command, kind, works):
+    name, (verb, *rest) = EXAMPLE_OF[kind], command.replace(" .", " file.").split()
+    rest += {"verify": ["saved.json"], "evaluate": ["saved.csv"], "simulate": ["--runs", 20]}.get(verb, [])
+    rest += ["--vary", "objective.interest=0.03,0.04"] * (verb == "sweep")
+    rest += ["--set", "periods=2", "--set", "targets=[]"] * (kind == "fleet" and "--deterministic" in rest)
+    for form in ("json", "csv"):
+        bundled(name).save(f"saved.{form}")
+    result = run(verb, name, *rest, status=0 if works else 2)
+    assert (result.stdout if works else result.stderr).strip()
