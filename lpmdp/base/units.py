@@ -71,7 +71,7 @@ class Units:
 
     @property
     def cost_rate(self) -> str:
-        return f"{self.currency} {self.per}".strip()
+        return f"{self.currency} {self.per}" if self.currency else f"per {self.time}"
 
     def money(self, amount: float, digits: int = 6) -> str:
         return f"{figure(amount, digits)} {self.currency}".strip()
@@ -86,4 +86,4 @@ class Units:
         """The unit of a measure's rate."""
         if measure in ("availability", "downtime"):
             return "share of time"
-        return self.cost_rate if measure in ("cost_rate", "spend", "upkeep") else self.per
+        return self.cost_rate if measure in ("cost_rate", "spend", "upkeep") else f"per {self.time}"

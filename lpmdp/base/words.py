@@ -57,10 +57,12 @@ def runs(items: Sequence[T]) -> Iterator[tuple[int, int, T]]:
 
 
 def span(first: str, last: str) -> str:
-    """`3-8` for numbers, `good to worn` for names."""
+    """`3-8` for rising numbers, `good to worn` for names."""
     if first == last:
         return first
-    return f"{first}-{last}" if first.isdigit() and last.isdigit() else f"{first} to {last}"
+    return (
+        f"{first}-{last}" if first.isdecimal() and last.isdecimal() and int(first) < int(last) else f"{first} to {last}"
+    )
 
 
 def row_numbers(numbers: Iterable[int]) -> str:

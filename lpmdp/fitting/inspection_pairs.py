@@ -1,6 +1,6 @@
 """From rows of inspections to pairs of one unit's consecutive levels, with the time between them."""
 
-from collections import Counter
+import re
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Annotated, Any
@@ -16,6 +16,8 @@ from lpmdp.base.words import listed, quoted, suggestion
 from lpmdp.tables.sheet import Sheet
 
 _MOST_LEVELS = 30
+# What a spreadsheet holds for the years 1970 to 2060.
+_SERIAL_DAYS = (25_569, 58_441)
 
 
 def _split(given: Any) -> Any:
@@ -47,7 +49,12 @@ class InspectionColumns(Keys):
 
     def pairs(self, sheet: Sheet) -> InspectionPairs:
         merged = {name: group[0] for group in self.merge for name in group}
-        marks = [merged.get(cell, str(cell)) for cell in sheet.cells(self.state)]
+        known = {*merged, *(self.order or ())}
+        # A column of whole numbers with a blank in it is often saved as 7.0.
+        plain = {
+            cell: cell if cell in known else re.sub(r"^(\d+)\.0$", r"\1", cell) for cell in set(sheet.cells(self.state))
+        }
+        marks = [str(merged.get(plain[cell], plain[cell])) for cell in sheet.cells(self.state)]
         rated = np.array([bool(mark) and mark not in self.skip for mark in marks])
         if not rated.any():
             raise InputError(f"{sheet.name}: no row has a level in {quoted(self.state)}. Name the right column.")
@@ -67,6 +74,11 @@ class InspectionColumns(Keys):
         unit, time = np.unique(sheet.labels(self.unit), return_inverse=True)[1][rated], self._times(sheet)[rated]
         before, after, gap = _consecutive(unit, time, level[rated])
         warnings = []
+        if not sheet.is_dated(self.time) and _SERIAL_DAYS[0] < time.min() and time.max() < _SERIAL_DAYS[1]:
+            warnings.append(
+                f"The times in {quoted(self.time)} may be a spreadsheet's numbers for dates. If so, these rates are per "
+                "day: format that column as dates, and save it again."
+            )
         if not self.order and np.sum(after < before) > np.sum(after > before):
             levels = levels[::-1]
             before, after, gap = _consecutive(unit, time, len(levels) - 1 - level[rated])
@@ -89,7 +101,7 @@ class InspectionColumns(Keys):
 
     def _counting(self, sheet: Sheet, marks: list[str], merged: dict[str, str]) -> list[str]:
         """Whole numbers in rising order, with those between them that no inspection happened to see."""
-        seen = Counter(mark for mark in marks if mark and mark not in self.skip)
+        seen = dict.fromkeys(mark for mark in marks if mark and mark not in self.skip)
         if words := [mark for mark in seen if not (mark.isdecimal() and mark == str(int(mark)))]:
             cure = "Give the order of the levels from best to worst, or skip the marks that mean no rating."
             raise sheet.fault(marks.index(words[0]), f"{listed(map(quoted, words))} cannot be put in order. {cure}")

@@ -136,7 +136,7 @@ class Components(Problem):
             "replace alone at": list(decisions["replace_alone_at"].values()),
             "with others from": list(decisions["replace_with_others_from"].values()),
         }
-        note = "Between the last two levels of a row it depends on the other parts: the full policy has every state."
+        note = "A part may be replaced early, along with others. The full policy says in which states."
         return [Section("Policy" + " in period 1" * (plan.mdp.stages is not None), [note], Table("parts", columns))]
 
     def breakdown(self, plan: Plan) -> dict[str, float]:

@@ -10,6 +10,8 @@ from lpmdp.base.result import Result
 from lpmdp.report.cells import cell_text, cut_note, numeric_columns
 
 _PAGE_ROWS, _NOTEBOOK_ROWS = 200, 30
+# Only a word longer than this may be broken to fit a narrow column.
+_LONG_WORD = 14
 
 
 @cache
@@ -22,6 +24,7 @@ def _templates() -> Environment:
         lstrip_blocks=True,
     )
     helpers: dict[str, Any] = {"cell_text": cell_text, "cut_note": cut_note, "numeric_columns": numeric_columns}
+    helpers["has_long_word"] = lambda cell: any(len(word) > _LONG_WORD for word in cell_text(cell).split())
     environment.globals.update(helpers)
     return environment
 

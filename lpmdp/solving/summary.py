@@ -80,9 +80,8 @@ def charts(solution: "Solution") -> list[Chart]:
     sweep, one, other = np.array(check.history).T
     # The first bounds are far out, and would flatten the rest.
     reach = max(abs(solution.cost_rate), abs(one[-1] - other[-1]))
-    lower, upper = (
-        np.where(np.abs(end - solution.cost_rate) <= reach, end, np.nan) for end in np.sort([one, other], axis=0)
-    )
+    best = np.maximum.accumulate(np.minimum(one, other)), np.minimum.accumulate(np.maximum(one, other))
+    lower, upper = (np.where(np.abs(end - solution.cost_rate) <= reach, end, np.nan) for end in best)
     series = [Series("upper bound", sweep, upper), Series("lower bound", sweep, lower)]
     series.append(Series("the answer", sweep[[0, -1]], [solution.cost_rate] * 2, "dashed"))
     title = "Value iteration's bounds close on the answer"
@@ -247,6 +246,6 @@ def _breakdown(solution: "Solution") -> Table:
     columns = {
         "part": order,
         noun: [parts[name] for name in order],
-        "share": [100 * parts[name] / total if total else None for name in order],
+        "share": [round(100 * parts[name] / total, 2) if total else None for name in order],
     }
     return Table("breakdown", columns, {noun: solution._request.problem.units.cost_rate, "share": "%"})

@@ -72,6 +72,14 @@ def test_a_level_that_was_only_passed_through_counts():
     assert any("barely determine the rate from 2" in text for text in fit.warnings)
 
 
+def test_what_a_spreadsheet_does_to_levels_and_dates():
+    rows = simulated(30)
+    rows.assign(state=rows.state * 1.0, time=rows.time + 44_000).to_csv("log.csv", index=False)
+    fit = lpmdp.fit("inspections", "log.csv")
+    assert fit.parameters["wear_rate"] == approx(lpmdp.fit("inspections", rows).parameters["wear_rate"], rel=1e-6)
+    assert "numbers for dates" in fit.warnings[0]
+
+
 def test_ratings_that_fall_are_turned_round_with_a_warning():
     rows = simulated(50)
     fit = lpmdp.fit("inspections", rows.assign(state=9 - rows.state))

@@ -98,6 +98,8 @@ MEASURE = """
 function faults(page) {
   const found = [], box = each => each.getBoundingClientRect();
   if (page.documentElement.scrollWidth > page.documentElement.clientWidth) found.push("the page scrolls sideways");
+  for (const table of page.querySelectorAll(".table"))
+    if (table.scrollWidth > table.clientWidth + 1) found.push("too wide: " + table.querySelector("th").textContent);
   for (const figure of page.querySelectorAll("svg")) {
     const edge = box(figure), texts = [...figure.querySelectorAll("text")];
     texts.forEach((text, at) => {
