@@ -42,7 +42,8 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else lists them."""
     names = list(itertools.islice(known, 10_000))
     folded = {candidate.casefold(): candidate for candidate in names}
-    if nearest := difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.6):
+    nearest = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.6)
+    if nearest and not name.replace(".", "").isdecimal():  # 14 is not near 1.4
         return f"Did you mean {quoted(folded[nearest[0]])}?"
     return f"Choose from {listed(map(quoted, names), most=16, last='or')}." if names else "There are none."
 

@@ -12,6 +12,7 @@ from lpmdp.fitting.inspections import Inspections
 from lpmdp.fitting.lifetimes import Lifetimes
 from lpmdp.fitting.repairs import Repairs
 from lpmdp.fitting.result import Fit
+from lpmdp.tables.reading import MissingColumn
 
 _FITS: dict[str, Any] = {"lifetimes": Lifetimes, "repairs": Repairs, "inspections": Inspections, "costs": Costs}
 
@@ -25,4 +26,9 @@ def fit(what: str, records: Any, **options: Any) -> Fit:
         fitter = _FITS[what].model_validate(given)
     except ValidationError as error:
         raise InputError(explain(error, _FITS[what], given, f"fit {what}")) from None
-    return fitter.fit(records)
+    try:
+        return fitter.fit(records)
+    except MissingColumn as error:
+        example = next(iter(_FITS[what].model_fields))
+        cure = f'Or name your own columns: --{example} "My header", or in a model file {example} = "My header".'
+        raise InputError(f"{error} {cure}") from None

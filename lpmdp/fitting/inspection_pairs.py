@@ -76,8 +76,8 @@ class InspectionColumns(Keys):
         warnings = []
         if not sheet.is_dated(self.time) and _SERIAL_DAYS[0] < time.min() and time.max() < _SERIAL_DAYS[1]:
             warnings.append(
-                f"The times in {quoted(self.time)} may be a spreadsheet's numbers for dates. If so, these rates are per "
-                "day: format that column as dates, and save it again."
+                f"The times in {quoted(self.time)} may be a spreadsheet's numbers for dates. If so, these rates are "
+                "per day: format that column as dates, and save it again."
             )
         if not self.order and np.sum(after < before) > np.sum(after > before):
             levels = levels[::-1]
@@ -103,7 +103,7 @@ class InspectionColumns(Keys):
         """Whole numbers in rising order, with those between them that no inspection happened to see."""
         seen = dict.fromkeys(mark for mark in marks if mark and mark not in self.skip)
         if words := [mark for mark in seen if not (mark.isdecimal() and mark == str(int(mark)))]:
-            cure = "Give the order of the levels from best to worst, or skip the marks that mean no rating."
+            cure = "Give the order from best to worst with --order, or the marks that mean no rating with --skip."
             raise sheet.fault(marks.index(words[0]), f"{listed(map(quoted, words))} cannot be put in order. {cure}")
         numbers = sorted({*map(int, seen), *(int(name) for name in merged if name.isdecimal())})
         step = int(np.gcd.reduce(np.diff(numbers))) if numbers[1:] else 1

@@ -37,6 +37,7 @@ class Inspections(InspectionColumns):
         ]
         matrix = period_matrix(estimates.values(), self.period)
         columns = {"from": levels} | {f"to {name}": own for name, own in zip(levels, matrix.T.tolist(), strict=True)}
+        unit = self.time_unit if sheet.is_dated(self.time) else None
         return Fit(
             "inspections",
             WALD,
@@ -46,8 +47,8 @@ class Inspections(InspectionColumns):
             pairs.counts,
             partial(_charts, pairs, estimates.values()),
             [*pairs.warnings, *still],
-            {"levels": levels, "period": self.period, "matrix": matrix},
-            [Table("one period", columns)],
+            {"time_unit": unit, "levels": levels, "period": self.period, "matrix": matrix},
+            [Table(f"a period of {self.period:g} {unit or 'time unit'}", columns)],
         )
 
 

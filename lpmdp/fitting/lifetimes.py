@@ -32,6 +32,8 @@ class Lifetimes(Keys):
         sheet = read_table(records, [self.time, self.event, *filter(None, [self.entry])])
         time, failed = timed_events(sheet, self.time, self.event, "1 for failed or 0 for still running")
         entry, warnings = self._entries(sheet, time)
+        if "censor" in self.event.casefold():
+            warnings.append(f"1 in {quoted(self.event)} was read as failed. If it means still running, swap 0 and 1.")
         if self.fix and not self.distribution:
             raise InputError("a parameter that is held fixed belongs to one distribution. Name the distribution.")
         ages = Ages(time[failed], time, entry)
@@ -65,6 +67,9 @@ def timed_events(sheet: Sheet, time_column: str, event_column: str, meaning: str
     readings = {text: _EVENTS.get(text.casefold()) for text in set(cells)}
     if None in readings.values():
         sheet.require(np.array([readings[cell] is not None for cell in cells]), event_column, f"Write {meaning}.")
+    if sheet.is_dated(time_column):
+        cure = "Add a column of each date less the date of installation, in the model's time unit."
+        raise InputError(f"{sheet.name}: {quoted(time_column)} holds dates, and this fit needs ages. {cure}")
     time, happened = sheet.numbers(time_column), np.array([readings[cell] for cell in cells])
     sheet.require((time > 0) | ((time == 0) & ~happened), time_column, "It must be above 0.")
     if not happened.any():

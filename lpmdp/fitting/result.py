@@ -61,7 +61,7 @@ class Fit(Result):
     @property
     def keys(self) -> dict[str, Any]:
         """As a model takes it: `lpmdp.Renewal(**fit.keys, ...)`."""
-        return {self._key: self._as_key(self._ranked[0].values())}
+        return self._with_unit(self._as_key(self._ranked[0].values()), 17)
 
     @property
     def ranking(self) -> list[dict[str, Any]]:
@@ -100,8 +100,13 @@ class Fit(Result):
         named = self._named(self._ranked[0], values)
         return {"distribution": self.form, **named} if self._key == "lifetime" else named.get(self._key, named)
 
+    def _with_unit(self, value: Any, digits: int) -> dict[str, Any]:
+        """Rates from dates carry their unit, so that a model in another unit converts them."""
+        unit = self._extras.get("time_unit")
+        return {self._key: [f"{rate:.{digits}g} / {unit}" for rate in value] if unit else value}
+
     def _line(self) -> str:
-        return f"{self._key} = {_toml(self.keys[self._key])}"
+        return f"{self._key} = {_toml(self._with_unit(self._as_key(self._ranked[0].values()), 7)[self._key])}"
 
     def _content(self) -> dict[str, Any]:
         return {
@@ -121,8 +126,9 @@ class Fit(Result):
         estimates, counts, *others = self._tables()
         chosen = "The best form by AIC is" if len(self._ranked) > 1 else "The fit is"
         lead = [f"{chosen} {self.form}, with a log-likelihood of {figure(self.log_likelihood, 7)}. In a model file:"]
+        unitless = ["Times are in the records' own unit, which must be the model's."] * (not estimates.units)
         sections = [
-            Section("Estimates", [f"method: {self.method}."], estimates),
+            Section("Estimates", [f"method: {self.method}.", *unitless], estimates),
             Section("Records", table=counts),
             *(Section(table.title.capitalize(), table=table) for table in others),
             Section("Inputs", [f"{self._sheet.name}, SHA-256 {self._sheet.digest()}"], detail=True),
@@ -140,8 +146,9 @@ class Fit(Result):
             | {"log-likelihood": each.log_likelihood, "parameters": _toml(self._named(each, each.values()))}
             for each in self._ranked
         ]
+        unit = self._extras.get("time_unit")
         return [
-            Table("estimates", estimates),
+            Table("estimates", estimates, {"estimate": f"per {unit}"} if unit else {}),
             Table("records", {"what": list(self.counts), "count": list(self.counts.values())}),
             *[Table.of_rows("forms", forms)] * (len(forms) > 1),
             *self._more_tables,

@@ -22,7 +22,7 @@ from lpmdp.lp.vertex import finish
 from lpmdp.lp.whole import leaning
 from lpmdp.mdp.answer import Optimum
 from lpmdp.mdp.check import Check
-from lpmdp.mdp.limits import Limit, Row
+from lpmdp.mdp.limits import Limit, Row, measure_row
 
 _TIGHT = 1e-7
 
@@ -111,6 +111,15 @@ class EditedProgram:
             constraint = matrices.constraints[at]
             written = constraint.lb if constraint.has_lb() else constraint.ub
             constant = written - (matrices.row_lower if constraint.has_lb() else matrices.row_upper)[at]
-            limit = Limit(row.limit.measure if row.limit else name, min=constraint.lb, max=constraint.ub, name=name)
-            rows[at] = replace(row, offset=float(constant + rest[at])).bounded_by(limit)
+            row = replace(row, offset=float(constant + rest[at]))
+            measure = row.limit.measure if row.limit else self._measure_of(row) or name
+            rows[at] = row.bounded_by(Limit(measure, min=constraint.lb, max=constraint.ub, name=name))
         return rows
+
+    def _measure_of(self, row: Row) -> str | None:
+        """The measure whose plain rate the user's row bounds, if it is one."""
+        mdp = self._formulation.mdp
+        for name, own in ((name, measure_row(mdp, name)) for name in mdp.measures):
+            if row.offset == 0 and np.allclose(row.amounts, own.factor * own.amounts, rtol=1e-12, atol=0):
+                return name
+        return None

@@ -104,7 +104,11 @@ class Highs:
         highs, known = self._highs, highspy.HighsModelStatus
         # For a linear program the limit counts the time of earlier solves too.
         self._set({"time_limit": (0.0 if self._integer else highs.getRunTime()) + clock.seconds_left()})
-        _expect(self._run_watched() if self._watched else highs.run(), "solve the model")
+        run = self._run_watched if self._watched else highs.run
+        _expect(run(), "solve the model")
+        if highs.getModelStatus() == known.kUnknown:  # tiny pivots can strand a warm start, and spare a cold one
+            _expect(highs.clearSolver(), "drop its basis")
+            _expect(run(), "solve the model")
         status, info, solution = highs.getModelStatus(), highs.getInfo(), highs.getSolution()
         nothing, pivots = np.zeros(0), info.simplex_iteration_count
         if status == known.kInfeasible:

@@ -8,11 +8,14 @@ from pydantic import Field, model_validator
 
 from lpmdp.base.errors import InputError
 from lpmdp.base.keys import Count, Keys, Label, NonNegative, Positive, Real
-from lpmdp.base.units import Units
+from lpmdp.base.units import DAYS_IN, Units
 from lpmdp.base.words import counted, figure, percent
 from lpmdp.tables.numbers import as_typed
 
 CRITERIA = ("discount_rate", "discount_factor", "interest", "criterion")
+
+# A discount rate over this, for a year, is likelier a slip than meant.
+_STEEP = 0.3
 
 _Growth = Annotated[Real, Field(gt=-1)]
 
@@ -82,8 +85,13 @@ class Objective(Keys):
             return (1 + as_typed(self.inflation or 0.0)) / (1 + as_typed(self.interest))
         return Fraction(1) if self.rate == 0 else None
 
-    def doubts(self) -> list[str]:
+    def doubts(self, units: Units) -> list[str]:
         given = {"interest": self.interest, "inflation": self.inflation, "discount_rate": self.discount_rate}
+        yearly = self.rate * float(DAYS_IN["year"] / DAYS_IN.get(units.time, DAYS_IN["year"]))
+        if self.discount_factor is None and self.rate < _STEEP < yearly:
+            key = self.one_of(*CRITERIA)
+            share = percent(getattr(self, key))
+            return [f'{key} is {share} {units.per}, not a year. For a yearly figure, write {key} = "{share} / year".']
         return [
             f"{key} = {figure(value)} means {percent(value)}. For {figure(value)}%, write {figure(value / 100)}."
             for key, value in given.items()
@@ -97,7 +105,7 @@ class Objective(Keys):
             text = f"at a discount factor of {figure(self.discount_factor, 12)}"
         elif self.interest is not None:
             inflation = f" and {percent(self.inflation)} inflation" if self.inflation else ""
-            text = f"at {percent(self.interest)} interest{inflation}"
+            text = f"at {percent(self.interest)} interest{inflation} {units.per}"
         else:
             text = f"discounted at {percent(self.rate)} {units.per}"
         return f"{text}, over {counted(self.horizon, 'period')}" if self.horizon else text

@@ -19,7 +19,7 @@ from lpmdp.mdp.outcome import Step
 from lpmdp.mdp.policy_table import policy_from_table
 from lpmdp.mdp.rules import Forbid, Force, Rule
 from lpmdp.mdp.typed import TypedPairs
-from lpmdp.problems.reading import Origin, in_time_unit, naming_records
+from lpmdp.problems.reading import Origin, in_time_unit, naming_records, read_growth
 from lpmdp.problems.settings import as_data, with_settings
 from lpmdp.problems.state_charts import policy_chart, time_chart
 from lpmdp.problems.task import Choice, Task
@@ -94,6 +94,11 @@ class Problem(Keys):
             return [item.to_keys() if isinstance(item, Limit | Rule) else item for item in given]
         return given
 
+    @field_validator("objective", mode="before")
+    @classmethod
+    def _with_units(cls, given: Any) -> Any:
+        return {key: read_growth(key, value) for key, value in given.items()} if isinstance(given, Mapping) else given
+
     @classmethod
     def _from(cls, origin: Origin) -> Self:
         try:
@@ -139,8 +144,13 @@ class Problem(Keys):
     def doubts(self) -> list[str]:
         """Warnings about the input."""
         notes = [note for sheet in self.sheets().values() for note in sheet.notes]
-        notes += [f"{key}: {text}" for key, fitted in self.fitted().items() for text in fitted.fit.warnings]
-        return list(dict.fromkeys([*self.objective.doubts(), *notes]))
+        notes += [
+            f"{key}: {text}"
+            for key, fitted in self.fitted().items()
+            for text in fitted.fit.warnings
+            if text not in notes
+        ]
+        return list(dict.fromkeys([*self.objective.doubts(self.units), *notes]))
 
     def variations(self) -> Iterator[tuple[Self, Self]]:
         """Pairs of problems, at the two ends of each independent direction in which a fitted value is uncertain."""

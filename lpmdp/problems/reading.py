@@ -1,16 +1,21 @@
 """What is known while a problem's keys are read: its folder, its time unit, the tables that it names."""
 
+import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
+from lpmdp.base.errors import InputError
 from lpmdp.base.keys import NonNegative, Positive
 from lpmdp.base.units import read_duration, read_rate
+from lpmdp.base.words import quoted
 from lpmdp.tables.reading import read_table
 from lpmdp.tables.sheet import Sheet
 
@@ -62,6 +67,17 @@ def _duration(value: Any) -> Any:
 
 def _rate(value: Any) -> Any:
     return read_rate(value, _time_unit.get()) if isinstance(value, str) else value
+
+
+def read_growth(key: str, value: Any) -> Any:
+    """An objective's rate per time unit, from text such as "6% / year". Interest and inflation compound."""
+    if key not in ("interest", "inflation", "discount_rate") or not isinstance(value, str):
+        return value
+    match = re.fullmatch(r"\s*(-?(?:\d+\.?\d*|\.\d+))\s*(%?)(.*)", value)
+    if match is None or (share := float(Fraction(match[1]) / (100 if match[2] else 1))) <= -1:
+        raise InputError(f'{key} is {quoted(value)}. Write a number, or text such as "6% / year".')
+    spans = read_rate(f"1{match[3]}", _time_unit.get())
+    return share * spans if key == "discount_rate" or spans == 1 else math.expm1(spans * math.log1p(share))
 
 
 Duration = Annotated[NonNegative, BeforeValidator(_duration)]

@@ -28,7 +28,7 @@ class Fitted:
 
     @property
     def value(self) -> Any:
-        return self._converted(*self.fit.keys.values())
+        return self._converted(self.fit._as_key(self.fit._ranked[0].values()))
 
     def ends(self) -> Iterator[tuple[Any, Any]]:
         return ((self._converted(low), self._converted(high)) for low, high in self.fit._ends())
@@ -59,5 +59,10 @@ def _fit(key: str, options: dict[str, Any], time_unit: str | None, folder: Path)
             if options.pop("distribution", "weibull") != "weibull":
                 raise InputError('records of repairs give a Weibull. Write distribution = "weibull".')
     elif what == "inspections":
+        if options.keys() & {"time_unit", "period"}:
+            raise InputError("the model's own time_unit gives the unit and the period. Delete them here.")
         options["time_unit"] = time_unit
-    return fit(what, folder / records if isinstance(records, str | Path) else records, **options)
+    found = fit(what, folder / records if isinstance(records, str | Path) else records, **options)
+    if found._extras.get("time_unit") and not time_unit:
+        raise InputError('its records have dates, but the model has no time_unit. Add time_unit = "year", say.')
+    return found

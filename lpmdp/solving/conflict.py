@@ -64,6 +64,7 @@ def explain(job: Job, attempt: Attempt) -> Infeasible:
         if not checks["certificate"].passed:
             raise SolverError("The limits are too near the edge of the possible to decide. Loosen one a little.")
     nearest: dict[int, float | None] = {}
+    kept: dict[int, int] = {}
     try:
         for k in list(conflict):
             if len(conflict) > 1 and not trials.feasible(rest := [other for other in conflict if other != k]):
@@ -71,26 +72,33 @@ def explain(job: Job, attempt: Attempt) -> Infeasible:
         for k in conflict:
             for among in (range(len(limits)), conflict):
                 if nearest.get(k) is None:
-                    nearest[k] = trials.nearest(k, [other for other in among if other != k])
+                    nearest[k], kept[k] = trials.nearest(k, [other for other in among if other != k]), len(among) - 1
         decisions, cures = job.request.problem.remedy(job)
     except OutOfTime:
         decisions, cures = {}, ["The time limit came before the nearest bounds were all found."]
-    lines = _sentences([limits[k] for k in conflict], [nearest.get(k) for k in conflict], searched=proof is None)
+    lines = [_conflict([limits[k] for k in conflict], searched=proof is None)]
+    lines += [
+        _nearest(limits[k], value, kept[k], len(limits) - 1)
+        for k, value in list(nearest.items())[-_MOST_SENTENCES:]
+        if value is not None
+    ]
     by_name = {limits[k].label: value for k, value in nearest.items()}
     return Infeasible(
         job.request, [*lines, *cures], [limits[k].label for k in conflict], by_name, method, checks, decisions
     )
 
 
-def _sentences(conflict: Sequence[Limit], nearest: Sequence[float | None], searched: bool) -> list[str]:
-    names = listed(f"{quoted(limit.label)} ({limit})" for limit in conflict[:_MOST_SENTENCES])
+def _conflict(conflict: Sequence[Limit], searched: bool) -> str:
+    names = listed(f"{quoted(limit.label)} ({limit})" for limit in conflict)
     if len(conflict) > _MOST_SENTENCES:
         names = listed((quoted(limit.label) for limit in conflict), most=6)
-    together = " together" if len(conflict) > 1 else ""
-    lines = [f"{'The search found no schedule that' if searched else 'No policy'} meets {names}{together}."]
-    for limit, value in list(zip(conflict, nearest, strict=True))[-_MOST_SENTENCES:]:
-        if value is not None:
-            extreme = "least" if limit.max is not None and value > limit.max else "most"
-            given = f"For {quoted(limit.label)}, with the others kept, the" if together else "The"
-            lines.append(f"{given} {extreme} possible {limit.measure} is {figure(value, 8)}.")
-    return lines
+    subject = "The search found no schedule that" if searched else "No policy"
+    return f"{subject} meets {names}{' together' * (len(conflict) > 1)}."
+
+
+def _nearest(limit: Limit, value: float, kept: int, others: int) -> str:
+    """The value depends on which of the other limits were kept, so the sentence says."""
+    which = "all the other limits" if kept == others else "the rest of the conflict" if kept else "no other limit"
+    opening = f"For {quoted(limit.label)}, with {which} kept, the" if others else "The"
+    extreme = "least" if limit.max is not None and value > limit.max else "most"
+    return f"{opening} {extreme} possible {limit.measure} is {figure(value, 8)}."

@@ -149,8 +149,11 @@ class Solution(Result):
                 "The model has several closed classes, so the long-run average depends on the start. This is the "
                 f"answer for the start; from other states it runs from {figure(low)} to {figure(high)}."
             )
-        if self._request.limits:
-            warnings += self._long_run.warnings(self._request.limits, among_all=not problem.searches)
+        limits = [row.limit for row in optimum.rows if row.limit and row.limit.measure in self.measures]
+        idle = dict.fromkeys(row.limit.measure for row in optimum.rows if row.limit and not row.amounts.any())
+        warnings += [f"No action of this model changes {name}, so a limit on it does nothing." for name in idle]
+        if limits:
+            warnings += self._long_run.warnings(limits, among_all=not problem.searches)
         return warnings
 
     @property

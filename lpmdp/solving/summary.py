@@ -175,7 +175,7 @@ def _limit_table(solution: "Solution") -> Table:
 
 def _own_model(solution: "Solution") -> list[Section]:
     own = solution._extras.get("own_model")
-    if not own:
+    if not own or not own["variables"]:
         return []
     lines = [f"objective: {figure(own['objective'], 9)}."]
     lines += [f"{name} = {figure(value)}" for name, value in list(own["variables"].items())[:6]]

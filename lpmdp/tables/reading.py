@@ -23,6 +23,10 @@ _ROWS_ABOVE_HEADER = 50
 FORMULA_START = re.compile(r"'*[=+\-@\t\r]")
 
 
+class MissingColumn(InputError):
+    """For a caller that can offer another cure, such as naming the column."""
+
+
 def read_table(source: Any, required: Sequence[str], folder: Path = Path(), name: str = "the data frame") -> Sheet:
     """Read a path, `"book.xlsx#sheet"` or a data frame. The header is the first row with the required columns."""
     if hasattr(source, "itertuples"):
@@ -148,6 +152,6 @@ def _check_header(header: list[str], required: Sequence[str], name: str) -> None
         if column_name(column) not in named:
             found = f"It has {listed(map(quoted, named), most=12)}." if named else "It is empty."
             needs = f"It needs a header row with {listed(map(quoted, required))}."
-            raise InputError(f"{name}: there is no column {quoted(column)}. {found} {needs}")
+            raise MissingColumn(f"{name}: there is no column {quoted(column)}. {found} {needs}")
     if twice := next((column for column in named if named.count(column) > 1), None):
         raise InputError(f"{name}: two columns are named {quoted(twice)}. Rename or delete one.")

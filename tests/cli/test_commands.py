@@ -64,6 +64,16 @@ def test_bad_input_gets_one_message_and_no_file(arguments, said):
     assert not result.stdout and not list(Path().iterdir())
 
 
+def test_a_yearly_rate_in_a_monthly_model():
+    assert "6% a month, not a year" in run("solve", "pump-station", "--set", "objective.interest=0.06").stderr
+    yearly = lpmdp.load("pump-station", {"objective.interest": "6% / year"})
+    assert yearly.objective.factor**12 == approx(1 / 1.06) and not lpmdp.solve(yearly).warnings
+
+
+def test_a_limit_that_no_action_bears_on_is_pointed_out():
+    assert "does nothing" in run("solve", "k131", "--availability", 0.99).stderr
+
+
 def test_every_fault_in_a_file_comes_at_once():
     assert (
         len(

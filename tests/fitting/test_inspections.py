@@ -62,6 +62,8 @@ def test_dates_a_repeat_a_repair_and_a_blank():
     fit = lpmdp.fit("inspections", write("log.csv", f"unit,time,state\n{rows}"), order="ok,bad")
     assert fit.parameters["wear_rate"] == approx([np.log(2)], rel=1e-6)
     assert list(fit.counts.values()) == [7, 1, 4, 1, 1, 2]
+    monthly = lpmdp.load("forklift", {"time_unit": "month", "failure_level": 1} | fit.keys)
+    assert monthly.wear_rate == approx([np.log(2) / 12]) and '/ year"' in str(fit)
     assert fit.to_dict()["matrix"] == [approx([0.5, 0.5]), [0, 1]]
 
 

@@ -69,6 +69,15 @@ def test_classes_of_several_kinds_add_up():
     assert fleet.present_value == approx(3 * decks["6"] + 2 * cars["4"] + cars["11"], rel=1e-12)
 
 
+def test_a_register_with_its_own_headers():
+    classes = [{"name": "cars", "model": "k131", "inventory": write("register.csv", "Tag No,Age\nA,3\nB,0\n")}]
+    with pytest.raises(lpmdp.InputError, match="columns = "):
+        lpmdp.solve(lpmdp.Fleet(periods=2, classes=classes, objective={"interest": 0.05}))
+    classes[0]["columns"] = {"asset": "Tag No", "state": "Age"}
+    with pytest.raises(lpmdp.InputError, match=r"row 3.*from 1 for a new one"):
+        lpmdp.solve(lpmdp.Fleet(periods=2, classes=classes, objective={"interest": 0.05}))
+
+
 def test_an_inventory_gives_names_and_limits_hold_in_each_period():
     write("assets.csv", "asset,state\n" + "".join(f"car {n},{n % 14 + 1}\n" for n in range(30)))
     classes = [{"name": "cars", "model": "k131", "inventory": "assets.csv"}]

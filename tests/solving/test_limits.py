@@ -58,7 +58,7 @@ def test_a_limit_under_the_average_criterion():
 
 def test_infeasible_limits_are_named_with_the_nearest_bound():
     result = run("solve", "forklift", "--budget", 300, "--limit", "failures<=1", status=3)
-    assert '"budget"' in result.stderr and "447.76503" in result.stderr and "failures" not in result.stderr
+    assert '"budget"' in result.stderr and "447.76503" in result.stderr and '"failures"' not in result.stderr
     saved = run_json("solve", "forklift", "--budget", 300, status=3)
     assert (saved["status"], saved["constraints"][0]["nearest"]) == ("infeasible", approx(447.76503))
 

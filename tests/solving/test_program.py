@@ -11,6 +11,7 @@ def test_a_row_of_the_users_own_has_a_dual():
     solution = program.solve()
     assert solution.cost_rate == approx(1531.93648, abs=1e-5)
     assert solution.constraints[0]["shadow_price"] == approx(-749086.8, abs=0.1)
+    assert "in the long run this policy's downtime" in solution.warnings[0]
     assert program.model.x["1", "minimal/0.75"].value > 0
 
 
@@ -37,6 +38,28 @@ def test_a_nonlinear_row_is_refused():
 def test_infeasible_rows_are_named():
     program = lpmdp.formulate("forklift")
     program.model.thrift = pyomo.Constraint(expr=program.rate("spend") <= 300)
+    with pytest.raises(lpmdp.InfeasibleError, match="thrift"):
+        program.solve()
+
+
+def test_infeasibility_is_found_where_a_warm_start_is_stranded():
+    problem = lpmdp.Inspection(
+        time_unit="month",
+        failure_level=5,
+        wear_rate=[0.08, 0.1, 0.15, 0.2, 0.4],
+        intervals=["2 weeks", 1, 3, 6, 12],
+        operating_cost=[0, 100, 250, 600, 1200],
+        downtime_cost="1500 / day",
+        inspection={"cost": 400, "duration": "3 hours"},
+        failure={"cost": 45000, "duration": "10 days"},
+        maintenance={
+            "service": {"cost": 2500, "duration": "8 hours", "improves_by": 1},
+            "overhaul": {"cost": 9000, "duration": "3 days", "restores_to": 0},
+        },
+        objective={"interest": 0.005},
+    )
+    program = lpmdp.formulate(problem)
+    program.model.thrift = pyomo.Constraint(expr=program.rate("spend") <= 280)
     with pytest.raises(lpmdp.InfeasibleError, match="thrift"):
         program.solve()
 

@@ -24,7 +24,7 @@ def test_never_maintaining_the_forklift():
 
 def test_an_interval_that_is_not_on_the_list():
     forced = solved("forklift", {"intervals": [1.1]}, [lpmdp.Force("none", range(10))])
-    assert lpmdp.evaluate("forklift", never_maintain(1.1)).cost_rate == approx(forced.cost_rate)
+    assert lpmdp.evaluate("forklift", never_maintain("13.2 months")).cost_rate == approx(forced.cost_rate)
 
 
 @pytest.mark.parametrize("name", BUNDLED)

@@ -54,8 +54,8 @@ def by_period(assets: Assets, plan: Plan, budgets: list[float | None]) -> Decisi
 
 def sections(decisions: Decisions, units: Units) -> list[Section]:
     money = {"spend": units.currency, "budget": units.currency}
-    prices = decisions.get("budget_prices") or [None] * len(decisions["periods"])
-    periods = [{**row, "price": price} for row, price in zip(decisions["periods"], prices, strict=True)]
+    prices = decisions.get("budget_prices") or []
+    periods = [row | ({"price": prices[at]} if prices else {}) for at, row in enumerate(decisions["periods"])]
     listed = decisions.get("work_list") or []
     grouped: dict[tuple[str, ...], dict[str, Any]] = {}
     for row in (row for row in listed if row["spend"]):
@@ -66,11 +66,15 @@ def sections(decisions: Decisions, units: Units) -> list[Section]:
     named = [row for row in listed if row["asset"] is not None]
     note = "A price is the change in present value for one more unit of that period's budget."
     return [
-        Section("Work in period 1", table=Table.of_rows("work", list(grouped.values()), money)),
-        Section("By period", [note] * any(prices), Table.of_rows("periods", periods, money)),
+        Section("Work in period 1, in whole assets", table=Table.of_rows("work", list(grouped.values()), money)),
+        Section("The plan by period, before rounding", [note] * any(prices), Table.of_rows("periods", periods, money)),
         Section("The work list, asset by asset", table=Table.of_rows("work list", named, money), detail=True),
-        Section("Work by period", table=Table.of_rows("work", decisions["work"], money), detail=True),
-        Section("Condition by period", table=Table.of_rows("condition", decisions["condition"]), detail=True),
+        Section(
+            "Expected work by period, before rounding",
+            table=Table.of_rows("work", decisions["work"], money),
+            detail=True,
+        ),
+        Section("Expected condition by period", table=Table.of_rows("condition", decisions["condition"]), detail=True),
     ]
 
 
@@ -94,6 +98,12 @@ def charts(assets: Assets, decisions: Decisions, units: Units) -> list[Chart]:
         for own in map(np.ndarray.tolist, np.array_split(list(held), min(len(held), _MOST_BANDS)))
     ]
     return [
-        Chart("spend", "Spend by period, against the budget", "period", f"spend ({units.currency or 'money'})", money),
+        Chart(
+            "spend",
+            "Planned spend by period, against the budget",
+            "period",
+            f"spend ({units.currency or 'money'})",
+            money,
+        ),
         Chart("condition", "The state of the assets at the start of each period", "period", "share (%)", bands),
     ]

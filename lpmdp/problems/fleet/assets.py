@@ -23,9 +23,10 @@ from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.rules import apply_rules
 from lpmdp.mdp.size import check_size
-from lpmdp.problems.fleet.keys import AssetClass, FleetKeys
+from lpmdp.problems.fleet.keys import AssetClass, FleetKeys, InventoryColumns
 from lpmdp.problems.kinds import as_problem, find_model
 from lpmdp.problems.problem import Problem
+from lpmdp.tables.reading import MissingColumn
 from lpmdp.tables.sheet import Sheet
 
 _PER_PERIOD = "A class must be a per-period model: a table with no durations, replacement or components."
@@ -52,11 +53,13 @@ def member(fleet: FleetKeys, keys: AssetClass) -> Member:
             raise InputError('its model has no measure "spend" for the budget to limit. Add that column to its costs.')
         if keys.counts is not None:
             return Member(keys.name, problem, mdp, by_state(keys.counts, mdp.states, "counts"), None)
-        sheet = fleet._origin.table(f"{keys.name}.inventory", keys.inventory, ("asset", "state"))
-        names = _assets_by_state(sheet, mdp.states)
+        sheet = fleet._origin.table(f"{keys.name}.inventory", keys.inventory, (keys.columns.asset, keys.columns.state))
+        names = _assets_by_state(sheet, keys.columns, mdp.states, by_age=problem.kind == "replacement")
         return Member(keys.name, problem, mdp, np.array([len(own) for own in names], dtype=float), names)
     except InputError as error:
-        raise InputError(f"class {quoted(keys.name)}: {error}") from None
+        is_inventory = isinstance(error, MissingColumn) and quoted(keys.columns.asset) in str(error)
+        cure = ' Or name your own: columns = { asset = "Tag", state = "Age" }.' * is_inventory
+        raise InputError(f"class {quoted(keys.name)}: {error}{cure}") from None
 
 
 def _own_problem(fleet: FleetKeys, keys: AssetClass) -> Problem:
@@ -72,14 +75,17 @@ def _own_problem(fleet: FleetKeys, keys: AssetClass) -> Problem:
     return problem.changed({"objective": fleet.objective.model_dump(exclude_none=True)})
 
 
-def _assets_by_state(sheet: Sheet, states: Labels) -> list[list[str]]:
+def _assets_by_state(sheet: Sheet, columns: InventoryColumns, states: Labels, by_age: bool) -> list[list[str]]:
     names: list[list[str]] = [[] for _ in states.texts]
     seen: dict[str, int] = {}
-    for row, (asset, state) in enumerate(zip(sheet.labels("asset"), sheet.labels("state"), strict=True)):
+    for row, (asset, state) in enumerate(zip(sheet.labels(columns.asset), sheet.labels(columns.state), strict=True)):
         if seen.setdefault(asset, row) != row:
             raise sheet.fault([seen[asset], row], f"the asset {quoted(asset)} is listed twice. Keep one row.")
         if state not in states.positions:
-            raise sheet.fault(row, f"unknown state {quoted(state)}. {suggestion(state, states.texts)}")
+            ages = f"Give its age in whole periods, from 1 for a new one, up to max_age, {len(names)}, for any older."
+            raise sheet.fault(
+                row, f"unknown state {quoted(state)}. {ages if by_age else suggestion(state, states.texts)}"
+            )
         names[states.positions[state]].append(asset)
     return names
 

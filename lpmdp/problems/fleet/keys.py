@@ -10,11 +10,17 @@ from lpmdp.base.words import quoted, suggestion
 from lpmdp.problems.problem import Problem
 
 
+class InventoryColumns(Keys):
+    asset: str = "asset"
+    state: str = "state"
+
+
 class AssetClass(Keys):
     name: Label
     model: Any
     counts: dict[Label, Whole] | None = None
     inventory: Any = None
+    columns: InventoryColumns = Field(default_factory=InventoryColumns)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

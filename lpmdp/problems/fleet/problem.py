@@ -96,9 +96,11 @@ class Fleet(FleetKeys):
         ]
 
     def cautions(self, plan: Plan, decisions: Decisions) -> list[str]:
-        if decisions.get("work_list", True) is None:
+        if "work_list" not in decisions:
+            return ["There is no work list in whole assets: only a plain solve that runs to its end makes one."]
+        if decisions["work_list"] is None:
             return ["No work list in whole assets was found near the plan that keeps period 1's limits."]
-        if decisions.get("rounding_cost", True) is None:
+        if decisions["rounding_cost"] is None:
             return ["After this work list in whole assets, the later limits cannot all be met. Loosen one a little."]
         return []
 
