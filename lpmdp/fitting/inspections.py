@@ -19,7 +19,9 @@ from lpmdp.fitting.likelihood import FLAT, WALD, Estimates, condensed, maximum
 from lpmdp.fitting.result import Fit
 from lpmdp.tables.reading import read_table
 
-_MOST_GAPS, _MOST_STEPS, _BATCH = 300, 1000.0, 2000
+_MOST_GAPS, _MEAN_STEPS, _BATCH = 300, 10, 2000
+# At this many steps in the shortest gap, no record could tell a rate from an infinite one.
+_INSTANT = 1e4
 
 
 class Inspections(InspectionColumns):
@@ -58,25 +60,24 @@ def period_matrix(rates: Floats, period: float) -> Floats:
     return expm(period * (np.diag(rates, 1) - np.diag(np.append(rates, 0)))).clip(0, 1)
 
 
-def _chances(rates: Floats, gaps: Floats, moves: Ints) -> Floats:
-    """P(gap) at these flat positions, by uniformisation: no term is negative, so tiny chances keep their digits."""
+def _chances(rates: Floats, gaps: Floats) -> Floats:
+    """P(gap), flattened, by uniformisation and squaring: no term is negative, so tiny chances keep their digits."""
     size, fastest = len(rates) + 1, float(rates.max())
     step = np.eye(size) + (np.diag(rates, 1) - np.diag(np.append(rates, 0))) / fastest
-    reach = fastest * float(gaps.max())
     powers = [np.eye(size)]
-    for _ in range(int(reach + 8 * np.sqrt(reach)) + size + 20):
+    for _ in range(size + 6 * _MEAN_STEPS):
         powers.append(powers[-1] @ step)
-    count, mean = np.arange(len(powers))[:, None], fastest * gaps
-    poisson = np.exp(count * np.log(mean) - mean - special.gammaln(count + 1))
-    return np.maximum(np.reshape(powers, (len(powers), -1))[:, moves].T @ poisson, 1e-300)
+    halvings = np.ceil(np.log2(np.maximum(fastest * gaps / _MEAN_STEPS, 1)))
+    count, mean = np.arange(len(powers)), (fastest * gaps / 2**halvings)[:, None]
+    chances = np.tensordot(np.exp(count * np.log(mean) - mean - special.gammaln(count + 1)), powers, 1)
+    for done in range(int(halvings.max())):
+        chances[halvings > done] = np.linalg.matrix_power(chances[halvings > done], 2)
+    return np.maximum(chances.reshape(len(gaps), -1), 1e-300)
 
 
 def _chance_of_each(rates: Floats, gap: Floats, move: Ints) -> Floats:
-    parts = []
-    for first in range(0, len(gap), _BATCH):
-        moves, place = np.unique(move[first : first + _BATCH], return_inverse=True)
-        parts.append(_chances(rates, gap[first : first + _BATCH], moves)[place, np.arange(len(place))])
-    return np.concatenate(parts)
+    batches = np.array_split(np.arange(len(gap)), len(gap) // _BATCH + 1)
+    return np.concatenate([_chances(rates, gap[own])[np.arange(len(own)), move[own]] for own in batches])
 
 
 def _estimates(pairs: InspectionPairs) -> Estimates:
@@ -87,10 +88,10 @@ def _estimates(pairs: InspectionPairs) -> Estimates:
     level = np.arange(size - 1)[:, None]
     left = ((pairs.before <= level) & (level < pairs.after)).sum(axis=1)
     time = ((pairs.before <= level) & (level <= pairs.after)) @ (pairs.gap / (pairs.after - pairs.before + 1))
-    free, most = left > 0, np.log(_MOST_STEPS / gaps.max())
+    free, most = left > 0, np.log(_INSTANT / gaps.min())
 
     def log_likelihood(point: Floats) -> float:
-        return float(np.sum(weights * np.log(_chances(np.exp(point) * free, gaps, moves))))
+        return float(np.sum(weights * np.log(_chances(np.exp(point) * free, gaps)[:, moves].T)))
 
     start = np.minimum(np.log(np.where(free, left, 1) / np.where(free, time, 1)), most)
     point, covariance = maximum(log_likelihood, start, free, most)

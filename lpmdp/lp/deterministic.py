@@ -40,7 +40,7 @@ class Unmixed:
 
 def best_deterministic(evaluator: Evaluator, mixed: Optimum) -> Unmixed:
     found = _by_integer_program(evaluator, mixed)
-    if not found.finished:
+    if not found.finished or mixed.stopped:
         return found
     better, complete = better_by_branching(mixed, found.plan)
     plan = evaluator.plan(better) if better else found.plan

@@ -21,6 +21,8 @@ _OPTIONS: dict[str, Any] = {
     "factor_pivot_threshold": 0.5,  # the basis of a long chain is unstable at the default
 }
 _LINEAR_OPTIONS = {"solver": "simplex", "presolve": "off"}
+# From a cold start; then by the primal simplex method; then after presolve.
+_RETRIES: tuple[dict[str, Any], ...] = ({}, {"simplex_strategy": 4}, {"presolve": "on"})
 # With entries under 1e-9 kept and a feasibility tolerance of 1e-9, branch and bound cut off true optima, and called
 # worse ones optimal. Whatever these let through is evaluated on the original matrix.
 _INTEGER_OPTIONS = {
@@ -96,6 +98,9 @@ class Highs:
         basis.alien = True
         _expect(self._highs.setBasis(basis), "set the basis")
 
+    def limit_nodes(self, most: int) -> None:
+        self._set({"mip_max_nodes": most})
+
     def offer(self, x: Floats) -> None:
         """A feasible point, for an integer search to start from."""
         _expect(self._highs.setSolution(len(x), np.arange(len(x), dtype=np.int32), x), "take a first solution")
@@ -104,11 +109,7 @@ class Highs:
         highs, known = self._highs, highspy.HighsModelStatus
         # For a linear program the limit counts the time of earlier solves too.
         self._set({"time_limit": (0.0 if self._integer else highs.getRunTime()) + clock.seconds_left()})
-        run = self._run_watched if self._watched else highs.run
-        _expect(run(), "solve the model")
-        if highs.getModelStatus() == known.kUnknown:  # tiny pivots can strand a warm start, and spare a cold one
-            _expect(highs.clearSolver(), "drop its basis")
-            _expect(run(), "solve the model")
+        self._run_until_decided()
         status, info, solution = highs.getModelStatus(), highs.getInfo(), highs.getSolution()
         nothing, pivots = np.zeros(0), info.simplex_iteration_count
         if status == known.kInfeasible:
@@ -118,7 +119,7 @@ class Highs:
             )
         if status in (known.kUnbounded, known.kUnboundedOrInfeasible):
             raise InputError("The linear program is unbounded, or has no solution. Bound the variables that you added.")
-        if status not in (known.kOptimal, known.kTimeLimit):
+        if status not in (known.kOptimal, known.kTimeLimit, known.kSolutionLimit):
             raise SolverError(f"HiGHS could not solve the model: {highs.modelStatusToString(status)}.")
         optimal = status == known.kOptimal
         feasible = optimal or info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
@@ -126,6 +127,17 @@ class Highs:
         bound = info.mip_dual_bound if self._integer else info.objective_function_value if optimal else -np.inf
         x = np.array(solution.col_value) if feasible else nothing
         return Run(Status.OPTIMAL if optimal else Status.STOPPED, x, duals, bound * self._cost_scale, pivots)
+
+    def _run_until_decided(self) -> None:
+        """Tiny pivots can strand one way of solving, and spare another."""
+        highs, known = self._highs, highspy.HighsModelStatus
+        run = self._run_watched if self._watched else highs.run
+        for options in () if self._integer else _RETRIES:
+            if run() != highspy.HighsStatus.kError and highs.getModelStatus() != known.kUnknown:
+                return
+            _expect(highs.clearSolver(), "drop its basis")
+            self._set(options)
+        _expect(run(), "solve the model")
 
     def _run_watched(self) -> Any:
         """Solve in another thread, so that Ctrl-C reaches this one."""

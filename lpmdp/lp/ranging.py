@@ -49,8 +49,8 @@ def _range(face: Optimiser, held: Sequence[Row], k: int, row: Row, total: float,
         reached = total if isinstance(draft, Ray) else draft.total(held[k].amounts)
         return direction * max(direction * reached, direction * total)
 
-    # A row with no price keeps it however far its bound is loosened.
-    loosens = 0 if price else 1 if row.nearest_bound(total) == row.upper else -1
+    # A row with no price keeps it however far its bound is loosened. An equality cannot be loosened.
+    loosens = 0 if price or row.lower == row.upper else 1 if row.nearest_bound(total) == row.upper else -1
     ends = [direction * math.inf if direction == loosens else furthest(direction) for direction in (-1, 1)]
     low, high = sorted(map(row.shown, ends))
     return low, high

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+from lpmdp.base.arrays import Floats
 from lpmdp.mdp.answer import Impossibility, Optimum
 from lpmdp.mdp.check import Check
 from lpmdp.mdp.limits import Limit
@@ -32,6 +33,11 @@ class Task(Protocol):
 
     def trial(self, mdp: MDP, limits: Sequence[Limit] | None = None) -> Optimum | Impossibility:
         """Solve an MDP under the rules, and under these limits or the task's own."""
+
+    def whole_numbers(
+        self, cost: Floats, count: int, rows: Sequence[tuple[Any, Any, Any]], lower: Floats, upper: Floats
+    ) -> Floats | None:
+        """The first `count` variables, which are whole, of a cheap point within each (matrix, lower, upper) of rows."""
 
     def least_common_bound(self, mdp: MDP, sharing: Sequence[Limit], others: Sequence[Limit]) -> float | None:
         """The least `max` that would do for all of `sharing`, or None if the others cannot be met at all."""

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from lpmdp.base.arrays import Floats
 from lpmdp.lp.optimiser import Optimiser
 from lpmdp.mdp.answer import Impossibility, Optimum
 from lpmdp.mdp.limits import Limit, measure_row
@@ -43,6 +45,13 @@ class Job:
     def trial(self, mdp: MDP, limits: Sequence[Limit] | None = None) -> Optimum | Impossibility:
         limits = self.limits if limits is None else limits
         return self._optimiser(mdp, limits, "auto" if limits else "decomposition").solve()
+
+    def whole_numbers(
+        self, cost: Floats, count: int, rows: Sequence[tuple[Any, Any, Any]], lower: Floats, upper: Floats
+    ) -> Floats | None:
+        from lpmdp.lp.rounding import whole_numbers
+
+        return whole_numbers(cost, count, rows, lower, upper)
 
     def least_common_bound(self, mdp: MDP, sharing: Sequence[Limit], others: Sequence[Limit]) -> float | None:
         from lpmdp.lp.common_bound import least_common_bound

@@ -14,6 +14,7 @@ from lpmdp.lp.optimiser import OUT_OF_TIME, Optimiser
 from lpmdp.lp.ranging import price_ranges
 from lpmdp.mdp.answer import Optimum
 from lpmdp.mdp.check import Check
+from lpmdp.mdp.limits import priced_bounds
 from lpmdp.problems.kinds import Model
 from lpmdp.problems.search import SEARCH_TOLERANCE
 from lpmdp.problems.task import Choice
@@ -51,7 +52,7 @@ def solve(
             optimum = replace(optimum, stopped=OUT_OF_TIME)
         checks: dict[str, Check] = {}
         extras: dict[str, Any] = {}
-        if deterministic and not optimum.stopped:
+        if deterministic and optimum.stopped != OUT_OF_TIME:
             optimum = _unmixed(request, optimiser, optimum, checks, extras)
         if exact and not optimum.stopped:
             optimum = _exact(request, optimum, checks, extras)
@@ -108,20 +109,28 @@ def _unmixed(
 ) -> Optimum:
     from lpmdp.lp.deterministic import Unmixed, best_deterministic
 
-    mdp, mixes = mixed.plan.mdp, mixed.plan.policy.mixes(mixed.plan.mdp)
+    # An optimum that no stationary policy reaches is only a bound, which a search must start from just the same.
+    mdp, mixes = mixed.plan.mdp, bool(mixed.stopped) or mixed.plan.policy.mixes(mixed.plan.mdp)
+    least = (
+        mdp.start_value(mixed.priced_values) - priced_bounds(mixed.rows, mixed.prices)
+        if mixed.stopped
+        else mixed.plan.cost
+    )
+    to_rate = mdp.sign * mdp.rate_factor
     found = best_deterministic(optimiser.evaluator, mixed) if mixes else Unmixed(mixed.plan, mixed.plan.cost, True)
     if found.plan is None and found.finished:
-        cost = request.problem.units.rate(mixed.plan.cost_rate, 9)
-        says = f"No policy that does not mix meets the limits. One that mixes does, at {cost}."
+        other = "changes with time" if mixed.stopped else "mixes"
+        cost = request.problem.units.rate(to_rate * least, 9)
+        says = f"No policy that does not mix meets the limits. One that {other} does, at {cost}."
         raise Infeasible(request, [says], [limit.label for limit in request.limits], method="milp").as_error()
     if found.plan is None:
         return replace(
             mixed, stopped="The time limit came before any policy that does not mix was found. This one mixes."
         )
     extras["deterministic"] = {
-        "mixed_cost_rate": mixed.plan.cost_rate,
-        "extra_cost_rate": found.plan.cost_rate - mixed.plan.cost_rate,
-        "bound": mdp.sign * mdp.rate_factor * max(found.bound, mixed.plan.cost),
+        "mixed_cost_rate": to_rate * least,
+        "extra_cost_rate": to_rate * (found.plan.cost - least),
+        "bound": to_rate * max(found.bound, least),
     }
     if not mixes:
         return mixed

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import tomli_w
+from pyomo.opt import guess_format
 
 from lpmdp.base.disk import make_folder, writing
 from lpmdp.base.errors import InputError
@@ -18,6 +19,7 @@ from lpmdp.mdp.model import MDP
 from lpmdp.mdp.rules import apply_rules
 from lpmdp.mdp.size import check_size
 from lpmdp.problems.kinds import Model
+from lpmdp.problems.table import Given
 from lpmdp.solving.conflict import explain
 from lpmdp.solving.job import Job
 from lpmdp.solving.request import Constraints, Request
@@ -43,7 +45,7 @@ def export(model: Model, file: str | os.PathLike[str], constraints: Constraints 
 
         with writing(path, inputs) as draft:
             program = dual_lp(mdp, request.rows(mdp)).model
-            program.write(str(draft), format=form[1:], io_options={"labeler": _Names()})
+            program.write(str(draft), format=guess_format(f"file{form}"), io_options={"labeler": _Names()})
         return [path]
 
     request.rows(mdp)  # refuses a limit on an unknown measure
@@ -100,6 +102,10 @@ def _one_period(request: Request, mdp: MDP) -> MDP:
         return mdp
     if not mdp.objective.horizon:
         raise InputError("a table model has no limits by period. Export a fleet as .lp or .mps, or export one class.")
+    if isinstance(request.problem, Given):
+        raise InputError(
+            "an MDP object with a horizon has no single period left to write. Build it without the horizon."
+        )
     return apply_rules(request.problem.changed({"objective": {"criterion": "average"}}).build(), request.rules)
 
 

@@ -18,7 +18,7 @@ from lpmdp.base.outline import Outline, Section, Table, versions_section
 from lpmdp.base.result import Result, strict
 from lpmdp.base.version import RESULT_FORMAT
 from lpmdp.base.words import figure, listed
-from lpmdp.checks.certificate import certify
+from lpmdp.checks.certificate import certify, certify_cost
 from lpmdp.dp.evaluation import FINE_ACCURACY, Evaluator
 from lpmdp.dp.policy_iteration import policy_iteration
 from lpmdp.mdp.check import TOLERANCE, Check, checks_section
@@ -104,7 +104,10 @@ def _check(problem: Problem, saved: Mapping[str, Any], checks: dict[str, Check])
     checks["model"] = Check(not changes, says if changes else "its keys and tables are those that were solved")
 
     optimum = optimum_from(saved, mdp, request.rows(mdp))
-    checks["certificate"] = certify(optimum, optimal=saved["method"] != "milp" and saved["status"] == "optimal")
+    claimed = saved["status"] == "optimal"
+    checks["certificate"] = (
+        certify(optimum, optimal=saved["method"] != "milp") if claimed else certify_cost(optimum.plan)
+    )
     rebuilt = Solution(request, optimum, Choice(proof["choice"], slopes=proof["slopes"]), dict(checks), Sidelights())
     wrong = list(_wrong_figures(saved, rebuilt))
     says = "the cost, the policy, the values, the measures and the prices all follow from the model"
@@ -173,7 +176,11 @@ def _unproved(saved: Mapping[str, Any], rebuilt: Solution | None) -> list[str]:
             "The continuous choices are allowed by the model, they cost what is shown, and the policy is the best "
             "among them. That no other interval or improvement does better rests on the saved search's scan."
         )
-    if saved["method"] == "milp" or saved["status"] != "optimal":
+    if saved["status"] != "optimal":
+        doubts.append(
+            "The solve was stopped. The policy's figures are as shown, but it may break a limit, or not be best."
+        )
+    elif saved["method"] == "milp":
         doubts.append("The policy keeps the limits and costs what is shown. That it is the best is not proved here.")
     sealed = ["the prices' ranges"] * bool(saved["constraints"]) + list(saved["proof"]["further_decisions"])
     sealed += [name for name in ("uncertainty", "exact") if saved.get(name)]

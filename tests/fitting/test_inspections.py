@@ -82,6 +82,13 @@ def test_what_a_spreadsheet_does_to_levels_and_dates():
     assert "numbers for dates" in fit.warnings[0]
 
 
+def test_one_very_long_gap_does_not_hold_the_rate_down():
+    pairs = [(0.1, unit % 2) for unit in range(200)] + [(5000, 1)]
+    rows = [row for unit, (gap, state) in enumerate(pairs) for row in ((unit, 0, 0), (unit, gap, state))]
+    fit = lpmdp.fit("inspections", pd.DataFrame(rows, columns=["unit", "time", "state"]))
+    assert fit.parameters["wear_rate"] == approx([10 * np.log(2)], rel=1e-6)
+
+
 def test_ratings_that_fall_are_turned_round_with_a_warning():
     rows = simulated(50)
     fit = lpmdp.fit("inspections", rows.assign(state=9 - rows.state))

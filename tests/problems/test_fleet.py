@@ -59,6 +59,12 @@ def test_the_rounding_cost_of_a_large_fleet_is_the_same_from_its_near_pairs(monk
     assert solved("bridge-fleet").decisions["rounding_cost"] == approx(87.85, abs=0.005)
 
 
+def test_the_program_over_every_period_rounds_no_worse(monkeypatch):
+    near = bundled("bridge-fleet").decisions["rounding_cost"]
+    monkeypatch.setattr("lpmdp.problems.fleet.work_list._FREEDOMS", ())
+    assert 0 < solved("bridge-fleet").decisions["rounding_cost"] <= near + 1e-6
+
+
 def test_classes_of_several_kinds_add_up():
     classes = [
         {"name": "decks", "model": "bridge-decks", "counts": {6: 3}},

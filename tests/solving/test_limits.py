@@ -119,6 +119,14 @@ def test_an_optimum_that_no_stationary_policy_reaches_is_a_bound():
     mdp = lpmdp.MDP.from_arrays(cost, chances, measures={"usage": usage}, criterion="average")
     solution = lpmdp.solve(mdp, ["usage<=0.5"])
     assert (solution.status, solution.bound) == ("stopped", approx(0.5))
+    assert "may break a limit" in lpmdp.verify(mdp, solution).not_proved[0]
+    unmixed = lpmdp.solve(mdp, ["usage<=0.5"], deterministic=True)
+    assert (unmixed.status, unmixed.cost_rate, unmixed.deterministic["extra_cost_rate"]) == ("optimal", 1, approx(0.5))
+
+
+def test_an_equality_with_no_price_has_two_ends():
+    mdp = lpmdp.MDP.from_arrays([[1, 1, 5]], [[[1]] * 3], measures={"a": [[0, 2, 4]]}, discount_factor=0.9)
+    assert lpmdp.solve(mdp, ["a=1"]).constraints[0]["range"] == approx([0, 2])
 
 
 def test_a_time_limit_gives_the_best_so_far_and_a_bound():

@@ -35,7 +35,8 @@ def test_plain_highs_gives_the_same_objective(model, limits, form):
 
 @pytest.mark.parametrize("form", ["lp", "mps"])
 def test_names_are_readable_and_distinct(form):
-    subprocess.run([sys.executable, "-m", "lpmdp", "export", "forklift", f"forklift.{form}"], check=True)
+    command = [sys.executable, "-m", "lpmdp", "export", "forklift", f"forklift.{form}"]
+    assert subprocess.run(command, capture_output=True, text=True).stdout == f"Wrote forklift.{form}.\n"
     assert "x(2,minimal_0.75)" in by_plain_highs(f"forklift.{form}")[1]
     names = ["a b", "a+b", "<=1", "마모", "x" * 400]
     model = table_model(

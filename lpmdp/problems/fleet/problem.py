@@ -101,7 +101,9 @@ class Fleet(FleetKeys):
         if decisions["work_list"] is None:
             return ["No work list in whole assets was found near the plan that keeps period 1's limits."]
         if decisions["rounding_cost"] is None:
-            return ["After this work list in whole assets, the later limits cannot all be met. Loosen one a little."]
+            return [
+                "After this work list in whole assets, the later limits cannot all be met. No better list was found."
+            ]
         return []
 
     def sections(self, plan: Plan, decisions: Decisions) -> list[Section]:

@@ -2,9 +2,11 @@
 
 A small integer program picks the numbers. It keeps period 1's limits, and values what follows at the plan's own prices.
 Those hold only near the plan, so it may move a few assets at most. The later periods are then solved again, from
-where the whole assets leave the fleet.
+where the whole assets leave the fleet. If their limits can then not be met, a larger program heeds every period.
 """
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +16,7 @@ from lpmdp.base.arrays import Floats, inner
 from lpmdp.dp.value_iteration import backward_induction
 from lpmdp.mdp.answer import Optimum
 from lpmdp.mdp.check import TOLERANCE
+from lpmdp.mdp.equations import flow_matrix, incidence
 from lpmdp.mdp.limits import priced_bounds, priced_cost
 from lpmdp.mdp.model import MDP
 from lpmdp.problems.fleet.assets import Assets
@@ -22,7 +25,7 @@ from lpmdp.problems.task import Task
 
 # How many assets may leave or join a pair, beyond plain rounding, to use up the budget. Then none, if that fails.
 _FREEDOMS = (5, 0)
-_MOST_NODES, _NEAR_PAIRS = 500, 1000
+_NEAR_PAIRS, _MOST_PAIRS = 1000, 10_000
 
 
 @dataclass(frozen=True)
@@ -40,39 +43,43 @@ def rounded(optimum: Optimum, task: Task) -> Rounding | None:
     if np.allclose(planned, np.round(planned), rtol=0, atol=1e-7):
         return Rounding(np.round(planned), 0.0)
     found = None
-    for freedom in _FREEDOMS:
-        if (numbers := _whole_numbers(optimum, planned, freedom)) is not None:
+    for numbers in _candidates(optimum, task, planned):
+        if numbers is not None and _keeps_first_period(optimum, numbers):
             found = Rounding(numbers, _extra_cost(optimum, task, numbers))
             if found.cost is not None:
                 break
     return found
 
 
+def _candidates(optimum: Optimum, task: Task, planned: Floats) -> Iterator[Floats | None]:
+    yield from (_near_plan(optimum, task, planned, freedom) for freedom in _FREEDOMS)
+    if optimum.plan.mdp.pair_count <= _MOST_PAIRS:
+        yield _with_every_period(optimum, task, len(planned))
+
+
+def _keeps_first_period(optimum: Optimum, numbers: Floats) -> bool:
+    rows = (row for row in optimum.rows if _in_first_period(row.limit))
+    return all(row.excess(inner(row.amounts[: len(numbers)], numbers), 1.0) <= 1e-12 for row in rows)
+
+
+def _with_every_period(optimum: Optimum, task: Task, count: int) -> Floats | None:
+    mdp = optimum.plan.mdp
+    rows = [(row.amounts[None], row.lower, row.upper) for row in optimum.rows]
+    bounds = np.zeros(mdp.pair_count), np.full(mdp.pair_count, mdp.start.sum())
+    return task.whole_numbers(mdp.cost, count, [(flow_matrix(mdp), mdp.start, mdp.start), *rows], *bounds)
+
+
 def _in_first_period(limit: object) -> bool:
     return isinstance(limit, PeriodLimit) and limit.period == 1
 
 
-def _whole_numbers(optimum: Optimum, planned: Floats, freedom: int) -> Floats | None:
-    from scipy import optimize, sparse
-
+def _near_plan(optimum: Optimum, task: Task, planned: Floats, freedom: int) -> Floats | None:
     mdp, count = optimum.plan.mdp, len(planned)
     now = np.array([_in_first_period(row.limit) for row in optimum.rows])
-    cost = priced_cost(mdp.cost, optimum.rows, optimum.prices * ~now)
-    loss = mdp.reduced_costs(cost, optimum.priced_values)[:count]
-    state = mdp.state_of(np.arange(count))
-    assets = mdp.start[: state[-1] + 1]
-    constraints = [
-        optimize.LinearConstraint(sparse.csr_array((np.ones(count), (state, np.arange(count)))), assets, assets)
-    ]
-    rows = [row for row, own in zip(optimum.rows, now, strict=True) if own]
-    constraints += [optimize.LinearConstraint(row.amounts[:count], row.lower, row.upper) for row in rows]
-    bounds = optimize.Bounds((np.floor(planned + 1e-7) - freedom).clip(min=0), np.ceil(planned - 1e-7) + freedom)
-    options = {"node_limit": _MOST_NODES}
-    result = optimize.milp(loss, integrality=np.ones(count), bounds=bounds, constraints=constraints, options=options)
-    if result.x is None:
-        return None
-    numbers = np.round(result.x) + 0.0
-    return numbers if all(row.excess(inner(row.amounts[:count], numbers), 1.0) <= 1e-12 for row in rows) else None
+    loss = mdp.reduced_costs(priced_cost(mdp.cost, optimum.rows, optimum.prices * ~now), optimum.priced_values)
+    rows = [(row.amounts[None, :count], row.lower, row.upper) for row in itertools.compress(optimum.rows, now)]
+    bounds = (np.floor(planned + 1e-7) - freedom).clip(min=0), np.ceil(planned - 1e-7) + freedom
+    return task.whole_numbers(loss[:count], count, [(incidence(mdp)[:, :count], mdp.start, mdp.start), *rows], *bounds)
 
 
 def _extra_cost(optimum: Optimum, task: Task, numbers: Floats) -> float | None:
