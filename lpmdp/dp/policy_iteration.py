@@ -14,11 +14,12 @@ from lpmdp.base import clock
 from lpmdp.base.arrays import Floats, Ints, largest, pick
 from lpmdp.dp.evaluation import Evaluator
 from lpmdp.mdp.answer import Policy
-from lpmdp.mdp.model import Values
+from lpmdp.mdp.model import MDP, Values
 
 _ROUNDING = 2e-14
 _ROUGHLY = 0.015
 _ROUGH_ROUNDS = 40
+_FIRST_SWEEPS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,7 @@ def policy_iteration(evaluator: Evaluator, cost: Floats, start: Best | Ints | No
     """With `rounds`, it stops after so many, at a policy that is only better than the start."""
     mdp = evaluator.mdp
     values = start.values if isinstance(start, Best) else None
-    pairs = start.pairs if isinstance(start, Best) else mdp.argleast(cost) if start is None else start
+    pairs = start.pairs if isinstance(start, Best) else _first_policy(mdp, cost) if start is None else start
     roughly, seen = _ROUGHLY, set()
     for round_number in itertools.count(1):
         chain = evaluator.chain(Policy.of(pairs))
@@ -62,3 +63,11 @@ def policy_iteration(evaluator: Evaluator, cost: Floats, start: Best | Ints | No
             return Best(pairs, values, finished=False)
     assert values is not None
     return Best(pairs, values)
+
+
+def _first_policy(mdp: MDP, cost: Floats) -> Ints:
+    """Looking a few steps ahead costs less than the rounds that it saves."""
+    ahead = cost
+    for _ in range(_FIRST_SWEEPS):
+        ahead = mdp.look_ahead(cost, Values(0.0, mdp.least(ahead)))
+    return mdp.argleast(ahead)
