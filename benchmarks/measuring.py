@@ -58,7 +58,7 @@ def measure(*rivals: Preparation, cap: float = 900.0, fresh: bool = False) -> Me
         waiting = [pipe for pipe, _ in pipes if pipe.recv() is None]
         deadline = time.monotonic() + cap + _ENOUGH_SECONDS
         while waiting and (ready := connection.wait(waiting, max(deadline - time.monotonic(), 0))):
-            pipe = waiting.pop(waiting.index(ready[0]))  # type: ignore[arg-type]
+            pipe = waiting.pop(waiting.index(ready[0]))
             if (measured := pipe.recv()).answer is not None:
                 return measured
         return Measured(cap)

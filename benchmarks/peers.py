@@ -34,6 +34,10 @@ def _agree(peer: Measured, ours: object, tolerance: float) -> None:
         raise RuntimeError(f"a peer's answer differs from lpmdp's by {miss:.1e} of the largest value")
 
 
+def _memory(ours: Measured, peer: Measured) -> str:
+    return f"{ours.added:.0f}, {peer.added:.0f}".replace("nan", "-")
+
+
 def no_limits() -> None:
     names = [
         "lpmdp",
@@ -60,8 +64,8 @@ def no_limits() -> None:
         _agree(peers[-1], ours.answer[0], _HIGHS_AGREES)
         fastest = min(peers, key=lambda peer: peer.seconds)
         ratios.append(ours.seconds / fastest.seconds)
-        row(*label, ours, *peers, ratios[-1], checked.seconds / ours.seconds, f"{ours.added:.0f}, {fastest.added:.0f}")
-    print(f"\nGeometric mean of lpmdp / fastest peer: {geometric_mean(ratios):.2f}")
+        row(*label, ours, *peers, ratios[-1], checked.seconds / ours.seconds, _memory(ours, fastest))
+    print(f"\nGeometric mean of lpmdp / fastest peer: {geometric_mean(ratios):.3f}")
 
 
 def with_limits() -> None:
@@ -75,6 +79,5 @@ def with_limits() -> None:
             peer = measure(*(partial(solvers.highs, *given, method) for method in _METHODS), cap=_LIMITED_CAP)
             _agree(peer, ours.answer[0], _HIGHS_AGREES)
             ratios.append(peer.seconds / ours.seconds)
-            memory = f"{ours.added:.0f}, {peer.added:.0f}".replace("nan", "-")
-            row(*label, count, ours.answer[1], ours, peer, ratios[-1], memory)
+            row(*label, count, ours.answer[1], ours, peer, ratios[-1], _memory(ours, peer))
     print(f"\nGeometric mean of HiGHS / lpmdp: {geometric_mean(ratios):.1f}; least: {min(ratios):.1f}")

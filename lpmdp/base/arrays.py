@@ -28,7 +28,7 @@ def pick(array: Floats, indices: Ints) -> Floats:
 
 def largest(array: Floats | float) -> float:
     """The largest magnitude, 0 for an empty array, and NaN if any element is."""
-    return float(np.maximum(np.max(array, initial=0.0), -np.min(array, initial=0.0)))
+    return float(max(np.maximum.reduce(array, None, initial=0.0), -np.minimum.reduce(array, None, initial=0.0)))
 
 
 def inner(left: Floats, right: Floats) -> float:

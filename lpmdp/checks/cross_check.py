@@ -22,7 +22,7 @@ _SMALL_MODEL = 200_000
 _SMALL_MODEL_WORK = 300_000_000
 _SWEEP_OVERHEAD = 15_000
 # A large model may take this many times as long as its solve did.
-_TIME_SHARE = 1.6
+_TIME_SHARE = 1.3
 
 
 def cross_check(optimum: Optimum, solve_seconds: float = 0.0, *, optimal: bool = True) -> Check:

@@ -135,6 +135,8 @@ class System:
                 lost, residual = residual[self.anchor], self.kernel.expect(residual)
                 residual -= lost * border
             correction += residual
+            if step % 2 == 0:  # a norm costs a good part of a product
+                continue
             goal = goal or max(enough(correction), _ROUNDING * first)
             if (size := norm(residual)) <= goal:
                 return correction, True
@@ -181,7 +183,8 @@ class System:
         matrix.data *= matrix.indices > np.repeat(np.arange(self.size, dtype=np.int32), np.diff(matrix.indptr))
         places = np.arange(self.size + 1, dtype=matrix.indices.dtype)
         triangle = sparse.csr_array((np.where(diagonal > 1e-12, diagonal, 1.0), places[:-1], places)) - matrix
-        return splu(triangle.T, permc_spec="NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
+        options = {"Equil": False, "SymmetricMode": True}
+        return splu(triangle.T, permc_spec="NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1, options=options)
 
     def _factored(self, right: Floats, transposed: bool) -> Floats:
         if self.size <= _DENSE_STATES:
