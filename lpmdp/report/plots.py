@@ -139,7 +139,7 @@ def _ticks(axis: Axis, names: Sequence[str], logarithmic: bool, data: Sequence[A
     axis.set_tick_params(labelfontfamily=_font()["fontfamily"], labelsize=9)
     if names:
         longest = min(max(map(len, names)), _LONGEST_NAME)
-        axis.set_major_locator(MaxNLocator(max(2, min(12, 44 // (longest + 2))), integer=True, min_n_ticks=1))
+        axis.set_major_locator(MaxNLocator(max(2, min(12, 50 // (longest + 2))), integer=True, min_n_ticks=1))
         axis.set_major_formatter(
             FuncFormatter(lambda at, _: _literal(names[int(at)]) if at == int(at) and 0 <= at < len(names) else "")
         )

@@ -11,7 +11,7 @@ import numpy as np
 from lpmdp.base.arrays import largest
 from lpmdp.base.outline import Chart, Outline, Table
 from lpmdp.base.result import Result
-from lpmdp.base.words import figure
+from lpmdp.base.words import figure, listed, quoted
 from lpmdp.mdp.answer import Optimum, Plan
 from lpmdp.mdp.check import TOLERANCE, Check
 from lpmdp.mdp.horizon import opening_states
@@ -141,7 +141,8 @@ class Solution(Result):
         problem, optimum = self._request.problem, self._optimum
         warnings = [*problem.doubts(), *self._choice.warnings, *problem.cautions(self._plan, self.decisions)]
         if optimum.stopped:
-            return [optimum.stopped, *warnings]
+            broken = listed(quoted(row.name) for row in optimum.rows if self._plan.excess(row) > TOLERANCE)
+            return [optimum.stopped + f" This policy breaks {broken}." * bool(broken), *warnings]
         gains = (self._plan.values.level, optimum.priced_values.level)
         if any(np.ptp(gain) > TOLERANCE * largest(gain) for gain in gains):
             low, high = sorted(self._plan.mdp.sign * end(gains[0]) for end in (np.min, np.max))
