@@ -74,7 +74,7 @@ def certify(optimum: Optimum, *, optimal: bool = True) -> Check:
     if not optimal:
         claim, error = "the policy keeps within the limits and costs what is shown", value_error
     says = "; ".join(found) or f"{claim}, to within {max(error / size, 1e-16):.0e} of the largest value"
-    figures = {**residuals, "error_bound": error, "bound": mdp.sign * mdp.rate_factor * bound.least}
+    figures = {**residuals, "error_bound": error, "bound": mdp.to_rate * bound.least}
     return Check(not found, says, {**figures, "tolerance": TOLERANCE})
 
 

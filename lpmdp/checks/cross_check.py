@@ -50,7 +50,7 @@ def cross_check(optimum: Optimum, solve_seconds: float = 0.0, *, optimal: bool =
     misses = [np.max(bounds.lower - values), np.max(values - bounds.upper), (least - plan.cost) / weight]
     miss = float(np.max([*misses, (plan.cost - most) / weight] if optimal else misses)) / size
     width = largest(bounds.upper - bounds.lower) / size
-    closed, to_rate = width <= 1.01 * TOLERANCE, mdp.sign * mdp.rate_factor
+    closed, to_rate = width <= 1.01 * TOLERANCE, mdp.to_rate
     lower, upper = sorted((to_rate * least, to_rate * most))
     work = f"{counted(bounds.sweeps, 'sweep')} from zero" if mdp.stages is None else "backward induction"
     subject = "the answer" if optimal else "the bound that mixing reaches"

@@ -101,10 +101,9 @@ class Simulator:
         mdp, rate = self._mdp, self._mdp.objective.rate
         state = self._starts(runs, self._plan.state_occupation if mdp.average else mdp.start)
         cost, time = np.zeros(len(state)), np.zeros(len(state))
-        steps = self.steps if mdp.average or self._periods else 100 * _MOST_STEPS
-        for going, began, outcome in self._walk(
-            state, steps, -math.log(FORGOTTEN) / rate if steps != self.steps else math.inf
-        ):
+        endless = not mdp.average and not self._periods
+        steps, until = (100 * _MOST_STEPS, -math.log(FORGOTTEN) / rate) if endless else (self.steps, math.inf)
+        for going, began, outcome in self._walk(state, steps, until):
             cost[going] += outcome.cost * np.exp(-rate * began)
             time[going] += outcome.elapsed
             clock.progress(f"simulating: {done:,} of {wanted:,} runs done")

@@ -54,16 +54,20 @@ class Inspections(InspectionColumns):
         )
 
 
+def _generator(rates: Floats) -> Floats:
+    return np.diag(rates, 1) - np.diag(np.append(rates, 0))
+
+
 def period_matrix(rates: Floats, period: float) -> Floats:
     from scipy.linalg import expm
 
-    return expm(period * (np.diag(rates, 1) - np.diag(np.append(rates, 0)))).clip(0, 1)
+    return expm(period * _generator(rates)).clip(0, 1)
 
 
 def _chances(rates: Floats, gaps: Floats) -> Floats:
     """P(gap), flattened, by uniformisation and squaring: no term is negative, so tiny chances keep their digits."""
     size, fastest = len(rates) + 1, float(rates.max())
-    step = np.eye(size) + (np.diag(rates, 1) - np.diag(np.append(rates, 0))) / fastest
+    step = np.eye(size) + _generator(rates) / fastest
     powers = [np.eye(size)]
     for _ in range(size + 6 * _MEAN_STEPS):
         powers.append(powers[-1] @ step)

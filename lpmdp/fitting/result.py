@@ -61,7 +61,7 @@ class Fit(Result):
     @property
     def keys(self) -> dict[str, Any]:
         """As a model takes it: `lpmdp.Renewal(**fit.keys, ...)`."""
-        return self._with_unit(self._as_key(self._ranked[0].values()), 17)
+        return self._with_unit(17)
 
     @property
     def ranking(self) -> list[dict[str, Any]]:
@@ -100,13 +100,17 @@ class Fit(Result):
         named = self._named(self._ranked[0], values)
         return {"distribution": self.form, **named} if self._key == "lifetime" else named.get(self._key, named)
 
-    def _with_unit(self, value: Any, digits: int) -> dict[str, Any]:
+    @property
+    def _value(self) -> Any:
+        return self._as_key(self._ranked[0].values())
+
+    def _with_unit(self, digits: int) -> dict[str, Any]:
         """Rates from dates carry their unit, so that a model in another unit converts them."""
         unit = self._extras.get("time_unit")
-        return {self._key: [f"{rate:.{digits}g} / {unit}" for rate in value] if unit else value}
+        return {self._key: [f"{rate:.{digits}g} / {unit}" for rate in self._value] if unit else self._value}
 
     def _line(self) -> str:
-        return f"{self._key} = {_toml(self._with_unit(self._as_key(self._ranked[0].values()), 7)[self._key])}"
+        return f"{self._key} = {_toml(self._with_unit(7)[self._key])}"
 
     def _content(self) -> dict[str, Any]:
         return {

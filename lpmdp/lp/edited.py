@@ -52,7 +52,7 @@ class EditedProgram:
     def duals(self) -> dict[str, float]:
         """The change in the cost rate per unit rise of each row's bound."""
         mdp = self._formulation.mdp
-        return {name: float(mdp.sign * mdp.rate_factor * self.run.duals[at]) + 0.0 for at, name in self._names.items()}
+        return {name: float(mdp.to_rate * self.run.duals[at]) + 0.0 for at, name in self._names.items()}
 
     @cached_property
     def optimum(self) -> Optimum:

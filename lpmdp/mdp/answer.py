@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lpmdp.base.arrays import Floats, Ints, constant, inner, pick
+from lpmdp.mdp.horizon import opening_states
 from lpmdp.mdp.limits import Row, measure_names, measure_row
 from lpmdp.mdp.model import MDP, Values
 
@@ -70,6 +71,13 @@ class Plan:
     def total(self, amounts: Floats) -> float:
         return inner(pick(amounts, self.policy.pairs), self.occupation)
 
+    def shown(self, row: Row) -> float:
+        """The row's total, in the user's units."""
+        return row.shown(self.total(row.amounts))
+
+    def rate(self, measure: str) -> float:
+        return self.shown(measure_row(self.mdp, measure))
+
     def excess(self, row: Row) -> float:
         return row.excess(self.total(row.amounts), float(self.occupation.sum()))
 
@@ -80,7 +88,11 @@ class Plan:
 
     @property
     def cost_rate(self) -> float:
-        return self.mdp.sign * self.mdp.rate_factor * self.cost
+        return self.mdp.to_rate * self.cost
+
+    @property
+    def present_value(self) -> float | None:
+        return None if self.mdp.average else self.mdp.sign * self.cost
 
     @property
     def state_values(self) -> Floats:
@@ -88,9 +100,13 @@ class Plan:
         return self.mdp.sign * (self.values.relative + (0.0 if self.mdp.average else self.values.level)) + 0.0
 
     @cached_property
+    def labelled_values(self) -> dict[str, float]:
+        """With a horizon, those of period 1."""
+        return dict(zip(opening_states(self.mdp), self.state_values.tolist(), strict=False))
+
+    @cached_property
     def measures(self) -> dict[str, float]:
-        rows = {name: measure_row(self.mdp, name) for name in measure_names(self.mdp)}
-        return {name: row.shown(self.total(row.amounts)) for name, row in rows.items()}
+        return {name: self.rate(name) for name in measure_names(self.mdp)}
 
     @property
     def state_occupation(self) -> Floats:

@@ -121,6 +121,11 @@ class MDP:
         return self.objective.average
 
     @property
+    def to_rate(self) -> float:
+        """Turns a cost that is minimised into a rate in the user's sign."""
+        return self.sign * self.rate_factor
+
+    @property
     def clock(self) -> Floats:
         """What multiplies `Values.level` in each pair's equation."""
         return self.duration if self.average else self.leak

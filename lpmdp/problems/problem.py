@@ -227,9 +227,7 @@ class Problem(Keys):
         """The cost rate, in parts that add up to it."""
         mdp, pairs = plan.mdp, plan.policy.pairs
         totals = np.bincount(mdp.action_of(pairs), plan.occupation * mdp.cost[pairs])
-        return {
-            mdp.actions.texts[code]: mdp.sign * mdp.rate_factor * total for code, total in enumerate(totals) if total
-        }
+        return {mdp.actions.texts[code]: mdp.to_rate * total for code, total in enumerate(totals) if total}
 
     def charts(self, plan: Plan, choice: Any, decisions: Decisions) -> list[Chart]:
         return [policy_chart(plan, self.state_noun), time_chart(plan, self.state_noun)]

@@ -28,7 +28,7 @@ class Fitted:
 
     @property
     def value(self) -> Any:
-        return self._converted(self.fit._as_key(self.fit._ranked[0].values()))
+        return self._converted(self.fit._value)
 
     def ends(self) -> Iterator[tuple[Any, Any]]:
         return ((self._converted(low), self._converted(high)) for low, high in self.fit._ends())

@@ -69,7 +69,4 @@ class Job:
     def furthest(self, measure: str, direction: float) -> float | None:
         """The least rate of a measure within the limits, or with direction −1 the most. None if they cannot be met."""
         answer = replace(self, goal=Goal(measure, direction)).run().answer
-        if not isinstance(answer, Optimum):
-            return None
-        row = measure_row(answer.plan.mdp, measure)
-        return row.shown(answer.plan.total(row.amounts))
+        return answer.plan.rate(measure) if isinstance(answer, Optimum) else None

@@ -32,7 +32,7 @@ class LongRun:
         for limit in limits:
             row = limit.row(self._plan.mdp)
             if self._plan.excess(row) > 1e-7:
-                value = row.shown(self._plan.total(row.amounts))
+                value = self._plan.shown(row)
                 text = (
                     f"The limit {quoted(limit.label)} ({limit}) holds only in discounted terms, which favour the early "
                     f"years: in the long run this policy's {limit.measure} is {figure(value)}."

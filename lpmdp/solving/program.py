@@ -34,18 +34,23 @@ def formulate(model: Model, constraints: Constraints = ()) -> "Program":
     return Program(Request.of(model, constraints))
 
 
+def proposed(request: Request) -> Any:
+    """The values that a kind's search proposes under the limits, or None for a kind that has no search."""
+    if not request.problem.searches:
+        return None
+    job = Job(request, request.limits)
+    if (attempt := job.run()).optimiser is None:
+        raise explain(job, attempt).as_error()
+    return attempt.choice.values
+
+
 class Program:
     """`model` is a plain Pyomo ConcreteModel, and `model.x[state, action]` is the occupation measure."""
 
     def __init__(self, request: Request) -> None:
-        self._request, self._choice = request, Choice()
-        if request.problem.searches:
-            job = Job(request, request.limits)
-            attempt = job.run()
-            if attempt.optimiser is None:
-                raise explain(job, attempt).as_error()
-            warning = "The continuous choices were made before your own rows were added, and do not heed them."
-            self._choice = Choice(attempt.choice.values, warnings=[warning])
+        warning = "The continuous choices were made before your own rows were added, and do not heed them."
+        self._request = request
+        self._choice = Choice(proposed(request), warnings=[warning] * request.problem.searches)
         self._mdp = request.mdp(self._choice.values)
         self._formulation = dual_lp(self._mdp, request.rows(self._mdp))
         self.model = self._formulation.model
@@ -57,9 +62,7 @@ class Program:
         """A Pyomo expression for the rate of a measure, or of `"cost"`, per time unit."""
         mdp = self._mdp
         is_cost = measure in ("cost", "cost_rate") and measure not in mdp.measures
-        return rate(
-            Row(mdp.cost, mdp.sign * mdp.rate_factor) if is_cost else measure_row(mdp, measure), self._formulation.x
-        )
+        return rate(Row(mdp.cost, mdp.to_rate) if is_cost else measure_row(mdp, measure), self._formulation.x)
 
     def solve(self, *, time_limit: float | None = None, cross_check: bool = True) -> Solution:
         """Solve the model as it now stands. Its variables then hold their values."""

@@ -14,7 +14,6 @@ from lpmdp.base.result import Result
 from lpmdp.base.words import figure, listed, quoted
 from lpmdp.mdp.answer import Optimum, Plan
 from lpmdp.mdp.check import TOLERANCE, Check
-from lpmdp.mdp.horizon import opening_states
 from lpmdp.mdp.limits import Row
 from lpmdp.problems.problem import Decisions
 from lpmdp.problems.task import Choice
@@ -66,7 +65,7 @@ class Solution(Result):
 
     @property
     def present_value(self) -> float | None:
-        return None if self._plan.mdp.average else self._plan.mdp.sign * self._plan.cost
+        return self._plan.present_value
 
     @property
     def bound(self) -> float | None:
@@ -83,7 +82,7 @@ class Solution(Result):
     def values(self) -> "pd.Series":
         import pandas as pd
 
-        return pd.Series(self._values, name="value").rename_axis("state")
+        return pd.Series(self._plan.labelled_values, name="value").rename_axis("state")
 
     @cached_property
     def policy(self) -> "pd.DataFrame":
@@ -174,10 +173,6 @@ class Solution(Result):
         return self._sidelights.decisions() if self._sidelights.decisions else {}
 
     @cached_property
-    def _values(self) -> dict[str, float]:
-        return dict(zip(opening_states(self._plan.mdp), self._plan.state_values.tolist(), strict=False))
-
-    @cached_property
     def _policy(self) -> Table:
         columns = self._plan.policy.columns(self._plan.mdp)
         return Table("policy", columns, {"interval": self._request.problem.units.times})
@@ -202,7 +197,7 @@ class Solution(Result):
             )
         return {
             **row.limit.to_keys(),
-            "value": row.shown(self._plan.total(row.amounts)),
+            "value": self._plan.shown(row),
             "binding": bool(abs(self._plan.excess(row)) <= 10 * TOLERANCE),
             "shadow_price": None if price is None else price + 0.0,
             "range": None if span is None else list(span),
@@ -220,7 +215,7 @@ class Solution(Result):
             "cost_rate": self.cost_rate,
             "present_value": self.present_value,
             "bound": self.bound,
-            "values": self._values,
+            "values": self._plan.labelled_values,
             "policy": self._policy.records(),
             "decisions": self.decisions,
             "measures": self.measures,

@@ -116,11 +116,10 @@ def _unmixed(
         if mixed.stopped
         else mixed.plan.cost
     )
-    to_rate = mdp.sign * mdp.rate_factor
     found = best_deterministic(optimiser.evaluator, mixed) if mixes else Unmixed(mixed.plan, mixed.plan.cost, True)
     if found.plan is None and found.finished:
         other = "changes with time" if mixed.stopped else "mixes"
-        cost = request.problem.units.rate(to_rate * least, 9)
+        cost = request.problem.units.rate(mdp.to_rate * least, 9)
         says = f"No policy that does not mix meets the limits. One that {other} does, at {cost}."
         raise Infeasible(request, [says], [limit.label for limit in request.limits], method="milp").as_error()
     if found.plan is None:
@@ -128,9 +127,9 @@ def _unmixed(
             mixed, stopped="The time limit came before any policy that does not mix was found. This one mixes."
         )
     extras["deterministic"] = {
-        "mixed_cost_rate": to_rate * least,
-        "extra_cost_rate": to_rate * (found.plan.cost - least),
-        "bound": to_rate * max(found.bound, least),
+        "mixed_cost_rate": mdp.to_rate * least,
+        "extra_cost_rate": mdp.to_rate * (found.plan.cost - least),
+        "bound": mdp.to_rate * max(found.bound, least),
     }
     if not mixes:
         return mixed

@@ -46,7 +46,7 @@ def outline(solution: "Solution") -> Outline:
 
 def tables(solution: "Solution") -> list[Table]:
     units = solution._request.problem.units
-    values = {"state": list(solution._values), "value": list(solution._values.values())}
+    values = {"state": list(solution._plan.labelled_values), "value": list(solution._plan.labelled_values.values())}
     own = [
         Table.of_rows(name, rows)
         for name, rows in solution.decisions.items()

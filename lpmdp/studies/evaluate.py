@@ -16,7 +16,6 @@ from lpmdp.checks.certificate import certify_cost
 from lpmdp.dp.evaluation import evaluate_policy
 from lpmdp.mdp.answer import Plan, Policy
 from lpmdp.mdp.check import TOLERANCE, Check, checks_section
-from lpmdp.mdp.horizon import opening_states
 from lpmdp.problems.kinds import Model
 from lpmdp.solving.given_policy import GivenPolicy, given_policy
 from lpmdp.solving.long_run import LongRun
@@ -101,7 +100,7 @@ class Evaluation(Result):
         return [
             {
                 **limit.to_keys(),
-                "value": row.shown(plan.total(row.amounts)),
+                "value": plan.shown(row),
                 "met": bool(plan.excess(row) <= 10 * TOLERANCE),
             }
             for limit, row in zip(self._request.limits, self._request.rows(plan.mdp), strict=True)
@@ -133,10 +132,10 @@ class Evaluation(Result):
             "kind": self._request.problem.kind,
             "name": self._request.problem.title,
             "cost_rate": self.cost_rate,
-            "present_value": None if plan.mdp.average else plan.mdp.sign * plan.cost,
+            "present_value": plan.present_value,
             "optimal_cost_rate": self.optimal_cost_rate,
             "loss": self.loss,
-            "values": dict(zip(opening_states(plan.mdp), plan.state_values.tolist(), strict=False)),
+            "values": plan.labelled_values,
             "policy": Table("policy", plan.policy.columns(plan.mdp)).records(),
             "decisions": self._decisions,
             "measures": self.measures,

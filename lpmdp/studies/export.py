@@ -20,8 +20,7 @@ from lpmdp.mdp.rules import apply_rules
 from lpmdp.mdp.size import check_size
 from lpmdp.problems.kinds import Model
 from lpmdp.problems.table import Given
-from lpmdp.solving.conflict import explain
-from lpmdp.solving.job import Job
+from lpmdp.solving.program import proposed
 from lpmdp.solving.request import Constraints, Request
 from lpmdp.tables.writing import write_csv, write_workbook
 
@@ -38,7 +37,7 @@ def export(model: Model, file: str | os.PathLike[str], constraints: Constraints 
     form = "" if path.is_dir() else path.suffix.lower()
     if form not in (".lp", ".mps", ".xlsx", ""):
         raise InputError(f"{path}: the ending does not name a form. End it in .lp, .mps or .xlsx, or name a folder.")
-    mdp = _mdp(request)
+    mdp = request.mdp(proposed(request))
     inputs = request.problem.inputs()
     if form in (".lp", ".mps"):
         import pyomo.environ  # noqa: F401 (it registers the writers)
@@ -63,15 +62,6 @@ def export(model: Model, file: str | os.PathLike[str], constraints: Constraints 
         for table, sheet in zip(tables, sheets, strict=True):
             write_csv(table, sheet)
     return files
-
-
-def _mdp(request: Request) -> MDP:
-    if not request.problem.searches:
-        return request.mdp()
-    job = Job(request, request.limits)
-    if (attempt := job.run()).optimiser is None:
-        raise explain(job, attempt).as_error()
-    return attempt.optimiser.mdp
 
 
 class _Names:

@@ -61,7 +61,7 @@ def frontier(
             plans = [point.plan for point in points]
     if not complete:
         warnings.append("The time limit came first. Each point is on the curve, which may run under the lines between.")
-    plans.sort(key=lambda plan: _rate(plan, measure))
+    plans.sort(key=lambda plan: plan.rate(measure))
     return Frontier(request, measure, plans, "optimal" if complete else "stopped", warnings + request.problem.doubts())
 
 
@@ -74,13 +74,8 @@ def _without_limits_on(measure: str, request: Request) -> Request:
     return request if len(added) == len(request.added) else Request(problem, added)
 
 
-def _rate(plan: Plan, measure: str) -> float:
-    row = measure_row(plan.mdp, measure)
-    return row.shown(plan.total(row.amounts))
-
-
 def _sampled(request: Request, measure: str, direction: float, free: Plan) -> tuple[list[Plan], bool]:
-    loosest, tightest = _rate(free, measure), Job(request, request.limits).furthest(measure, direction)
+    loosest, tightest = free.rate(measure), Job(request, request.limits).furthest(measure, direction)
     plans = [free]
     if tightest is None or not direction * (loosest - tightest) > 1e-6 * abs(loosest):
         return plans, True
@@ -122,7 +117,7 @@ class Frontier(Result):
     @cached_property
     def _curve(self) -> Table:
         units, plans = self._request.problem.units, self._plans
-        bounds, costs = [_rate(plan, self.measure) for plan in plans], [plan.cost_rate for plan in plans]
+        bounds, costs = [plan.rate(self.measure) for plan in plans], [plan.cost_rate for plan in plans]
         columns = {
             "bound": bounds,
             "cost_rate": costs,

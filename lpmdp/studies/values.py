@@ -32,10 +32,7 @@ def check_values(model: Model, values: Any) -> "ValueCheck":
     loss = mdp.reduced_costs(mdp.cost, claimed := Values(level, given - level))
     room = mdp.least(loss / pace.by_pair)
     mass = np.ones(mdp.state_count) * (1.0 if mdp.average else 1.0 + pace.tilt)
-    ends = [
-        mdp.sign * mdp.rate_factor * (mdp.start_value(claimed) + end * inner(mdp.start, mass))
-        for end in (room.min(), room.max())
-    ]
+    ends = [mdp.to_rate * (mdp.start_value(claimed) + end * inner(mdp.start, mass)) for end in (room.min(), room.max())]
 
     evaluator, greedy = Evaluator(mdp, FINE_ACCURACY), mdp.argleast(loss)
     own, best = evaluator.plan(Policy.of(greedy)), policy_iteration(evaluator, mdp.cost, greedy).values
@@ -44,7 +41,7 @@ def check_values(model: Model, values: Any) -> "ValueCheck":
         error=None if mdp.average else largest(best.level + best.relative - given),
         lower=float(min(ends)),
         upper=float(max(ends)),
-        optimal_cost_rate=mdp.sign * mdp.rate_factor * mdp.start_value(best),
+        optimal_cost_rate=mdp.to_rate * mdp.start_value(best),
         policy_loss=mdp.rate_factor * max(own.cost - mdp.start_value(best), 0.0),
     )
 

@@ -125,7 +125,7 @@ def _wrong_figures(saved: Mapping[str, Any], rebuilt: Solution) -> Iterator[str]
     own = {"kind": problem.kind, "name": problem.title, "time_unit": problem.time_unit, "currency": problem.currency}
     for name in _DERIVED:
         yield from _differences(saved[name], strict(own[name] if name in own else getattr(rebuilt, name)), name)
-    yield from _differences(saved["values"], rebuilt._values, "values", floor=largest(plan.state_values))
+    yield from _differences(saved["values"], plan.labelled_values, "values", floor=largest(plan.state_values))
     yield from _differences(saved["policy"], strict(rebuilt._policy.records()), "policy")
     decisions = {
         name: value for name, value in saved["decisions"].items() if name not in saved["proof"]["further_decisions"]
@@ -139,7 +139,7 @@ def _wrong_figures(saved: Mapping[str, Any], rebuilt: Solution) -> Iterator[str]
     yield from _differences(claimed, true, "constraints")
     if saved["free_cost_rate"] is not None and not problem.searches:
         free = policy_iteration(Evaluator(plan.mdp, FINE_ACCURACY), plan.mdp.cost, plan.policy.main_pairs(plan.mdp))
-        cost_rate = plan.mdp.sign * plan.mdp.rate_factor * plan.mdp.start_value(free.values)
+        cost_rate = plan.mdp.to_rate * plan.mdp.start_value(free.values)
         yield from _differences(saved["free_cost_rate"], cost_rate, "free_cost_rate", floor=abs(plan.cost_rate))
 
 

@@ -53,13 +53,18 @@ def member(fleet: FleetKeys, keys: AssetClass) -> Member:
             raise InputError('its model has no measure "spend" for the budget to limit. Add that column to its costs.')
         if keys.counts is not None:
             return Member(keys.name, problem, mdp, by_state(keys.counts, mdp.states, "counts"), None)
-        sheet = fleet._origin.table(f"{keys.name}.inventory", keys.inventory, (keys.columns.asset, keys.columns.state))
+        sheet = _inventory(fleet, keys)
         names = _assets_by_state(sheet, keys.columns, mdp.states, by_age=problem.kind == "replacement")
         return Member(keys.name, problem, mdp, np.array([len(own) for own in names], dtype=float), names)
     except InputError as error:
-        is_inventory = isinstance(error, MissingColumn) and quoted(keys.columns.asset) in str(error)
-        cure = ' Or name your own: columns = { asset = "Tag", state = "Age" }.' * is_inventory
-        raise InputError(f"class {quoted(keys.name)}: {error}{cure}") from None
+        raise InputError(f"class {quoted(keys.name)}: {error}") from None
+
+
+def _inventory(fleet: FleetKeys, keys: AssetClass) -> Sheet:
+    try:
+        return fleet._origin.table(f"{keys.name}.inventory", keys.inventory, (keys.columns.asset, keys.columns.state))
+    except MissingColumn as error:
+        raise InputError(f'{error} Or name your own: columns = {{ asset = "Tag", state = "Age" }}.') from None
 
 
 def _own_problem(fleet: FleetKeys, keys: AssetClass) -> Problem:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -46,26 +45,27 @@ def period_pairs(mdp: MDP, period: int) -> slice:
 def period_limits(fleet: FleetKeys, assets: Assets, given: Sequence[Limit]) -> list[Limit]:
     """The budgets, then the targets, then each given limit once for every period."""
 
-    def each_period(limit: Limit, name: str, weight: float, first: int = 1, states: Bools | None = None) -> list[Limit]:
-        common = partial(PeriodLimit, limit.measure, max=limit.max, min=limit.min, states=states)
-        return [
-            common(name=f"{name}, period {period}", period=period, weight=weight / assets.worth[period - 1])
-            for period in range(first, fleet.periods + 1)
-        ]
+    def in_period(period: int, limit: Limit, name: str, weight: float, states: Bools | None = None) -> Limit:
+        name, weight = f"{name}, period {period}", weight / assets.worth[period - 1]
+        return PeriodLimit(
+            limit.measure, max=limit.max, min=limit.min, name=name, period=period, weight=weight, states=states
+        )
 
-    plain = 1 / assets.stretch("spend")
+    plain, periods = 1 / assets.stretch("spend"), range(1, fleet.periods + 1)
     limits = [
-        each_period(Limit("spend", max=budget), "budget", plain, period)[0]
+        in_period(period, Limit("spend", max=budget), "budget", plain)
         for period, budget in enumerate(fleet.budgets, 1)
         if budget is not None
     ]
     for number, target in enumerate(fleet.targets, 1):
         among, states = _targeted(assets, target, number)
         limit, name = Limit("share", max=target.max_share, min=target.min_share), f"target {number}"
-        limits += each_period(limit, name, 1 / float(assets.counts[among].sum()), target.from_period, states)
+        weight = 1 / float(assets.counts[among].sum())
+        limits += [in_period(period, limit, name, weight, states) for period in periods[target.from_period - 1 :]]
     own = {limit.label.rpartition(",")[0] for limit in limits}
     for limit in given:
-        limits += each_period(limit, "added " * (limit.label in own) + limit.label, plain)
+        name = "added " * (limit.label in own) + limit.label
+        limits += [in_period(period, limit, name, plain) for period in periods]
     return limits
 
 
