@@ -37,7 +37,7 @@ class Kernel(Protocol):
         """The kernel of these rows."""
 
     def matrix(self) -> sparse.csr_array:
-        """The explicit matrix, with no stored zeros."""
+        """The explicit matrix, with sorted rows and no stored zeros or repeated entries."""
 
     def draw(self, pairs: Ints, random: np.random.Generator) -> Ints:
         """A random next state for each of these pairs."""
@@ -75,13 +75,22 @@ class SparseKernel:
         return SparseKernel(self._matrix[pairs])
 
     def matrix(self) -> sparse.csr_array:
-        return self._matrix
+        return self._merged
 
     def draw(self, pairs: Ints, random: np.random.Generator) -> Ints:
         first, end = self._matrix.indptr[pairs], self._matrix.indptr[pairs + 1]
         below, above = self._cumulative[first], self._cumulative[end]
         entry = np.searchsorted(self._cumulative, below + random.random(len(pairs)) * (above - below), "right") - 1
         return self._matrix.indices[np.clip(entry, first, end - 1)]
+
+    @cached_property
+    def _merged(self) -> sparse.csr_array:
+        """A user's matrix may repeat an entry. Products add those up, but SciPy's graph searches never end on them."""
+        if self._matrix.has_canonical_format:
+            return self._matrix
+        merged = self._matrix.copy()
+        merged.sum_duplicates()
+        return merged
 
     @cached_property
     def _transposed(self) -> sparse.csc_array:
