@@ -158,8 +158,9 @@ class Evaluator:
         chain = self.chain(policy)
         values = chain.values(self.mdp.cost, values, self.accuracy)
         # A residual in the flow moves the cost by itself times the relative values.
-        spread, size = largest(values.relative) / chain.clock.mean(), largest(values.level) + largest(values.relative)
-        accuracy = self.accuracy * (min(1.0, 10 * size / spread) if spread else 1.0)
+        spread = largest(values.relative) / chain.clock.mean()
+        size = largest(values.level) + (0.0 if self.mdp.average else largest(values.relative))
+        accuracy = self.accuracy * (min(1.0, 5 * size / spread) if spread else 1.0)
         return Plan(self.mdp, policy, chain.kernel.per_pair(chain.occupation(occupation, accuracy)), values)
 
 

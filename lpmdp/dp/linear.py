@@ -2,8 +2,7 @@
 
 - Plain iteration is the quickest on chains that mix fast, where a factorisation would fill in.
 - BiCGSTAB alone suits a structured kernel, which must not be written out.
-- Wear moves up the states and repair jumps back. Solving the upper triangle exactly, as a preconditioner, carries a
-  whole life in one step, so BiCGSTAB counts lives and not periods. One triangle serves for nearby policies too.
+- BiCGSTAB over Gauss-Seidel sweeps suits wear and repair, where it counts lives and not periods.
 - Sparse LU is the last resort, for chains that drift slowly both ways. Small systems go straight to dense LU.
 """
 
@@ -18,8 +17,9 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
-from lpmdp.base.arrays import Floats, Ints, compact, inner, largest
+from lpmdp.base.arrays import Floats, compact, inner, largest
 from lpmdp.base.errors import SolverError
+from lpmdp.dp.gauss_seidel import Sweep, gauss_seidel
 from lpmdp.mdp.kernel import Kernel
 from lpmdp.mdp.policy_kernel import PolicyKernel
 
@@ -32,24 +32,21 @@ _ROUNDING = 8 * np.finfo(float).eps
 class Method(IntEnum):
     PLAIN = 0
     KRYLOV = 1
-    PRECONDITIONED = 2
+    SWEPT = 2
     FACTORED = 3
 
 
 # The steps of one trial of a method, and the share of the residual that it must get under to be kept.
-_TRIALS = {Method.PLAIN: (80, 1e-9), Method.KRYLOV: (300, 0.9), Method.PRECONDITIONED: (30, 0.01)}
+_TRIALS = {Method.PLAIN: (80, 1e-9), Method.KRYLOV: (300, 0.9), Method.SWEPT: (30, 0.01)}
 # Plain iteration must shrink the residual to this share at each step, after a few in which it may spread.
 _PLAIN_RATE, _SPREADING = 0.7, (2, 10)
-# For a rough solution, a triangle serves a policy that differs from its own in up to this share of the states.
-_NEARBY, _ROUGH = 0.05, 1e-3
 
 
 @dataclass
 class Experience:
-    """The method that has worked so far for the policies of one MDP, and the last triangle, with its policy's pairs."""
+    """The method that has worked so far for the policies of one MDP."""
 
     method: Method
-    triangle: tuple[Ints, Any] | None = None
 
     @classmethod
     def first(cls, kernel: Kernel) -> "Experience":
@@ -98,7 +95,7 @@ class System:
             elif method is Method.PLAIN:
                 correction, converged = self._plain(residual, lambda step: enough(solution + step, first), transposed)  # noqa: B023
             else:
-                correction, converged = self._krylov(product, residual / size, _MARGIN * goal / size, transposed)
+                correction, converged = self._krylov(residual / size, _MARGIN * goal / size, transposed)
                 correction *= size
             better = solution + correction
             remainder = right - product(better)
@@ -113,14 +110,10 @@ class System:
 
     def _fall_back(self) -> bool:
         """Whether there is another way to try."""
-        experience, rows = self.experience, self.kernel.rows
-        if experience.method is Method.KRYLOV and rows.nonzeros > _FACTORABLE_NONZEROS:
+        experience = self.experience
+        if experience.method is Method.KRYLOV and self.kernel.rows.nonzeros > _FACTORABLE_NONZEROS:
             return False
-        if experience.method is not Method.PRECONDITIONED:
-            experience.method = Method.PRECONDITIONED
-        elif experience.triangle and np.array_equal(experience.triangle[0], self.kernel.policy.pairs):
-            experience.method = Method.FACTORED
-        experience.triangle = None
+        experience.method = Method.FACTORED if experience.method is Method.SWEPT else Method.SWEPT
         return True
 
     def _plain(self, residual: Floats, enough: Callable[[Floats], float], transposed: bool) -> tuple[Floats, bool]:
@@ -154,37 +147,48 @@ class System:
         result[self.anchor] += inner(self.border, vector)
         return result
 
-    def _krylov(
-        self, product: Callable[[Floats], Floats], right: Floats, share: float, transposed: bool
-    ) -> tuple[Floats, bool]:
-        def operator(function: Callable[[Floats], Floats]) -> LinearOperator:
-            return LinearOperator((self.size, self.size), function, dtype=float)
-
-        helper, steps = None, _TRIALS[self.experience.method][0]
-        if self.experience.method is Method.PRECONDITIONED:
-            triangle = self._nearby_triangle(_NEARBY if share > _ROUGH else 0.0)
-            helper = operator(lambda vector: triangle.solve(vector, "N" if transposed else "T"))
+    def _krylov(self, right: Floats, share: float, transposed: bool) -> tuple[Floats, bool]:
+        """BiCGSTAB, until the residual is within that share of the right side."""
+        method, goal = self.experience.method, share * np.sqrt(inner(right, right))
+        if method is Method.SWEPT:
+            product, right = self._swept(right, transposed)
+        else:
+            product = self._transposed_product if transposed else self._product
+        # The shadow residual is the first one, and a right side with one entry soon stands at right angles to it.
+        nudge = None if np.count_nonzero(right) > self.size // 2 else np.full(self.size, 1 / self.size)
+        operator = LinearOperator((self.size, self.size), product, dtype=float)
         with np.errstate(all="ignore"):  # a breakdown shows in the true residual
-            # The shadow residual is the first one, and a right side with one entry soon stands at right angles to it.
-            nudge = None if np.count_nonzero(right) > self.size // 2 else np.full(self.size, 1 / self.size)
-            solution, status = bicgstab(operator(product), right, nudge, rtol=share, maxiter=steps, M=helper)
+            solution, status = bicgstab(operator, right, nudge, rtol=0, atol=goal, maxiter=_TRIALS[method][0])
         return solution, status == 0
 
-    def _nearby_triangle(self, share: float) -> Any:
-        last, pairs = self.experience.triangle, self.kernel.policy.pairs
-        if not last or len(last[0]) != len(pairs) or np.count_nonzero(last[0] != pairs) > share * self.size:
-            last = self.experience.triangle = pairs, self._triangle()
-        return last[1]
+    def _swept(self, right: Floats, transposed: bool) -> tuple[Callable[[Floats], Floats], Floats]:
+        """The product and the right side of the equations "a sweep changes nothing", which have the same solution.
 
-    def _triangle(self) -> Any:
-        """The upper triangle of I − K, transposed as SuperLU wants it, which needs no pivoting and has no fill."""
-        matrix = self.kernel.matrix()
-        diagonal = 1 - matrix.diagonal()
-        matrix.data *= matrix.indices > np.repeat(np.arange(self.size, dtype=np.int32), np.diff(matrix.indptr))
-        places = np.arange(self.size + 1, dtype=matrix.indices.dtype)
-        triangle = sparse.csr_array((np.where(diagonal > 1e-12, diagonal, 1.0), places[:-1], places)) - matrix
-        options = {"Equil": False, "SymmetricMode": True}
-        return splu(triangle.T, permc_spec="NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1, options=options)
+        The residual of M is a triangle of I − K times theirs, and so at most twice as large.
+        """
+        sweep, from_border = self._flow_sweep if transposed else self._value_sweep, np.zeros(self.size)
+
+        def change(vector: Floats) -> Floats:
+            if transposed:
+                from_border[self.anchor] = -inner(self.border, vector)
+            else:
+                from_border[:] = -vector[self.anchor] * compact(self.border)
+            swept = sweep(vector, from_border)
+            return np.subtract(vector, swept, out=swept)
+
+        return change, sweep(np.zeros(self.size), right)
+
+    @cached_property
+    def _equations(self) -> sparse.csr_array:
+        return self.kernel.equations()
+
+    @cached_property
+    def _value_sweep(self) -> Sweep:
+        return gauss_seidel(self._equations, transposed=False)
+
+    @cached_property
+    def _flow_sweep(self) -> Sweep:
+        return gauss_seidel(self._equations, transposed=True)
 
     def _factored(self, right: Floats, transposed: bool) -> Floats:
         if self.size <= _DENSE_STATES:

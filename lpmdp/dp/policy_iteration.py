@@ -42,7 +42,7 @@ def policy_iteration(evaluator: Evaluator, cost: Floats, start: Best | Ints | No
         values = chain.values(cost, values, evaluator.accuracy, roughly)
         settled = chain.is_exact or not roughly
         ranking = evaluator.ranker.rank(cost, values, pairs)
-        current = ranking.of(pairs)
+        current = ranking.ahead.take(ranking.taken)
         noise = _ROUNDING * (np.abs(values.relative) + np.abs(pick(cost, pairs)))
         if settled:
             noise += 2 * largest((current - values.relative)[np.isfinite(current)])

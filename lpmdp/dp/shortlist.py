@@ -23,10 +23,9 @@ class Ranking:
 
     among: MDP
     ahead: Floats
+    taken: Ints
+    """Where the policy's pairs stand in `ahead`."""
     pairs: Ints | None = None
-
-    def of(self, pairs: Ints) -> Floats:
-        return self.ahead.take(pairs if self.pairs is None else np.searchsorted(self.pairs, pairs))
 
     def best(self, states: Ints) -> Ints:
         best = self.among.argleast(self.ahead, states)
@@ -47,15 +46,15 @@ class Ranker:
         if isinstance(values.level, np.ndarray):
             ahead, gain = mdp.look_ahead(cost, values), mdp.kernel.expect(values.level)
             ahead[gain > mdp.per_pair(mdp.least(gain)) + _SAME_GAIN * largest(values.level)] = np.inf
-            return Ranking(mdp, ahead)
+            return Ranking(mdp, ahead, policy)
         self._rounds += 1
         if not self._screens or (mdp.pair_count < _MANY_ACTIONS * mdp.state_count and self._rounds < _MANY_ROUNDS):
-            return Ranking(mdp, mdp.look_ahead(cost, values))
+            return Ranking(mdp, mdp.look_ahead(cost, values), policy)
         moved = self._moved(cost, values)
         if self._short:
             among, pairs, margin = self._short
-            if moved < margin and np.array_equal(pairs.take(np.searchsorted(pairs, policy), mode="clip"), policy):
-                return Ranking(among, among.look_ahead(cost.take(pairs), values), pairs)
+            if moved < margin and (taken := _places(among, pairs, policy)) is not None:
+                return Ranking(among, among.look_ahead(cost.take(pairs), values), taken, pairs)
         ahead = mdp.look_ahead(cost, values)
         self._reference, self._cost_change, self._short = (cost, values.relative), (cost, 0.0), None
         if moved < 0.2 * np.ptp(values.relative):
@@ -63,7 +62,7 @@ class Ranker:
             near[policy] = True
             if np.count_nonzero(near) - mdp.state_count <= _SHORT * (mdp.pair_count - mdp.state_count):
                 self._short = replace(mdp, measures={}).restricted(near), np.flatnonzero(near), moved
-        return Ranking(mdp, ahead)
+        return Ranking(mdp, ahead, policy)
 
     def _moved(self, cost: Floats, values: Values) -> float:
         if self._reference is None:
@@ -71,3 +70,11 @@ class Ranker:
         if cost is not self._cost_change[0]:
             self._cost_change = cost, float(np.ptp(cost - self._reference[0]))
         return self._cost_change[1] + float(np.ptp(values.relative - self._reference[1]))
+
+
+def _places(among: MDP, pairs: Ints, policy: Ints) -> Ints | None:
+    """Where the policy's pairs stand in a shortlist, if all do. Most states have only one there."""
+    places = among.first_pair[:-1].copy()
+    later = np.flatnonzero(pairs.take(places) != policy)
+    places[later] = np.searchsorted(pairs, policy[later])
+    return places if np.array_equal(pairs.take(places[later], mode="clip"), policy[later]) else None

@@ -32,15 +32,23 @@ class PolicyKernel:
         return self.rows.spread(self._keep * self.per_pair(flow))
 
     def matrix(self) -> sparse.csr_array:
+        matrix = self._unmerged().copy()
+        matrix.sum_duplicates()
+        return matrix
+
+    def equations(self) -> sparse.csr_array:
+        """I − K."""
+        return sparse.eye_array(self._size, format="csr") - self._unmerged()
+
+    def _unmerged(self) -> sparse.csr_array:
+        """K on the rows' own index arrays, so it must not be sorted in place. A mixing state repeats entries."""
         rows = self.rows.matrix()
         weight = self._keep * compact(self.policy.probability)
         data = rows.data * (weight if len(weight) == 1 else np.repeat(weight, np.diff(rows.indptr)))
         first = (
             rows.indptr if self._state is None else rows.indptr[np.searchsorted(self._state, np.arange(self._size + 1))]
         )
-        matrix = sparse.csr_array((data, rows.indices.copy(), first.copy()), shape=(self._size,) * 2)
-        matrix.sum_duplicates()
-        return matrix
+        return sparse.csr_array((data, rows.indices, first), shape=(self._size,) * 2)
 
     def _mixed(self, by_pair: Floats) -> Floats:
         return by_pair if self._state is None else np.bincount(self._state, by_pair * self.policy.probability)

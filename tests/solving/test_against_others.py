@@ -130,13 +130,11 @@ def test_a_shortlist_of_actions_changes_nothing(factor, monkeypatch):
     assert any(ranking.pairs is not None for ranking in used)
 
 
-@pytest.mark.parametrize("shape", ["wear", "walk"])
 @pytest.mark.parametrize("factor", [0.9999, None])
-def test_slowly_mixing_chains_against_dense_algebra(shape, factor):
-    """One drifts upward and jumps back, which suits the triangle. The other wanders, and needs a factorisation."""
+def test_a_random_walk_against_dense_algebra(factor):
+    """It drifts slowly both ways, and so needs a factorisation."""
     count, state = 600, np.arange(600)
-    chain = 0.5 * np.eye(count)[np.minimum(state + 1, count - 1)]
-    chain += 0.5 * np.eye(count)[np.maximum(state - 1, 0) if shape == "walk" else np.where(state > 590, 0, state)]
+    chain = (np.eye(count)[np.minimum(state + 1, count - 1)] + np.eye(count)[np.maximum(state - 1, 0)]) / 2
     cost = np.sin(state / 40) + 2
     objective = {"discount_factor": factor} if factor else {"criterion": "average"}
     mdp = lpmdp.MDP.from_pairs(state, cost, chain, measures={"same": cost}, **objective)
@@ -144,3 +142,17 @@ def test_slowly_mixing_chains_against_dense_algebra(shape, factor):
     expected = cost @ np.linalg.solve(flow, (1 - factor) * np.eye(count)[0] if factor else np.ones(count))
     solution = lpmdp.solve(mdp, method="decomposition", cross_check=False)
     assert (solution.cost_rate, solution.measures["same"]) == approx((expected, expected), rel=1e-9)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("factor", FACTORS)
+def test_a_matrix_may_repeat_its_entries_in_any_order(factor, method):
+    model = Dense.random(0, factor)
+    halves = np.tile(model.chances.reshape(12, 4)[:, ::-1] / 2, 2)
+    matrix = sparse.csr_array((halves.flatten(), np.tile([3, 2, 1, 0], 24), np.arange(0, 97, 8)), shape=(12, 4))
+    objective = {"discount_factor": factor} if factor else {"criterion": "average"}
+    measures, bounds = {name: table.ravel() for name, table in model.measures.items()}, model.bounds(0.6)
+    mdp = lpmdp.MDP.from_pairs(np.arange(12) // 3, model.cost.ravel(), matrix, measures=measures, **objective)
+    solution = lpmdp.solve(mdp, limits(bounds), method=method, exact=True)
+    assert solution.cost_rate == approx(model.least_within(bounds), rel=1e-8)
+    assert np.array_equal(matrix.data, halves.ravel())
