@@ -78,6 +78,16 @@ class Dense:
         measures = {name: random.random((states, actions)) for name in ("a", "b")}
         return cls(random.random((states, actions)), chances, measures, factor)
 
+    @classmethod
+    def with_classes(cls, seed):
+        """Under the average criterion, with so few successors that policies have several closed classes."""
+        actions, random = 2 + seed % 2, np.random.default_rng(seed)
+        model, following = cls.random(seed, None, 5, actions), random.integers(0, 5, (1 + seed // 2 % 2, 5, actions))
+        if seed % 3:
+            following[:, 3:] = np.array([3, 4])[:, None]
+        model.chances = np.eye(5)[following].mean(axis=0)
+        return model
+
     def mdp(self, **objective):
         objective |= {"criterion": "average"} if self.factor is None else {"discount_factor": self.factor}
         return lpmdp.MDP.from_arrays(self.cost, self.chances, measures=self.measures, **objective)
@@ -105,11 +115,18 @@ class Dense:
     def least_within(self, bounds):
         """By the textbook program, written out densely. None if it is infeasible."""
         states, actions = self.cost.shape
-        factor = 1.0 if self.factor is None else self.factor
-        flow = np.kron(np.eye(states), np.ones(actions)) - factor * self.chances.reshape(-1, states).T
-        equal, right = np.vstack([flow, np.ones(flow.shape[1])]), np.append((1 - factor) * np.eye(states)[0], 1)
-        rows, tight = [self.measures[name].ravel() for name in bounds], {"primal_feasibility_tolerance": 1e-10}
-        return linprog(self.cost.ravel(), rows, list(bounds.values()), equal, right, options=tight).fun
+        own, start = np.kron(np.eye(states), np.ones(actions)), np.eye(states)[0]
+        flow = own - (self.factor or 1.0) * self.chances.reshape(-1, states).T
+        if self.factor is None:  # Kallenberg's program, whose second layer carries the start to the closed classes
+            equal, right = np.block([[flow, 0 * flow], [own, flow]]), np.append(0 * start, start)
+        else:
+            equal, right = flow, (1 - self.factor) * start
+        cost, *rows = (
+            np.pad(table.ravel(), (0, equal.shape[1] - table.size))
+            for table in (self.cost, *map(self.measures.get, bounds))
+        )
+        tight = {"primal_feasibility_tolerance": 1e-10}
+        return linprog(cost, rows, list(bounds.values()), equal, right, options=tight).fun
 
 
 def limits(bounds):

@@ -10,31 +10,51 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lpmdp.base.arrays import largest
+from lpmdp.base.arrays import Bools, largest
 from lpmdp.lp.engine import Ray
 from lpmdp.lp.optimiser import Optimiser
 from lpmdp.mdp.answer import Optimum
 from lpmdp.mdp.limits import Row, priced_cost
+from lpmdp.mdp.structure import end_components
 
 _TIE = 1e-11
+# A share of the occupation that is only rounding.
+_NOTHING = 1e-13
 
 
 def price_ranges(optimum: Optimum) -> list[tuple[float, float]]:
     """For each row, in the user's units. A row with two bounds has the range of the nearer one."""
+    plan, (allowed, in_passing) = optimum.plan, _face(optimum)
+    totals = [plan.total(row.amounts) for row in optimum.rows]
+    held = [
+        row.among(allowed).between(*_held(row, total, price))
+        for row, total, price in zip(optimum.rows, totals, optimum.prices, strict=True)
+    ]
+    if in_passing.any():
+        held.append(Row(in_passing[allowed].astype(float), 1.0, upper=0.0))
+    face = Optimiser(plan.mdp.restricted(allowed), held)
+    return [_range(face, held, k, row, totals[k], optimum.prices[k]) for k, row in enumerate(optimum.rows)]
+
+
+def _face(optimum: Optimum) -> tuple[Bools, Bools]:
+    """The pairs that a policy may take and still be best at the prices, and those of them that must not recur.
+
+    Under the average criterion, a pair that keeps the gain costs nothing on the way to a closed class, whatever its
+    reduced cost. That matters where there are several classes to choose from.
+    """
     plan, mdp, values = optimum.plan, optimum.plan.mdp, optimum.priced_values
     cost = priced_cost(mdp.cost, optimum.rows, optimum.prices)
     loss = mdp.reduced_costs(cost, values)
-    tied = loss <= _TIE * (largest(values.relative) + largest(cost[plan.policy.pairs]))
     if isinstance(values.level, np.ndarray):
-        tied &= mdp.kernel.expect(values.level) - mdp.per_pair(values.level) <= _TIE * largest(values.level)
-    tied[plan.policy.pairs] = True
-    totals = [plan.total(row.amounts) for row in optimum.rows]
-    held = [
-        row.among(tied).between(*_held(row, total, price))
-        for row, total, price in zip(optimum.rows, totals, optimum.prices, strict=True)
-    ]
-    face = Optimiser(mdp.restricted(tied), held)
-    return [_range(face, held, k, optimum.rows[k], totals[k], optimum.prices[k]) for k in range(len(held))]
+        gain = mdp.kernel.expect(values.level)
+        loss[gain > mdp.per_pair(mdp.least(gain)) + _TIE * largest(values.level)] = np.inf
+    tied = loss <= _TIE * (largest(values.relative) + largest(cost[plan.policy.pairs]))
+    tied[mdp.argleast(loss)] = True
+    tied[plan.policy.pairs[plan.occupation > _NOTHING * plan.occupation.sum()]] = True
+    if not mdp.average or end_components(mdp.restricted(tied)).count == 1:
+        return tied, np.zeros_like(tied)
+    allowed = tied | np.isfinite(loss)
+    return allowed, allowed & ~tied
 
 
 def _held(row: Row, total: float, price: float) -> tuple[float, float]:

@@ -28,10 +28,7 @@ def test_the_optimum_is_the_best_of_all_policies(seed, factor, method, states, a
 
 @pytest.mark.parametrize("seed", range(25))
 def test_several_closed_classes_against_brute_force(seed):
-    model, random = Dense.random(seed, None, 5, 2), np.random.default_rng(seed)
-    following = random.integers(0, 5, (2, 5, 2))
-    following[:, 3:] = np.array([3, 4])[:, None]
-    model.chances = np.eye(5)[following].mean(axis=0)
+    model = Dense.with_classes(seed)
     best = min(model.rates(policy, model.cost)[0] for policy in model.policies())
     assert lpmdp.solve(model.mdp()).cost_rate == approx(best, rel=1e-9)
 
@@ -74,6 +71,19 @@ def test_limits_prices_and_ranges(seed, factor, method):
     assert solution.cost_rate == approx(least, rel=1e-8)
     assert solution.method == method
     assert len(solution.policy) - 4 <= sum(limit["binding"] for limit in solution.constraints)
+    assert_ranges_are_whole(model, bounds, solution)
+
+
+@pytest.mark.parametrize(("seed", "bound"), [(26, 0.7), (29, 0.44), (67, 0.23), (74, 0.45), (83, 0.2), (227, 0.7)])
+def test_ranges_with_several_closed_classes(seed, bound):
+    """In each of these, an action that is only good for passing through decides an end of the range."""
+    model, bounds = Dense.with_classes(seed), {"a": bound}
+    assert_ranges_are_whole(model, bounds, lpmdp.solve(model.mdp(), limits(bounds)))
+
+
+def assert_ranges_are_whole(model, bounds, solution):
+    """The price holds just inside each end, and not just outside."""
+    least = model.least_within(bounds)
     for limit in solution.constraints:
         name, price, (low, high) = limit["name"], limit["shadow_price"], limit["range"]
         for end, outward in ((low, -1), (high, 1)):
