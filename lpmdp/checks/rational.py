@@ -1,7 +1,7 @@
 """A linear program in rational arithmetic: minimise cost·x subject to A·x = right, x ≥ 0.
 
-From any basis, the least-index criss-cross rule reaches an optimal one in finitely many pivots, whether the basis is
-infeasible on the primal side, the dual side or both. A basis that is already optimal takes two linear solves.
+A basis that is already optimal takes two linear solves. From any other, the dual simplex method first makes x ≥ 0, with
+any cost that would stop it raised for the while, and the primal method then finishes. Bland's rule makes both end.
 """
 
 import itertools
@@ -42,34 +42,35 @@ def solve_rational(
         full = dict(zip(rows, by_kept_row, strict=True))
         return [full.get(row, fmpq(0)) for row in range(len(right))]
 
+    raised = None
     for pivots in itertools.count():
         if clock.out_of_time():
             return None
         clock.progress(f"exact arithmetic: {pivots} pivots")
         transposed = fmpq_mat([[whole[j].get(row, 0) for row in rows] for j in basis])
-        x = solved(transposed.transpose(), [right[row] for row in rows])
-        duals = spread(solved(transposed, [cost[j] for j in basis]))
+        x = dict(zip(basis, solved(transposed.transpose(), [right[row] for row in rows]), strict=True))
+        leaving = min((j for j in basis if x[j] < 0), default=None)
+        current = cost if leaving is None or raised is None else raised
+        duals = spread(solved(transposed, [current[j] for j in basis]))
         prices, denominator = _over_one_denominator(duals)
-        negative = [j for j, value in zip(basis, x, strict=True) if value < 0]
-        cheaper = next((j for j, column in enumerate(whole) if cost[j] * denominator < _dot(prices, column)), None)
-        if not negative and cheaper is None:
-            values = dict(zip(basis, x, strict=True))
+        reduced = [each * denominator - _dot(prices, column) for each, column in zip(current, whole, strict=True)]
+        if leaving is not None:
+            raised = raised or [each - min(own, fmpq(0)) / denominator for each, own in zip(cost, reduced, strict=True)]
+            row, _ = _over_one_denominator(spread(solved(transposed, [int(j == leaving) for j in basis])))
+            rates = {j: rate for j, column in enumerate(whole) if (rate := -_dot(row, column)) > 0}
+            if not rates:
+                return Vertex(None, duals, pivots)
+            entering = min(rates, key=lambda j: (max(reduced[j], fmpq(0)) / rates[j], j))
+        elif (entering := next((j for j, each in enumerate(reduced) if each < 0), -1)) >= 0:
+            change = solved(transposed.transpose(), [whole[entering].get(row, 0) for row in rows])
+            leaving = min((x[j] / rate, j) for j, rate in zip(basis, change, strict=True) if rate > 0)[1]
+        else:
             # Rows were dropped as redundant by their rank modulo a prime, so all of them are checked.
             holds = all(
-                sum(whole[j].get(row, 0) * v for j, v in values.items() if row in whole[j]) == right[row]
+                sum(whole[j][row] * value for j, value in x.items() if row in whole[j]) == right[row]
                 for row in set(range(len(right))) - set(rows)
             )
-            return Vertex({j: value * scales[j] for j, value in values.items()} if holds else None, duals, pivots)
-        if cheaper is None or (negative and min(negative) < cheaper):
-            leaving = min(negative)
-            row, _ = _over_one_denominator(spread(solved(transposed, [int(j == leaving) for j in basis])))
-            entering = next((j for j, column in enumerate(whole) if _dot(row, column) < 0), None)
-            if entering is None:
-                return Vertex(None, duals, pivots)
-        else:
-            entering = cheaper
-            change = solved(transposed.transpose(), [whole[entering].get(row, 0) for row in rows])
-            leaving = min(j for j, rate in zip(basis, change, strict=True) if rate > 0)
+            return Vertex({j: value * scales[j] for j, value in x.items()} if holds else None, duals, pivots)
         basis[basis.index(leaving)] = entering
     raise AssertionError("unreachable")
 

@@ -1,9 +1,13 @@
 from fractions import Fraction
 
+import numpy as np
 import pytest
+from flint import fmpq
 from pytest import approx
+from scipy.optimize import linprog
 
 import lpmdp
+from lpmdp.checks.rational import solve_rational
 from tests.support import Dense, case, limits, run, run_json, solved, table_model
 
 
@@ -38,6 +42,21 @@ def test_random_models_with_limits(seed, factor):
     model = Dense.random(seed, factor)
     exact = lpmdp.solve(model.mdp(), limits(bounds := model.bounds(0.5)), exact=True).exact
     assert float(Fraction(exact["cost_rate"])) == approx(model.least_within(bounds), rel=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_rational_simplex_from_any_basis(seed):
+    """Small whole numbers make many ties, and some of the programs have no solution."""
+    random = np.random.default_rng(seed)
+    matrix, right, cost = random.integers(-2, 3, (5, 10)), random.integers(0, 3, 5), random.integers(0, 4, 10)
+    columns = [{row: fmpq(entry) for row, entry in enumerate(column) if entry} for column in matrix.T.tolist()]
+    vertex = solve_rational(columns, list(map(fmpq, cost.tolist())), right.tolist(), random.permutation(10).tolist())
+    least = linprog(cost, A_eq=matrix, b_eq=right).fun
+    if least is None:
+        assert vertex.x is None
+    else:
+        assert min(vertex.x.values()) >= 0
+        assert float(sum(int(cost[j]) * value for j, value in vertex.x.items())) == approx(least)
 
 
 def test_the_size_limit_is_stated():
