@@ -18,10 +18,11 @@ from lpmdp.base.outline import Outline, Section, Table, versions_section
 from lpmdp.base.result import Result, strict
 from lpmdp.base.version import RESULT_FORMAT
 from lpmdp.base.words import figure, listed
-from lpmdp.checks.certificate import certify, certify_cost
+from lpmdp.checks.certificate import certify, certify_cost, dual_bound, value_scale
 from lpmdp.dp.evaluation import FINE_ACCURACY, Evaluator
 from lpmdp.dp.policy_iteration import policy_iteration
 from lpmdp.mdp.check import TOLERANCE, Check, checks_section
+from lpmdp.mdp.pace import pace_of
 from lpmdp.problems.kinds import Model, as_problem, load
 from lpmdp.problems.problem import LimitKeys, Problem, RuleKeys
 from lpmdp.problems.settings import flattened
@@ -137,6 +138,11 @@ def _wrong_figures(saved: Mapping[str, Any], rebuilt: Solution) -> Iterator[str]
         for rows in (saved["constraints"], rebuilt.constraints)
     )
     yield from _differences(claimed, true, "constraints")
+    if saved["bound"] is not None and saved["method"] != "milp":
+        mdp, optimum = plan.mdp, rebuilt._optimum
+        least = dual_bound(mdp, mdp.cost, optimum.rows, optimum.prices, optimum.priced_values, pace_of(mdp)).least
+        size = mdp.rate_factor * value_scale(optimum) * float(mdp.start.sum())
+        yield from _differences(saved["bound"], mdp.to_rate * least, "bound", floor=size)
     if saved["free_cost_rate"] is not None and not problem.searches:
         free = policy_iteration(Evaluator(plan.mdp, FINE_ACCURACY), plan.mdp.cost, plan.policy.main_pairs(plan.mdp))
         cost_rate = plan.mdp.to_rate * plan.mdp.start_value(free.values)
@@ -184,6 +190,7 @@ def _unproved(saved: Mapping[str, Any], rebuilt: Solution | None) -> list[str]:
         doubts.append("The policy keeps the limits and costs what is shown. That it is the best is not proved here.")
     sealed = ["the prices' ranges"] * bool(saved["constraints"]) + list(saved["proof"]["further_decisions"])
     sealed += [name for name in ("uncertainty", "exact") if saved.get(name)]
+    sealed += ["the bound"] * (saved["method"] == "milp")
     if sealed:
         doubts.append(f"Only a checksum covers {listed(sealed)}: it shows an edit, but does not stop a forger.")
     return doubts

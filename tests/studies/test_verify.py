@@ -65,6 +65,15 @@ def test_a_false_cost_is_named_even_with_a_fresh_seal():
     assert "cost_rate (saved 1350, but it is 1466.88" in run("verify", "forklift", "result.json", status=4).stderr
 
 
+def test_a_stopped_solves_bound_is_worked_out_again():
+    from lpmdp.solving.saved import sealed
+
+    saved = solved("howard-automobile", time_limit=1e-9).to_dict()
+    assert saved["bound"] < saved["cost_rate"] and lpmdp.verify("howard-automobile", saved).passed
+    with pytest.raises(lpmdp.SolverError, match=r"bound \(saved"):
+        lpmdp.verify("howard-automobile", sealed(saved | {"bound": saved["cost_rate"]}))
+
+
 def test_a_changed_model_is_named():
     path = lpmdp.init("machine")
     lpmdp.solve(path).save("result.json")
