@@ -85,8 +85,14 @@ def large_fleet() -> lpmdp.Fleet:
 def _sweep(cores: int) -> Work:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    vary = {"setup_cost": np.linspace(10, 40, 23).tolist()}
-    return lambda: len(lpmdp.sweep(families.parts(6, 0.99), vary, [lpmdp.Budget(6)], jobs=cores).rows)
+    vary, budget = {"setup_cost": np.linspace(10, 40, 23).tolist()}, 3.5
+
+    def work() -> int:
+        rows = lpmdp.sweep(families.parts(6, 0.99), vary, [lpmdp.Budget(budget)], jobs=cores).rows
+        np.testing.assert_allclose([each["measures.spend"] for each in rows], budget, err_msg="the budget must bind")
+        return len(rows)
+
+    return work
 
 
 def everyday() -> None:
