@@ -33,6 +33,8 @@ _MISS = 1e-11
 _QUICK_ROUNDS = 2
 # The master is scaled up by this much, so that HiGHS's tolerance falls under the two above.
 _MAGNIFY = 1e3
+# HiGHS refuses entries from 1e15 up, which a bound near 0 would otherwise make.
+_LARGEST_ENTRY = 4e14
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +106,8 @@ class Decomposition:
     def _master(self, costs: Floats | None, rows: Sequence[Row], scales: Floats) -> "_Mix":
         """The cheapest mix within the rows; with no `costs`, the mix that misses them least."""
         # Late policies differ in their last digits, so all are measured from the newest.
-        totals, units = self._totals(), scales / _MAGNIFY
+        totals = self._totals()
+        units = np.maximum(scales / _MAGNIFY, np.abs(totals).max(axis=0) / _LARGEST_ENTRY)
         centre, count = totals[-1], len(totals)
         model = pyomo.ConcreteModel()
         model.weight = pyomo.Var(range(count), domain=pyomo.NonNegativeReals)

@@ -18,6 +18,7 @@ from lpmdp.mdp.limits import priced_bounds
 from lpmdp.problems.kinds import Model
 from lpmdp.problems.search import SEARCH_TOLERANCE
 from lpmdp.problems.task import Choice
+from lpmdp.solving.causes import likely_cause
 from lpmdp.solving.conflict import explain
 from lpmdp.solving.infeasible import Infeasible
 from lpmdp.solving.job import Job
@@ -82,7 +83,8 @@ def accepted(solution: Solution) -> Solution:
     """A failed check is never a quiet result. A solve that was stopped says so in its status."""
     failed = [f"{name}: {check['says']}" for name, check in solution.checks.items() if not check["passed"]]
     if failed and not solution._optimum.stopped:
-        raise SolverError(f"The answer failed a check, so do not rely on it. {'; '.join(failed)}.", solution)
+        says = f"The answer failed a check, so do not rely on it. {'; '.join(failed)}."
+        raise SolverError(f"{says} {likely_cause(solution._optimum)}".rstrip(), solution)
     return solution
 
 

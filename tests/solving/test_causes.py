@@ -1,0 +1,40 @@
+"""Models at the edge of floating point: solved as far as it goes, and refused with the cause beyond."""
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy import stats
+
+import lpmdp
+
+
+def rarely_failing(**objective):
+    """Keep or replace, over 30 levels. The last is a failure, which only a long jump reaches from a low one."""
+    level, steps = np.arange(30), np.arange(12)
+    after, weights = np.column_stack([level, 0 * level]), stats.poisson(0.5).pmf(steps)
+    chances = weights / weights.sum() @ np.eye(30)[np.minimum(after[:, :, None] + steps, 29)]
+    failures = np.outer(level == 29, [1, 1])
+    cost = [0, 70] + 100 * failures + after / 30
+    return lpmdp.MDP.from_arrays(cost, chances, measures={"failures": failures}, **objective)
+
+
+@pytest.mark.parametrize("bound", [1e-8, 1e-12, 1e-20])
+def test_a_limit_on_a_rare_event_against_fractions(bound):
+    mdp, limits = rarely_failing(discount_factor=0.99), [lpmdp.Limit("failures", max=bound)]
+    exact = lpmdp.solve(mdp, limits, exact=True)
+    assert lpmdp.solve(mdp, limits, method="decomposition").cost_rate == approx(exact.cost_rate, rel=1e-8)
+
+
+def test_a_bound_lost_in_rounding_is_named():
+    with pytest.raises(lpmdp.SolverError, match=r'"failures" allows so little.*forbid'):
+        lpmdp.solve(rarely_failing(criterion="average"), ["failures<=1e-18"])
+    assert lpmdp.solve(rarely_failing(criterion="average"), [lpmdp.Forbid("0", range(18, 30))]).measures == {
+        "failures": approx(0, abs=1e-20)
+    }
+
+
+def test_a_chain_that_hardly_mixes_is_named():
+    chain = np.kron(np.eye(2), [[0.3, 0.7], [0.6, 0.4]]) * (1 - 1e-13) + 1e-13 / 4
+    mdp = lpmdp.MDP.from_pairs(np.arange(4), [1, 2, 7, 9], chain, criterion="average")
+    with pytest.raises(lpmdp.SolverError, match="take so long to leave"):
+        lpmdp.solve(mdp)
