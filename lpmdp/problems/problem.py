@@ -20,7 +20,7 @@ from lpmdp.mdp.policy_table import policy_from_table
 from lpmdp.mdp.rules import Forbid, Force, Rule
 from lpmdp.mdp.typed import TypedPairs
 from lpmdp.problems.reading import Origin, in_time_unit, naming_records, read_growth
-from lpmdp.problems.settings import as_data, with_settings
+from lpmdp.problems.settings import as_data
 from lpmdp.problems.state_charts import policy_chart, time_chart
 from lpmdp.problems.task import Choice, Task
 from lpmdp.tables.sheet import Sheet
@@ -110,9 +110,7 @@ class Problem(Keys):
 
     def changed(self, settings: Mapping[str, Any]) -> Self:
         """A copy with some keys changed, as `--set` does: `problem.changed({"inspection.cost": 150})`."""
-        origin = self._origin
-        keys = with_settings(origin.keys, settings)
-        return self._from(Origin(keys, origin.path, {**origin.settings, **settings}))
+        return self._from(self._origin.changed(settings))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.title}>"

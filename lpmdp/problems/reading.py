@@ -16,6 +16,7 @@ from lpmdp.base.errors import InputError
 from lpmdp.base.keys import NonNegative, Positive
 from lpmdp.base.units import read_duration, read_rate
 from lpmdp.base.words import quoted
+from lpmdp.problems.settings import with_settings
 from lpmdp.tables.reading import read_table
 from lpmdp.tables.sheet import Sheet
 
@@ -34,6 +35,10 @@ class Origin:
     @property
     def folder(self) -> Path:
         return self.path.parent if self.path else Path()
+
+    def changed(self, settings: Mapping[str, Any]) -> "Origin":
+        """With these keys changed, and nothing read yet."""
+        return Origin(with_settings(self.keys, settings), self.path, {**self.settings, **settings})
 
     def table(self, key: str, source: Any, required: Sequence[str]) -> Sheet:
         if key not in self.sheets:

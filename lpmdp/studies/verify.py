@@ -45,11 +45,13 @@ def verify(
 ) -> "Verification":
     """Raises `SolverError`, naming what is wrong, if the result was altered or the model has changed since."""
     saved, source = _read(result)
-    _problem(model, settings or {})  # a fault of the model's own is bad input, and no failed check
+    problem = _problem(model, settings or {})  # a fault of the model's own is bad input, and no failed check
     checks: dict[str, Check] = {}
     rebuilt, proved = None, None
     try:
-        rebuilt = _check(_problem(model, {**saved["settings"]["set"], **(settings or {})}), saved, checks)
+        if (earlier := saved["settings"]["set"]) != {}:
+            problem = _problem(model, {**earlier, **(settings or {})})
+        rebuilt = _check(problem, saved, checks)
     except _DAMAGE as error:
         what = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         checks["form"] = Check(False, f"the result does not fit the model: {what}")

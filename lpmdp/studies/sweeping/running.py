@@ -30,7 +30,7 @@ _CONNECT_SECONDS = 10
 
 def solve_point(problem_type: Any, origin: Origin, added: Any, settings: Settings) -> tuple[Settings, Found]:
     try:
-        solution = solve(problem_type._from(origin).changed(settings), added)
+        solution = solve(problem_type._from(origin.changed(settings)), added)
     except (LpmdpError, MemoryError) as error:
         status = "infeasible" if isinstance(error, InfeasibleError) else "failed"
         return settings, {"row": {"status": status, "cost_rate": None, "reason": str(error) or "The memory ran out."}}
@@ -50,8 +50,7 @@ class Runner:
         if jobs is not None and jobs < 1:
             raise InputError(f"jobs is {jobs}. Give 1 or more.")
         origin, self._jobs, self._scheduler = request.problem._origin, jobs, scheduler
-        bare = Origin(origin.keys, origin.path, origin.settings)
-        self._solve = partial(solve_point, type(request.problem), bare, request.added)
+        self._solve = partial(solve_point, type(request.problem), origin.changed({}), request.added)
         self._journal = _Journal(request.record(), origin.folder)
         self.resumed = 0
 
