@@ -104,11 +104,13 @@ def dual_bound(mdp: MDP, cost: Floats, rows: Sequence[Row], prices: Floats, valu
     ahead = mdp.look_ahead(priced_cost(cost, rows, prices), values)
     falling = 0.0
     if isinstance(values.level, np.ndarray):
-        # A pair that leads to a higher gain is ruled out whatever its cost. One that leads to a lower gain is better.
+        # A pair that leads to a higher gain cannot recur, whatever its cost, unless some pair leads back down.
         drift = mdp.kernel.expect(values.level) - mdp.per_pair(values.level)
         same = _SAME_GAIN * largest(values.level)
-        ahead[drift > same] = np.inf
-        falling = float(np.ptp(values.level)) if drift.min() < -same else 0.0
+        if drift.min() < -same:
+            falling = float(np.ptp(values.level))
+        else:
+            ahead[drift > same] = np.inf
     if len(compact(pace.by_pair)) == 1:
         room = float((mdp.least(ahead) - values.relative).min() / pace.by_pair[0])
     else:

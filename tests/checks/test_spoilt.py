@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 import lpmdp
-from lpmdp.checks.certificate import certify, certify_cost, certify_impossible
+from lpmdp.checks.certificate import certify, certify_cost, certify_impossible, dual_bound
 from lpmdp.checks.cross_check import cross_check
 from lpmdp.dp.evaluation import evaluate_policy
 from lpmdp.lp.optimiser import Optimiser
 from lpmdp.mdp.answer import Policy
 from lpmdp.mdp.model import Values
+from lpmdp.mdp.pace import pace_of
 from tests.support import Dense, run, solved
 
 
@@ -39,6 +40,13 @@ def test_values_that_are_a_little_low(free):
     assert "not what the policy costs" in certify(spoilt).says
     assert not cross_check(spoilt).passed
     assert not certify_cost(spoilt.plan).passed
+
+
+def test_the_gains_of_a_poor_policy_still_give_a_true_bound():
+    """To stay costs 10 or 11 a period, but to go to and fro costs 5.5."""
+    mdp = lpmdp.MDP.from_arrays([[10, 0], [11, 11]], np.eye(2)[[[0, 1], [1, 0]]], criterion="average")
+    staying = evaluate_policy(mdp, Policy.of(np.array([0, 2])))
+    assert dual_bound(mdp, mdp.cost, [], np.zeros(0), staying.values, pace_of(mdp)).least <= 5.5
 
 
 def test_a_worse_policy_rightly_costed(free):
