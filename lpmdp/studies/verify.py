@@ -140,15 +140,15 @@ def _wrong_figures(saved: Mapping[str, Any], rebuilt: Solution) -> Iterator[str]
         for rows in (saved["constraints"], rebuilt.constraints)
     )
     yield from _differences(claimed, true, "constraints")
+    mdp, optimum = plan.mdp, rebuilt._optimum
+    size = mdp.rate_factor * value_scale(optimum) * float(mdp.start.sum())
     if saved["bound"] is not None and saved["method"] != "milp":
-        mdp, optimum = plan.mdp, rebuilt._optimum
         least = dual_bound(mdp, mdp.cost, optimum.rows, optimum.prices, optimum.priced_values, pace_of(mdp)).least
-        size = mdp.rate_factor * value_scale(optimum) * float(mdp.start.sum())
         yield from _differences(saved["bound"], mdp.to_rate * least, "bound", floor=size)
     if saved["free_cost_rate"] is not None and not problem.searches:
-        free = policy_iteration(Evaluator(plan.mdp, FINE_ACCURACY), plan.mdp.cost, plan.policy.main_pairs(plan.mdp))
-        cost_rate = plan.mdp.to_rate * plan.mdp.start_value(free.values)
-        yield from _differences(saved["free_cost_rate"], cost_rate, "free_cost_rate", floor=abs(plan.cost_rate))
+        free = policy_iteration(Evaluator(mdp, FINE_ACCURACY), mdp.cost, plan.policy.main_pairs(mdp))
+        cost_rate = mdp.to_rate * mdp.start_value(free.values)
+        yield from _differences(saved["free_cost_rate"], cost_rate, "free_cost_rate", floor=size)
 
 
 def _differences(saved: Any, true: Any, name: str, tolerance: float = TOLERANCE, floor: float = 0.0) -> Iterator[str]:

@@ -74,6 +74,16 @@ def test_a_stopped_solves_bound_is_worked_out_again():
         lpmdp.verify("howard-automobile", sealed(saved | {"bound": saved["cost_rate"]}))
 
 
+def test_a_cost_of_nothing_may_be_off_by_rounding_alone():
+    from lpmdp.solving.saved import sealed
+
+    mdp = lpmdp.MDP.from_arrays([[1], [0]], [[[0, 1]], [[0, 1]]], measures={"a": [[1], [1]]}, criterion="average")
+    saved = lpmdp.solve(mdp, ["a<=2"]).to_dict()
+    assert lpmdp.verify(mdp, sealed(saved | {"free_cost_rate": 1e-16})).passed
+    with pytest.raises(lpmdp.SolverError, match="free_cost_rate"):
+        lpmdp.verify(mdp, sealed(saved | {"free_cost_rate": 1e-7}))
+
+
 def test_a_changed_model_is_named():
     path = lpmdp.init("machine")
     lpmdp.solve(path).save("result.json")
