@@ -8,6 +8,8 @@ from lpmdp.base.arrays import Floats, Ints, inner
 from lpmdp.dp.policy_iteration import Best
 from lpmdp.mdp.limits import Row
 
+OUT_OF_TIME = "The time limit came before the policy was proven best."
+
 
 @dataclass(frozen=True, eq=False)
 class Draft:

@@ -11,7 +11,7 @@ from lpmdp.base.errors import InputError, SolverError
 from lpmdp.base.words import quoted, suggestion
 from lpmdp.dp.evaluation import ACCURACY, FINE_ACCURACY, Evaluator
 from lpmdp.dp.policy_iteration import Best, policy_iteration
-from lpmdp.lp.engine import Draft, Engine, OutOfTime, Ray
+from lpmdp.lp.engine import OUT_OF_TIME, Draft, Engine, OutOfTime, Ray
 from lpmdp.lp.vertex import finish
 from lpmdp.mdp.answer import Impossibility, Optimum, Plan, Policy
 from lpmdp.mdp.check import TOLERANCE
@@ -21,7 +21,6 @@ from lpmdp.mdp.pace import pace_of
 from lpmdp.mdp.structure import end_components
 
 METHODS = ("auto", "lp", "decomposition")
-OUT_OF_TIME = "The time limit came before the policy was proven best."
 NOT_STATIONARY = (
     "The linear program's cost needs a policy that changes with time: the stationary policy drawn from it misses that "
     "cost or a limit. The program's cost is given as a bound."
@@ -88,7 +87,7 @@ class Optimiser:
         if isinstance(answer, Impossibility):
             worth = priced_bounds(rows, answer.prices)
             return answer if self.mdp.start_value(answer.priced_values) - worth > 1e-11 * abs(worth) else None
-        if answer.stopped and end_components(self.mdp).count > 1:
+        if answer.stopped == OUT_OF_TIME or (answer.stopped and end_components(self.mdp).count > 1):
             return answer
         return answer if _shortfall(answer) <= TOLERANCE / 10 else None
 
@@ -107,9 +106,7 @@ class Optimiser:
             plan = self.evaluator.plan(Policy.of(best.pairs), best.values)
             return Optimum(plan, rows, draft.prices, best.values, method, None if best.finished else OUT_OF_TIME)
         optimum = finish(self.evaluator, rows, draft, method)
-        return (
-            flagged_if_unreachable(self.evaluator, optimum) if draft.finished else replace(optimum, stopped=OUT_OF_TIME)
-        )
+        return optimum if optimum.stopped else flagged_if_unreachable(self.evaluator, optimum)
 
     def _engine(self, method: str) -> Engine:
         # Imported here because Pyomo takes longer to load than many large models take to solve without it.

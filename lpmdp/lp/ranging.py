@@ -45,10 +45,13 @@ def _face(optimum: Optimum) -> tuple[Bools, Bools]:
     plan, mdp, values = optimum.plan, optimum.plan.mdp, optimum.priced_values
     cost = priced_cost(mdp.cost, optimum.rows, optimum.prices)
     loss = mdp.reduced_costs(cost, values)
+    # The prices may cancel the cost, and leave only its rounding.
+    step = largest(cost[plan.policy.pairs]) + largest(mdp.cost[plan.policy.pairs])
     if isinstance(values.level, np.ndarray):
         gain = mdp.kernel.expect(values.level)
-        loss[gain > mdp.per_pair(mdp.least(gain)) + _TIE * largest(values.level)] = np.inf
-    tied = loss <= _TIE * (largest(values.relative) + largest(cost[plan.policy.pairs]))
+        same = _TIE * (largest(values.level) + step / largest(mdp.duration[plan.policy.pairs]))
+        loss[gain > mdp.per_pair(mdp.least(gain)) + same] = np.inf
+    tied = loss <= _TIE * (largest(values.relative) + step)
     tied[mdp.argleast(loss)] = True
     tied[plan.policy.pairs[plan.occupation > _NOTHING * plan.occupation.sum()]] = True
     if not mdp.average or end_components(mdp.restricted(tied)).count == 1:

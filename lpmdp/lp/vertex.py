@@ -18,8 +18,8 @@ import numpy as np
 from lpmdp.base.arrays import Bools, Floats, Ints, inner, largest, pick
 from lpmdp.dp.evaluation import Chain, Evaluator
 from lpmdp.dp.policy_iteration import Best, policy_iteration
-from lpmdp.lp.engine import Draft
-from lpmdp.mdp.answer import Optimum, Policy
+from lpmdp.lp.engine import OUT_OF_TIME, Draft
+from lpmdp.mdp.answer import Optimum, Plan, Policy
 from lpmdp.mdp.limits import Row, priced_bounds, priced_cost
 from lpmdp.mdp.model import MDP, Values
 from lpmdp.mdp.structure import closed_classes, steer_towards
@@ -28,6 +28,7 @@ from lpmdp.mdp.structure import closed_classes, steer_towards
 _NOTHING = 1e-13
 _SELDOM = 1e-9
 _AT_BOUND = 1e-10
+_ROUNDING = 1e-15
 
 
 def finish(evaluator: Evaluator, rows: Sequence[Row], draft: Draft, method: str) -> Optimum:
@@ -51,7 +52,15 @@ def finish(evaluator: Evaluator, rows: Sequence[Row], draft: Draft, method: str)
             if other.finished and new >= old - 1e-13 * abs(mdp.start_value(best.values)):
                 best, prices = other, exact
     plan = evaluator.plan(point.policy, occupation=np.bincount(mdp.state_of(point.pairs), point.x, mdp.state_count))
-    return Optimum(plan, rows, prices, best.values, method)
+    stopped = None if draft.finished and best.finished else OUT_OF_TIME
+    return Optimum(plan, rows, _real_prices(plan, rows, prices), best.values, method, stopped)
+
+
+def _real_prices(plan: Plan, rows: Sequence[Row], prices: Floats) -> Floats:
+    """0 for a price whose charge on any pair is lost in the rounding of the cost."""
+    sizes = np.abs(pick(plan.mdp.cost, plan.policy.pairs))
+    step = inner(sizes, plan.occupation) / float(plan.occupation.sum()) or largest(sizes)
+    return np.where(np.abs(prices) * [largest(row.amounts) for row in rows] > _ROUNDING * step, prices, 0.0)
 
 
 def _without_noise(mdp: MDP, draft: Draft, cost: Floats, best: Best) -> tuple[Ints, Floats]:

@@ -12,9 +12,10 @@ from lpmdp.base.errors import InfeasibleError, SolverError
 from lpmdp.base.words import listed
 from lpmdp.lp.compiling import Matrices, compiled
 from lpmdp.lp.edited import EditedProgram, row_name
+from lpmdp.lp.engine import OUT_OF_TIME
 from lpmdp.lp.formulation import dual_lp, rate
 from lpmdp.lp.highs import Highs, Run, Status
-from lpmdp.lp.optimiser import OUT_OF_TIME, Optimiser
+from lpmdp.lp.optimiser import Optimiser
 from lpmdp.lp.ranging import price_ranges
 from lpmdp.lp.whole import set_policy_basis
 from lpmdp.mdp.check import Check

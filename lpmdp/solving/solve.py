@@ -10,7 +10,8 @@ from lpmdp.base.errors import InputError, SolverError
 from lpmdp.base.words import figure
 from lpmdp.checks import cross_check as second_opinion
 from lpmdp.checks.certificate import certify
-from lpmdp.lp.optimiser import OUT_OF_TIME, Optimiser
+from lpmdp.lp.engine import OUT_OF_TIME
+from lpmdp.lp.optimiser import Optimiser
 from lpmdp.lp.ranging import price_ranges
 from lpmdp.mdp.answer import Optimum
 from lpmdp.mdp.check import Check

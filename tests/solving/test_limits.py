@@ -1,13 +1,19 @@
+import itertools
 import math
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from pytest import approx
 
 import lpmdp
 from lpmdp import Availability, Budget, Forbid, Force
+from lpmdp.base import clock
 from lpmdp.dp.evaluation import Evaluator, evaluate_policy
 from lpmdp.lp.branching import better_by_branching
 from lpmdp.lp.deterministic import _by_integer_program
+from lpmdp.lp.engine import Draft
+from lpmdp.lp.vertex import finish
 from tests.support import case, run, run_json, solved, write
 
 
@@ -128,6 +134,45 @@ def test_an_optimum_that_no_stationary_policy_reaches_is_a_bound():
 def test_an_equality_with_no_price_has_two_ends():
     mdp = lpmdp.MDP.from_arrays([[1, 1, 5]], [[[1]] * 3], measures={"a": [[0, 2, 4]]}, discount_factor=0.9)
     assert lpmdp.solve(mdp, ["a=1"]).constraints[0]["range"] == approx([0, 2])
+
+
+@pytest.mark.parametrize("objective", [{"criterion": "average"}, {"discount_factor": 0.9}])
+@pytest.mark.parametrize("price", [0.1, 0.7, 1.3, 2.7, 2.9])
+@pytest.mark.parametrize(("low", "high"), [(12, 18), (3, 7), (5, 19)])
+def test_a_range_where_the_price_cancels_the_cost(low, high, price, objective):
+    """The start leads to one of two sites for good, and each costs the same for a unit of output."""
+    output, chances = np.array([[low, high], [low, low], [high, high]]), np.eye(3)[[[1, 2], [1, 1], [2, 2]]]
+    mdp = lpmdp.MDP.from_arrays(np.round(price * output, 6), chances, measures={"output": output}, **objective)
+    (limit,) = lpmdp.solve(mdp, [lpmdp.Limit("output", min=(low + high) / 2)]).constraints
+    assert (limit["shadow_price"], limit["range"]) == (approx(price), approx([low, high]))
+
+
+@pytest.mark.parametrize(("drafted", "price"), [(1e-17, 0), (1e-12, 1e-12)])
+def test_a_price_that_is_only_rounding_is_none(drafted, price):
+    mdp = lpmdp.MDP.from_arrays([[1, 2]], [[[1], [1]]], measures={"a": [[1, 0]]}, discount_factor=0.5)
+    optimum = lpmdp.solve(mdp, ["a<=1"])._optimum
+    draft = Draft(optimum.plan.policy.pairs, optimum.plan.occupation, np.array([drafted]))
+    assert finish(Evaluator(optimum.plan.mdp), optimum.rows, draft, "lp").prices == [price]
+
+
+@pytest.mark.parametrize("method", ["lp", "decomposition"])
+def test_a_time_limit_may_fall_at_any_step(method, monkeypatch):
+    level, random = np.arange(60), np.random.default_rng(0)
+    wear = np.eye(60)[np.minimum(level + np.arange(3)[:, None], 59)].mean(axis=0)
+    cost = np.column_stack([3 * (level / 60) ** 2 + 0.1 * random.random(60), 5 + 3 * random.random(60)])
+    spend, chances = np.outer(1 + random.random(60), [0, 1]), np.stack([wear, np.eye(60)[level // 4]], axis=1)
+    mdp = lpmdp.MDP.from_arrays(cost, chances, measures={"spend": spend}, discount_factor=0.999)
+    budget = [Budget(0.8 * lpmdp.solve(mdp).measures["spend"])]
+    least = lpmdp.solve(mdp, budget).cost_rate
+    # Each look at this clock takes a minute.
+    monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=itertools.count(step=60).__next__))
+    for steps in itertools.count():
+        solution = lpmdp.solve(mdp, budget, method=method, time_limit=60 * steps + 30, cross_check=False)
+        assert solution.bound <= least * (1 + 1e-9)
+        if solution.status == "optimal":
+            break
+    assert steps > 3
+    assert solution.cost_rate == approx(least)
 
 
 def test_a_time_limit_gives_the_best_so_far_and_a_bound():
