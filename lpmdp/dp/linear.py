@@ -1,7 +1,8 @@
 """Solving one policy's linear system, by whichever method its first iterations show to suit.
 
 - Plain iteration is the quickest on chains that mix fast, where a factorisation would fill in.
-- BiCGSTAB alone suits a structured kernel, which must not be written out.
+- BiCGSTAB alone suits a structured kernel, which must not be written out. It can diverge where parts only wear, as
+  under a policy that never repairs. GCROT, which minimises the residual at a higher cost, takes such a system over.
 - BiCGSTAB over Gauss-Seidel sweeps suits wear and repair, where it counts lives and not periods.
 - Sparse LU is the last resort, for chains that drift slowly both ways. Small systems go straight to dense LU.
 """
@@ -15,7 +16,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator, bicgstab, splu
+from scipy.sparse.linalg import LinearOperator, bicgstab, gcrotmk, splu
 
 from lpmdp.base.arrays import Floats, compact, inner, largest
 from lpmdp.base.errors import SolverError
@@ -25,19 +26,25 @@ from lpmdp.mdp.policy_kernel import PolicyKernel
 
 _DENSE_STATES = 200
 _FACTORABLE_NONZEROS = 20_000_000
+# A structured kernel is worth writing out, for every later policy too, if its products then cost at most so much more.
+_WRITABLE = 3
+# Asked for more than rounding allows, GCROT spoils what it had. So it gains no more than this in one pass.
+_GCROT_REACH = 1e-8
 _MARGIN = 0.3
 _ROUNDING = 8 * np.finfo(float).eps
+_NEAR_ROUNDING = 100 * _ROUNDING
 
 
 class Method(IntEnum):
     PLAIN = 0
     KRYLOV = 1
-    SWEPT = 2
-    FACTORED = 3
+    GCROT = 2
+    SWEPT = 3
+    FACTORED = 4
 
 
 # The steps of one trial of a method, and the share of the residual that it must get under to be kept.
-_TRIALS = {Method.PLAIN: (80, 1e-9), Method.KRYLOV: (300, 0.9), Method.SWEPT: (30, 0.01)}
+_TRIALS = {Method.PLAIN: (80, 1e-9), Method.KRYLOV: (300, 0.9), Method.GCROT: (50, 0.9), Method.SWEPT: (30, 0.01)}
 # Plain iteration must shrink the residual to this share at each step, after a few in which it may spread.
 _PLAIN_RATE, _SPREADING = 0.7, (2, 10)
 
@@ -65,6 +72,7 @@ class System:
     border: Floats
     anchor: int
     experience: Experience
+    _diverged: bool = False
 
     @property
     def size(self) -> int:
@@ -74,6 +82,12 @@ class System:
     def is_direct(self) -> bool:
         """Whether solutions come to full accuracy, whatever accuracy is asked."""
         return self.size <= _DENSE_STATES or self.experience.method is Method.FACTORED
+
+    @property
+    def _method(self) -> Method:
+        if self.is_direct:
+            return Method.FACTORED
+        return Method.GCROT if self._diverged and self.experience.method is Method.KRYLOV else self.experience.method
 
     def solve(
         self, right: Floats, guess: Floats | None, enough: Callable[[Floats, float], float], transposed: bool = False
@@ -89,7 +103,7 @@ class System:
         residual = right if guess is None else right - product(guess)
         size = first = norm(residual)
         while size > (goal := max(0.0 if self.is_direct else enough(solution, first), _ROUNDING * norm(solution))):
-            method = Method.FACTORED if self.is_direct else self.experience.method
+            method = self._method
             if method is Method.FACTORED:
                 correction, converged = self._factored(residual, transposed), True
             elif method is Method.PLAIN:
@@ -103,17 +117,22 @@ class System:
             if share < 1:
                 solution, residual, size = better, remainder, share * size
             if converged and not share < 0.5:
-                break  # only rounding is left
+                if method is not Method.KRYLOV or size < _NEAR_ROUNDING * norm(solution):
+                    break  # only rounding is left
+                converged = False  # BiCGSTAB's own residual has drifted from the true one
             if not converged and not share < _TRIALS[method][1] and not self._fall_back():
                 break  # the certificate will show what is left
         return solution
 
     def _fall_back(self) -> bool:
         """Whether there is another way to try."""
-        experience = self.experience
-        if experience.method is Method.KRYLOV and self.kernel.rows.nonzeros > _FACTORABLE_NONZEROS:
+        method, rows = self._method, self.kernel.rows
+        if method is Method.KRYLOV and rows.nonzeros > min(_WRITABLE * rows.work, _FACTORABLE_NONZEROS):
+            self._diverged = True
+        elif method is Method.GCROT and rows.nonzeros > _FACTORABLE_NONZEROS:
             return False
-        experience.method = Method.FACTORED if experience.method is Method.SWEPT else Method.SWEPT
+        else:
+            self.experience.method = Method.FACTORED if method is Method.SWEPT else Method.SWEPT
         return True
 
     def _plain(self, residual: Floats, enough: Callable[[Floats], float], transposed: bool) -> tuple[Floats, bool]:
@@ -148,8 +167,8 @@ class System:
         return result
 
     def _krylov(self, right: Floats, share: float, transposed: bool) -> tuple[Floats, bool]:
-        """BiCGSTAB, until the residual is within that share of the right side."""
-        method, goal = self.experience.method, share * np.sqrt(inner(right, right))
+        """BiCGSTAB or GCROT, until the residual is within that share of the right side."""
+        method, goal = self._method, share * np.sqrt(inner(right, right))
         if method is Method.SWEPT:
             product, right = self._swept(right, transposed)
         else:
@@ -157,8 +176,9 @@ class System:
         # The shadow residual is the first one, and a right side with one entry soon stands at right angles to it.
         nudge = None if np.count_nonzero(right) > self.size // 2 else np.full(self.size, 1 / self.size)
         operator = LinearOperator((self.size, self.size), product, dtype=float)
+        iterate, least = (gcrotmk, _GCROT_REACH) if method is Method.GCROT else (bicgstab, 0.0)
         with np.errstate(all="ignore"):  # a breakdown shows in the true residual
-            solution, status = bicgstab(operator, right, nudge, rtol=0, atol=goal, maxiter=_TRIALS[method][0])
+            solution, status = iterate(operator, right, nudge, rtol=least, atol=goal, maxiter=_TRIALS[method][0])
         return solution, status == 0
 
     def _swept(self, right: Floats, transposed: bool) -> tuple[Callable[[Floats], Floats], Floats]:
