@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from joblib.externals.loky import get_reusable_executor
 
 import lpmdp
 from benchmarks import families
@@ -90,6 +91,7 @@ def _sweep(cores: int) -> Work:
     def work() -> int:
         rows = lpmdp.sweep(families.parts(6, 0.99), vary, [lpmdp.Budget(budget)], jobs=cores).rows
         np.testing.assert_allclose([each["measures.spend"] for each in rows], budget, err_msg="the budget must bind")
+        get_reusable_executor(reuse=True).shutdown()  # or its idle workers would outlive this process by minutes
         return len(rows)
 
     return work
@@ -118,8 +120,12 @@ def everyday() -> None:
 
 
 def sweeps() -> None:
-    header("A sweep of 24 slow points", ["Cores", "Seconds"])
-    one, two = (measure(partial(_sweep, cores), fresh=True) for cores in (1, 2))
-    row(1, one)
-    row(2, two)
-    print(f"\nTwo cores against one: {one.seconds / two.seconds:.2f}")
+    """A shared machine's speed drifts over minutes, so one core and two take turns to go first."""
+    header("A sweep of 24 slow points", ["Round", "One core", "Two cores", "Ratio"])
+    seconds: dict[int, list[float]] = {1: [], 2: []}
+    for number, order in enumerate([(1, 2), (2, 1)] * 2, 1):
+        for cores in order:
+            seconds[cores].append(measure(partial(_sweep, cores), fresh=True).seconds)
+        row(number, seconds[1][-1], seconds[2][-1], seconds[1][-1] / seconds[2][-1])
+    one, two = sum(seconds[1]), sum(seconds[2])
+    row("All", round(one), round(two), one / two)
