@@ -15,7 +15,7 @@ Work = Callable[[], Any]
 Preparation = Callable[[], Work]
 """Does what is not timed, such as converting the arrays, and returns what is."""
 
-_MOST_RUNS, _ENOUGH_SECONDS = 7, 2.5
+_MOST_RUNS, _ENOUGH_SECONDS, _SECONDS_TO_END = 7, 2.5, 30.0
 
 
 @dataclass(frozen=True)
@@ -55,11 +55,14 @@ def measure(*rivals: Preparation, cap: float = 900.0, fresh: bool = False) -> Me
         child.start()
         end.close()
     try:
-        waiting = [pipe for pipe, _ in pipes if pipe.recv() is None]
+        waiting = {pipe: child for child, (pipe, _) in zip(children, pipes, strict=True) if pipe.recv() is None}
         deadline = time.monotonic() + cap + _ENOUGH_SECONDS
-        while waiting and (ready := connection.wait(waiting, max(deadline - time.monotonic(), 0))):
-            pipe = waiting.pop(waiting.index(ready[0]))
+        while waiting and (ready := connection.wait(list(waiting), max(deadline - time.monotonic(), 0))):
+            pipe = next(each for each in waiting if each in ready)
+            child = waiting.pop(pipe)
             if (measured := pipe.recv()).answer is not None:
+                if fresh:  # it may hold the semaphores of its workers, which a kill would leak
+                    child.join(_SECONDS_TO_END)
                 return measured
         return Measured(cap)
     finally:
