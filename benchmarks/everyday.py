@@ -13,7 +13,7 @@ from joblib.externals.loky import get_reusable_executor
 
 import lpmdp
 from benchmarks import families
-from benchmarks.measuring import Work, header, measure, row
+from benchmarks.measuring import Measured, Work, header, measure, row
 
 
 def _command(*arguments: str) -> Work:
@@ -122,10 +122,10 @@ def everyday() -> None:
 def sweeps() -> None:
     """A shared machine's speed drifts over minutes, so one core and two take turns to go first."""
     header("A sweep of 24 slow points", ["Round", "One core", "Two cores", "Ratio"])
-    seconds: dict[int, list[float]] = {1: [], 2: []}
+    rounds: list[dict[int, Measured]] = []
     for number, order in enumerate([(1, 2), (2, 1)] * 2, 1):
-        for cores in order:
-            seconds[cores].append(measure(partial(_sweep, cores), fresh=True).seconds)
-        row(number, seconds[1][-1], seconds[2][-1], seconds[1][-1] / seconds[2][-1])
-    one, two = sum(seconds[1]), sum(seconds[2])
+        taken = {cores: measure(partial(_sweep, cores), fresh=True) for cores in order}
+        row(number, taken[1], taken[2], taken[1].seconds / taken[2].seconds)
+        rounds.append(taken)
+    one, two = (sum(taken[cores].seconds for taken in rounds) for cores in (1, 2))
     row("All", round(one), round(two), one / two)
