@@ -2,13 +2,14 @@
 
 import argparse
 
-from benchmarks import everyday, peers, scale
+from benchmarks import everyday, peers, records, scale
 
 PARTS = {
     "free": peers.no_limits,
     "limits": peers.with_limits,
     "scale": scale.scale,
     "everyday": everyday.everyday,
+    "records": records.records,
     "sweep": everyday.sweeps,
 }
 

@@ -30,15 +30,6 @@ def _solved(name: str) -> Work:
     return _after_imports(lambda: lpmdp.solve(name).to_dict()["cost_rate"])
 
 
-def _lifetimes(folder: Path) -> Work:
-    random, count = np.random.default_rng(0), 1_000_000
-    entry = random.uniform(-20, 20, count).clip(min=0)
-    life, end = (entry**3 + 40**3 * random.exponential(size=count)) ** (1 / 3), entry + random.uniform(5, 50, count)
-    rows = {"time": np.minimum(life, end), "event": (life < end) * 1, "entry": entry}
-    pd.DataFrame(rows).to_csv(folder / "lifetimes.csv", index=False)
-    return lambda: lpmdp.fit("lifetimes", folder / "lifetimes.csv").to_dict()["parameters"]
-
-
 def _inspections(folder: Path) -> Work:
     random, units = np.random.default_rng(0), 25_000
     reached = random.exponential(np.linspace(3, 1, 9), (units, 9)).cumsum(axis=1)
@@ -108,7 +99,6 @@ def everyday() -> None:
             "`lpmdp solve forklift`": partial(_command, "-m", "lpmdp", "solve", "forklift"),
             "`lpmdp reproduce`": partial(_command, "-m", "lpmdp", "reproduce"),
             **{f"`{each['name']}`, after imports": partial(_solved, each["name"]) for each in lpmdp.examples().models},
-            "five lifetimes fitted to a file of 1,000,000 rows": partial(_lifetimes, Path(folder)),
             "nine wear rates fitted to a file of 100,000 pairs": partial(_inspections, Path(folder)),
             "a fleet of 50 classes of 10 states over 30 periods": lambda: lambda: lpmdp.solve(large_fleet()).cost_rate,
             "the same with its price ranges and work list": lambda: (

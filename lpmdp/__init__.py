@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from lpmdp.mdp.limits import Availability, Budget, Limit
     from lpmdp.mdp.model import MDP
     from lpmdp.mdp.rules import Forbid, Force
+    from lpmdp.plant.prepare import prepare
     from lpmdp.problems.components import Components
     from lpmdp.problems.fleet.problem import Fleet
     from lpmdp.problems.imperfect_pm.problem import ImperfectPM
@@ -67,6 +68,7 @@ _HOMES = {
     "sweep": "studies.sweep",
     "reproduce": "studies.reproduce",
     "fit": "fitting.fit",
+    "prepare": "plant.prepare",
 }
 
 __all__ = [
@@ -99,6 +101,7 @@ __all__ = [
     "init",
     "load",
     "point_availability",
+    "prepare",
     "quasi_renewal",
     "reproduce",
     "simulate",

@@ -1,8 +1,8 @@
 """Reading and writing files: clear errors, and nothing half-written or written over an input."""
 
 import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from lpmdp.base.errors import InputError
@@ -43,6 +43,17 @@ def writing(path: Path, inputs: Iterable[Path] = ()) -> Iterator[Path]:
     finally:
         if draft.exists():
             draft.unlink()
+
+
+@contextmanager
+def writing_new(paths: Sequence[Path]) -> Iterator[list[Path]]:
+    """Drafts of several files, none of which may exist. They take their places only if the block ends well."""
+    if taken := next((path for path in paths if os.path.lexists(path)), None):
+        raise InputError(f"{taken}: this exists, and will not be written over. Choose another folder.")
+    with ExitStack() as drafts:
+        for path in paths:
+            make_folder(path.parent)
+        yield [drafts.enter_context(writing(path)) for path in paths]
 
 
 def make_folder(path: Path) -> None:

@@ -1,5 +1,6 @@
 """The exceptions that lpmdp raises, each with the exit status of the command line."""
 
+from collections.abc import Mapping
 from typing import Any
 
 
@@ -17,6 +18,20 @@ class InputError(LpmdpError, ValueError):
     """The input is wrong. The message names the place and the cure."""
 
     exit_status = 2
+
+
+class OptionNeeded(InputError):
+    """A fault that an option would cure. `choices` gives the options for each reading, by what that reading is.
+
+    A caller that has those options prints them as commands or keys. For any other, the cure is to edit the file.
+    """
+
+    def __init__(self, fault: str, choices: Mapping[str, Mapping[str, object]], otherwise: str = "") -> None:
+        super().__init__(f"{fault} {otherwise}".rstrip())
+        self.fault, self.choices, self.otherwise = fault, choices, otherwise
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return InputError, (str(self),)
 
 
 class InfeasibleError(LpmdpError):

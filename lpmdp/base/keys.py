@@ -2,6 +2,7 @@
 
 import typing
 from collections.abc import Mapping
+from datetime import date
 from typing import Annotated, Any
 
 import numpy as np
@@ -9,6 +10,9 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from lpmdp.base.errors import InputError
 from lpmdp.base.words import quoted, suggestion
+
+FILL_IN = "FILL IN"
+"""Stands, in a model file that lpmdp wrote, for a figure that the user must give."""
 
 
 def _not_a_flag(value: Any) -> Any:
@@ -21,6 +25,20 @@ def _as_label(value: Any) -> Any:
     return str(value) if isinstance(value, int | float | np.number) and not isinstance(value, bool) else value
 
 
+def _split(given: Any) -> Any:
+    if isinstance(given, str):
+        return [name.strip() for name in given.split(",")]
+    return [given] if isinstance(given, int | float) else given
+
+
+def as_list(given: Any) -> Any:
+    return [given] if isinstance(given, str) else given
+
+
+def _as_day(given: Any) -> Any:
+    return given.isoformat() if isinstance(given, date) else _as_label(given)
+
+
 Real = Annotated[float, BeforeValidator(_not_a_flag)]
 Positive = Annotated[Real, Field(gt=0)]
 NonNegative = Annotated[Real, Field(ge=0)]
@@ -28,6 +46,11 @@ Share = Annotated[Real, Field(ge=0, le=1)]
 Whole = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=0)]
 Count = Annotated[Whole, Field(ge=1)]
 Label = Annotated[str, BeforeValidator(_as_label)]
+Names = Annotated[tuple[Label, ...], BeforeValidator(_split)]
+"""A list, or text with commas between the names."""
+Headers = Annotated[tuple[str, ...], BeforeValidator(as_list)]
+"""A list, or one text, in which a comma is only a comma."""
+Day = Annotated[str, BeforeValidator(_as_day)]
 
 
 if typing.TYPE_CHECKING:
@@ -58,6 +81,17 @@ class Keys(BaseModel, metaclass=_Checked):
             found = f", not {' and '.join(given)} together" if given else ""
             raise InputError(f"give one of {', '.join(names)}{found}.")
         return given[0]
+
+
+K = typing.TypeVar("K", bound=Keys)
+
+
+def checked(model: type[K], given: Mapping[str, Any], source: str) -> K:
+    """The keys, or an error that calls them by the name of their `source`."""
+    try:
+        return model.model_validate(given)
+    except ValidationError as error:
+        raise InputError(explain(error, model, given, source)) from None
 
 
 def explain(error: ValidationError, model: Any, given: Mapping[str, Any], source: str) -> str:
@@ -114,6 +148,8 @@ def _shown(value: Any) -> str:
 
 
 def _rule(fault: Mapping[str, Any]) -> str:
+    if fault["input"] == FILL_IN:
+        return "that marks a figure which the records did not give. Write a number there"
     if fault["type"] in ("model_type", "dict_type"):
         return "it should be a table, such as { key = value }"
     if fault["type"] in ("tuple_type", "list_type"):

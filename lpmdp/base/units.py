@@ -17,18 +17,33 @@ DAYS_IN = {
     "quarter": Fraction(365, 4),
     "year": Fraction(365),
 }
-_SHORT = {"s": "second", "sec": "second", "min": "minute", "h": "hour", "hr": "hour", "d": "day", "yr": "year"}
-_NUMBER = r"[+-]?(?:\d+\s*/\s*0*[1-9]\d*|(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?)"
-_DURATION = re.compile(rf"\s*({_NUMBER})\s*([^\W\d]+)?\s*")
-_RATE = re.compile(rf"\s*({_NUMBER})\s*(?:(?:/|per\s)\s*([^\W\d]+))?\s*")
+_SHORT = {"s": "second", "sec": "second", "min": "minute", "h": "hour", "hr": "hour", "d": "day", "wk": "week"}
+_SHORT |= {"mo": "month", "mth": "month", "qtr": "quarter", "y": "year", "yr": "year", "annum": "year"}
+_DIGITS = r"(?:[1-9]\d{0,2}(?:[ \u00a0\u202f\u2009]\d{3})+|\d+)"
+_NUMBER = rf"[+-]?(?:\d+\s*/\s*0*[1-9]\d*|(?:{_DIGITS}(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d{{1,3}})?)"
+_DURATION = re.compile(rf"\s*({_NUMBER})\s*(?:([^\W\d]+)\.?)?\s*")
+_RATE = re.compile(rf"\s*({_NUMBER})\s*(?:(?:/|per\s|an?\s)\s*([^\W\d]+)\.?)?\s*", re.IGNORECASE)
+
+
+def singular(unit: str) -> str:
+    """`Days` and `d` are both `day`."""
+    name = " ".join(unit.casefold().split()).removesuffix(".")
+    return _SHORT.get(name) or _SHORT.get(name.removesuffix("s"), name.removesuffix("s"))
+
+
+def is_time_unit(unit: str) -> bool:
+    return singular(unit) in DAYS_IN
 
 
 def days_in(unit: str) -> Fraction:
-    name = unit.strip().casefold()
-    for spelling in (name, name.removesuffix("s")):
-        if (known := _SHORT.get(spelling, spelling)) in DAYS_IN:
-            return DAYS_IN[known]
-    raise InputError(f"{quoted(unit)} is not a unit of time that can be converted. {suggestion(name, DAYS_IN)}")
+    if not is_time_unit(unit):
+        raise InputError(f"{quoted(unit)} is not a unit of time that can be converted. {suggestion(unit, DAYS_IN)}")
+    return DAYS_IN[singular(unit)]
+
+
+def length_in(unit: str, time_unit: str) -> Fraction:
+    """How many of the second unit make one of the first. Any word, such as `cycle`, is one of itself."""
+    return Fraction(1) if singular(unit) == singular(time_unit) else days_in(unit) / days_in(time_unit)
 
 
 def read_duration(text: str, time_unit: str | None) -> float:
@@ -43,14 +58,14 @@ def read_rate(text: str, time_unit: str | None) -> float:
 
 def _read(text: str, form: re.Pattern[str], time_unit: str | None, example: str) -> tuple[Fraction, Fraction]:
     """The number, and the length of its own unit in the model's unit."""
-    if not (match := form.fullmatch(text)):
+    if not (match := form.fullmatch(text.replace("\u200b", ""))):
         raise InputError(f"{quoted(text)} cannot be read. Write a number, or text such as {quoted(example)}.")
     number, unit = Fraction(re.sub(r"\s", "", match[1])), match[2]
-    if unit is None or unit.removesuffix("s") == (time_unit or "").removesuffix("s"):
+    if unit is None:
         return number, Fraction(1)
     if time_unit is None:
         raise InputError(f'{quoted(text)} has a unit, but the model has no time_unit. Add time_unit = "year", say.')
-    return number, days_in(unit) / days_in(time_unit)
+    return number, length_in(unit, time_unit)
 
 
 @dataclass(frozen=True)

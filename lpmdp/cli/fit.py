@@ -1,5 +1,6 @@
-"""The `fit` commands."""
+"""The `fit` commands, and `prepare`. Each passes its options on by name."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -10,79 +11,178 @@ from lpmdp.cli.running import deliver
 
 app = typer.Typer(help="Model parameters from your own records.", no_args_is_help=True, rich_markup_mode=None)
 
-Records = Annotated[str, typer.Argument(metavar="FILE", help='A CSV file, or "book.xlsx#sheet".')]
-Time = Annotated[str, typer.Option(metavar="COLUMN", help="The column of times.")]
-Fixed = Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="Hold a parameter fixed.")]
-Unit = Annotated[str, typer.Option(metavar="COLUMN", help="The column that names each unit.")]
+Text = str | None
+Texts = list[str] | None
 
 
-def _column(meaning: str) -> Any:
-    return typer.Option(metavar="COLUMN", help=f"The column {meaning}.")
+def _column(meaning: str, *flag: str) -> Any:
+    return typer.Option(*flag, metavar="COLUMN", help=f"The column {meaning}.")
+
+
+def _values(meaning: str) -> Any:
+    return typer.Option(metavar="A,B", help=f"{meaning}.")
+
+
+Records = Annotated[str, typer.Argument(metavar="FILE", help='A table, such as a CSV file or "book.xlsx#sheet".')]
+Time = Annotated[Text, _column("of times: ages, or dates")]
+Unit = Annotated[Text, _column("that names each unit")]
+Entry = Annotated[Text, _column("of ages when observation began")]
+Count = Annotated[Text, _column("of how many units each row stands for")]
+Installed = Annotated[Text, _column("of the dates from which ages run")]
+Until = Annotated[Text, typer.Option(metavar="DATE", help="The day on which the records end.")]
+DateFormat = Annotated[
+    Text, typer.Option(metavar="PATTERN", help="A strptime pattern such as %m%y; excel for serial days; or none.")
+]
+TimeUnit = Annotated[Text, typer.Option(help="The unit of the fit, where times are dates or have a unit.")]
+Fixed = Annotated[Texts, typer.Option(metavar="NAME=VALUE", help="Hold a parameter fixed. Repeatable.")]
+Where = Annotated[Texts, typer.Option(metavar="COLUMN=A,B", help="Keep only these rows. Repeatable.")]
+By = Annotated[Text, _column("of groups, each of which gets a fit of its own")]
+Ignore = Annotated[Texts, typer.Option(metavar="COLUMN", help="A column that has no role. Repeatable.")]
+
+
+def _given(context: typer.Context, *own: str) -> dict[str, Any]:
+    """The options that were given, but for the command line's `own`."""
+    given = {name: value for name, value in context.params.items() if name not in ("as_json", "outs", *own)}
+    return {name: value for name, value in given.items() if value is not None and value is not False and value != ()}
+
+
+def _fit(context: typer.Context, file: str, as_json: bool, outs: list[Path] | None) -> None:
+    def work() -> Any:
+        options = _given(context, "file")
+        if "fix" in options:
+            options["fix"] = settings_of(options["fix"])
+        return lpmdp.fit(str(context.command.name), file, **options)
+
+    deliver(work, as_json, outs)
 
 
 @app.command()
 def lifetimes(
+    context: typer.Context,
     file: Records,
-    time: Time = "time",
-    event: Annotated[str, _column("with 1 for failed and 0 for still running")] = "event",
-    entry: Annotated[str | None, _column('of ages when observation began; "entry" if there is one')] = None,
-    distribution: Annotated[
-        str | None, typer.Option(help="weibull, gamma, lognormal, exponential or gompertz.")
-    ] = None,
+    time: Time = None,
+    event: Annotated[Text, _column("that says which units failed")] = None,
+    failed: Annotated[Text, _values("The events that are a failure. Any other is still running")] = None,
+    count: Count = None,
+    entry: Entry = None,
+    last_good: Annotated[Text, _column("of the ages after which the failures came")] = None,
+    installed: Installed = None,
+    until: Until = None,
+    life: Annotated[Text, _column("of each life's number, from 1")] = None,
+    distribution: Annotated[Text, typer.Option(help="weibull, gamma, lognormal, exponential or gompertz.")] = None,
     fix: Fixed = None,
+    date_format: DateFormat = None,
+    time_unit: TimeUnit = None,
+    where: Where = None,
+    by: By = None,
+    ignore: Ignore = None,
     as_json: Json = False,
     outs: Outs = None,
 ) -> None:
-    """A life distribution, with censoring and late entry."""
-    columns = {"time": time, "event": event, "entry": entry}
-    deliver(
-        lambda: lpmdp.fit("lifetimes", file, **columns, distribution=distribution, fix=settings_of(fix)), as_json, outs
-    )
+    """A life distribution, with any censoring and late entry."""
+    _fit(context, file, as_json, outs)
 
 
 @app.command()
 def repairs(
+    context: typer.Context,
     file: Records,
-    unit: Unit = "unit",
-    time: Time = "time",
-    event: Annotated[str, _column("with 1 for a repair and 0 for the end of observation")] = "event",
+    unit: Unit = None,
+    time: Time = None,
+    event: Annotated[Text, _column("with 1 for a repair and 0 for the end of observation")] = None,
+    failed: Annotated[Text, _values("The events that are a repair")] = None,
+    serviced: Annotated[Text, _values("The events that are a PM. Any other ends the observation")] = None,
+    gaps: Annotated[bool, typer.Option("--gaps", help="Each time is that since the unit's last row.")] = False,
+    improves: Annotated[Text, typer.Option(metavar="repair|pm", help="Fit how much that event improves.")] = None,
+    kijima: Annotated[
+        int | None, typer.Option(metavar="1|2", help="It takes off a share of the age gained (1), or of all (2).")
+    ] = None,
+    count: Count = None,
+    entry: Entry = None,
+    installed: Installed = None,
+    until: Until = None,
     fix: Fixed = None,
+    date_format: DateFormat = None,
+    time_unit: TimeUnit = None,
+    where: Where = None,
+    by: By = None,
+    ignore: Ignore = None,
     as_json: Json = False,
     outs: Outs = None,
 ) -> None:
-    """The power-law process under minimal repair."""
-    deliver(lambda: lpmdp.fit("repairs", file, unit=unit, time=time, event=event, fix=settings_of(fix)), as_json, outs)
+    """The power-law process, under minimal or imperfect repair."""
+    _fit(context, file, as_json, outs)
 
 
 @app.command()
 def inspections(
+    context: typer.Context,
     file: Records,
-    unit: Unit = "unit",
-    time: Time = "time",
-    state: Annotated[str, _column("of levels")] = "state",
-    order: Annotated[str | None, typer.Option(metavar="9,8,7", help="The levels, from best to worst.")] = None,
+    unit: Unit = None,
+    time: Time = None,
+    state: Annotated[Text, _column("of levels")] = None,
+    order: Annotated[Text, typer.Option(metavar="9,8,7", help="The levels, from best to worst.")] = None,
     merge: Annotated[
-        list[str] | None, typer.Option(metavar="4,3,2", help="Count these levels as the first of them. Repeatable.")
+        Texts, typer.Option(metavar="4,3,2", help="Count these levels as the first of them. Repeatable.")
     ] = None,
-    skip: Annotated[str | None, typer.Option(metavar="N,NA", help="Marks that mean no rating.")] = None,
-    time_unit: Annotated[str, typer.Option(help="The unit of the rates, where times are dates.")] = "year",
-    period: Annotated[float, typer.Option(help="The length of the matrix's period.")] = 1.0,
+    skip: Annotated[Text, typer.Option(metavar="N,99", help="Marks that mean no rating.")] = None,
+    moves: Annotated[Text, typer.Option(metavar="1:2,2:1", help="The moves that can happen.")] = None,
+    exact_level: Annotated[Text, typer.Option(metavar="LEVEL", help="A level that is seen at once.")] = None,
+    period: Annotated[float | None, typer.Option(help="The length of the matrix's period. By default 1.")] = None,
+    date_format: DateFormat = None,
+    time_unit: TimeUnit = None,
+    where: Where = None,
+    by: By = None,
+    ignore: Ignore = None,
     as_json: Json = False,
     outs: Outs = None,
 ) -> None:
-    """A wear rate for each level, from inspections at uneven gaps."""
-    options = {"order": order, "merge": merge, "skip": skip, "time_unit": time_unit, "period": period}
-    deliver(lambda: lpmdp.fit("inspections", file, unit=unit, time=time, state=state, **options), as_json, outs)
+    """Wear rates, from inspections at uneven gaps."""
+    _fit(context, file, as_json, outs)
 
 
 @app.command()
 def costs(
+    context: typer.Context,
     file: Records,
-    age: Annotated[str, _column("of ages")] = "age",
-    cost: Annotated[str, _column("of costs")] = "cost",
-    form: Annotated[str | None, typer.Option(help="linear, quadratic, cubic or exponential.")] = None,
+    age: Annotated[Text, _column("of ages from 0, or of years of service from 1")] = None,
+    cost: Annotated[Text, _column("of one unit's cost for one period")] = None,
+    weight: Annotated[Text, _column("of how many units or years each cost is the mean of")] = None,
+    form: Annotated[Text, typer.Option(help="linear, quadratic, cubic or exponential.")] = None,
+    where: Where = None,
+    by: By = None,
+    ignore: Ignore = None,
     as_json: Json = False,
     outs: Outs = None,
 ) -> None:
     """Upkeep by age."""
-    deliver(lambda: lpmdp.fit("costs", file, age=age, cost=cost, form=form), as_json, outs)
+    _fit(context, file, as_json, outs)
+
+
+def prepare(
+    context: typer.Context,
+    register: Annotated[str, typer.Argument(help="A table with a row for each asset.")],
+    orders: Annotated[str, typer.Argument(help="A table with a row for each work order.")],
+    folder: Annotated[str, typer.Argument(metavar="DIR", help="Where to write the tables and models.")],
+    asset: Annotated[Text, _column("that names each asset, in both tables")] = None,
+    order_asset: Annotated[Text, _column("that names the asset in the orders, if its header differs")] = None,
+    class_: Annotated[Text, _column("of the register that gives each asset's class", "--class")] = None,
+    installed: Annotated[Text, _column("of the register with the date of installation")] = None,
+    date: Annotated[Text, _column("with each order's date")] = None,
+    type: Annotated[Text, _column("with each order's type")] = None,
+    cost: Annotated[Text, typer.Option(metavar="COLUMN,COLUMN", help="The columns that add up to its cost.")] = None,
+    failed: Annotated[Text, _values("The types that replace an asset after it has failed")] = None,
+    replaced: Annotated[Text, _values("The types that replace one that is still running")] = None,
+    repaired: Annotated[Text, _values("The types that repair one")] = None,
+    serviced: Annotated[Text, _values("The types that are a PM")] = None,
+    skip: Annotated[Text, _values("The types to leave out")] = None,
+    since: Annotated[Text, typer.Option(metavar="DATE", help="The day on which the log begins.")] = None,
+    until: Until = None,
+    date_format: DateFormat = None,
+    ignore: Ignore = None,
+    as_json: Json = False,
+    outs: Outs = None,
+) -> None:
+    """Turn an asset register and a work-order log into models, and a fleet that solves."""
+    options = _given(context, "register", "orders", "folder")
+    deliver(lambda: lpmdp.prepare(register, orders, folder, **options), as_json, outs)

@@ -27,6 +27,7 @@ from lpmdp.cli.running import deliver, exit_soon_after_interrupt, guarded
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 app.add_typer(fit.app, name="fit")
+app.command()(fit.prepare)
 
 
 def run() -> None:
@@ -83,13 +84,14 @@ def examples(as_json: Json = False, outs: Outs = None) -> None:
 
 @app.command()
 def init(
-    name: Annotated[str, typer.Argument(help="A bundled model.")],
+    name: Annotated[str, typer.Argument(help="A bundled model; or plant, for records to prepare.")],
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to put it.")] = Path(),
 ) -> None:
     """Copy a bundled model, with its data, to edit."""
     with guarded():
-        path = lpmdp.init(name, folder)
-        print(f"Wrote {path}. Edit it, then run: lpmdp solve {path}")
+        from lpmdp.files.examples import next_step
+
+        print(next_step(name, lpmdp.init(name, folder)))
 
 
 @app.command()

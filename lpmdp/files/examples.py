@@ -8,11 +8,19 @@ from pathlib import Path
 from typing import Any
 
 from lpmdp.base.bundled import DATA, MODELS, bundled_models
+from lpmdp.base.commands import command_line
 from lpmdp.base.disk import make_folder, writing
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Outline, Section, Table
 from lpmdp.base.result import Result
 from lpmdp.base.words import quoted, suggestion
+
+PLANT = "plant"
+_PLANT_FILES = ("register.csv", "work-orders.csv")
+_PLANT_OPTIONS = {"asset": "Tag", "class": "Class", "installed": "Install Date", "date": "Finish Date"}
+_PLANT_OPTIONS |= {"type": "Order Type", "cost": "Labour,Material", "failed": "BRK", "replaced": "REPL"}
+_PLANT_OPTIONS |= {"repaired": "CM", "serviced": "PM", "since": "2014-01-01", "until": "2025-12-31"}
+_PLANT_TITLE = "A made-up register of 60 pumps, and 12 years of their work orders"
 
 
 @dataclass(frozen=True)
@@ -25,11 +33,14 @@ class Examples(Result):
         return f"<Examples: {', '.join(model['name'] for model in self.models)}>"
 
     def _content(self) -> dict[str, Any]:
-        return {"models": self.models}
+        return {"models": self.models, "records": [{"name": PLANT, "title": _PLANT_TITLE}]}
 
     def _outline(self) -> Outline:
         lead = "Solve one with: lpmdp solve NAME. Copy one to edit with: lpmdp init NAME."
-        return Outline("Bundled models", [lead], [Section("Models", table=self._tables()[0])])
+        records = f"{_PLANT_TITLE}, to try prepare on: lpmdp init {PLANT}"
+        return Outline(
+            "Bundled models", [lead], [Section("Models", table=self._tables()[0]), Section("Records", [records])]
+        )
 
     def _tables(self) -> list[Table]:
         return [Table.of_rows("models", self.models)]
@@ -42,11 +53,14 @@ def examples() -> Examples:
 
 
 def init(name: str, folder: str | os.PathLike[str] = ".") -> Path:
-    """Copy a bundled model into a folder, with the files that it names, and return the copy's path."""
+    """Copy a bundled model with the files that it names, or the `plant`, and return the model's or register's path."""
     models = bundled_models()
-    if name not in models:
-        raise InputError(f"there is no bundled model {quoted(name)}. {suggestion(name, models)}")
-    copies = {Path(folder) / target: data for target, data in _files(models[name]).items()}
+    if name not in (*models, PLANT):
+        raise InputError(f"there is no bundled model {quoted(name)}. {suggestion(name, [*models, PLANT])}")
+    files = (
+        {file: (DATA / PLANT / file).read_bytes() for file in _PLANT_FILES} if name == PLANT else _files(models[name])
+    )
+    copies = {Path(folder) / target: data for target, data in files.items()}
     for path, data in copies.items():
         if path.exists() and not (path.is_file() and path.read_bytes() == data):
             raise InputError(f"{path}: this exists, and will not be written over. Choose another folder.")
@@ -54,7 +68,16 @@ def init(name: str, folder: str | os.PathLike[str] = ".") -> Path:
         make_folder(path.parent)
         with writing(path) as draft:
             draft.write_bytes(data)
-    return Path(folder) / models[name].name
+    return next(iter(copies))
+
+
+def next_step(name: str, path: Path) -> str:
+    """What `init` tells the user to do with the copy."""
+    if name != PLANT:
+        return f"Wrote {path}. Edit it, then run: {command_line(['solve', str(path)], {})}"
+    register, orders, folder = (str(path.with_name(each)) for each in (*_PLANT_FILES, PLANT))
+    command = command_line(["prepare", register, orders, folder], _PLANT_OPTIONS)
+    return f"Wrote {register} and {orders}, which are made up. Now run:\n  {command}"
 
 
 def _files(model: Path) -> dict[str, bytes]:

@@ -1,51 +1,107 @@
 """Upkeep by age, by least squares: b0 + b1·age + … up to a cubic, or b0 + b1·e^age."""
 
 from functools import partial
-from typing import Any, Literal
+from typing import Literal, Self
 
 import numpy as np
 from scipy import special
 
 from lpmdp.base.arrays import Floats
 from lpmdp.base.errors import InputError
-from lpmdp.base.keys import Keys
 from lpmdp.base.outline import Chart, Series
+from lpmdp.base.words import figure
+from lpmdp.fitting.fitter import Fitter, without_missing
 from lpmdp.fitting.likelihood import Estimates
-from lpmdp.fitting.result import Fit
-from lpmdp.tables.reading import read_table
+from lpmdp.fitting.result import Fit, Named
+from lpmdp.tables.conversion import Quantity, Wanted
+from lpmdp.tables.roles import COUNT, Role, holds_numbers
+from lpmdp.tables.service_ages import AGE, counts_from_one, service_ages
+from lpmdp.tables.sheet import Sheet
 
 _TERMS = {"linear": 2, "quadratic": 3, "cubic": 4, "exponential": 2}
 _METHOD = "least squares, which is maximum likelihood for normal errors of one size; 95% Student's t intervals"
+_WEIGHTED = "weighted least squares, for errors whose variance is inverse to the weight; 95% Student's t intervals"
 _OLDEST_EXPONENTIAL = 300
 
+_COST = Role(
+    "cost",
+    Quantity.MONEY,
+    aliases=("costs", "upkeep", "maintenance cost", "operating cost", "running cost", "annual cost", "amount"),
+)
+# A count may go with the cost of each unit or with the cost of them all, so it is never taken unasked.
+_WEIGHT = Role(
+    "weight",
+    Quantity.NUMBER,
+    required=False,
+    aliases=("asset years", "exposure"),
+    doubtful=("weight", "count", *COUNT.aliases),
+    meaning="number of units or years that each cost is the mean of",
+    suits=holds_numbers,
+)
 
-class Costs(Keys):
-    age: str = "age"
-    cost: str = "cost"
+
+class UpkeepKeys:
+    def parameters(self, estimates: Estimates, numbers: Floats) -> Named:
+        return {"exponential" if estimates.form == "exponential" else "polynomial": numbers.tolist()}
+
+    def keys(self, estimates: Estimates, values: Floats, digits: int) -> Named:
+        return {"upkeep": self.parameters(estimates, values)}
+
+
+class Costs(Fitter):
+    age: str | None = None
+    cost: str | None = None
+    weight: str | None = None
     form: Literal["linear", "quadratic", "cubic", "exponential"] | None = None
 
-    def fit(self, records: Any) -> Fit:
-        sheet = read_table(records, [self.age, self.cost])
-        age, cost = sheet.numbers(self.age), sheet.numbers(self.cost)
-        sheet.require(age >= 0, self.age, "It must be 0 or more.")
-        fits = [_least_squares(form, age, cost) for form in ([self.form] if self.form else _TERMS)]
+    def roles(self) -> list[Role]:
+        return [AGE.named(self.age), _COST.named(self.cost), _WEIGHT.named(self.weight)]
+
+    def settled(self, sheet: Sheet, wanted: Wanted) -> tuple[Self, Sheet]:
+        return self, without_missing(sheet, "age", "cost", "weight").in_units(wanted)
+
+    def fit_sheet(self, sheet: Sheet) -> Fit:
+        weighted = "weight" in sheet
+        if weighted:
+            sheet.require(sheet.numbers("weight") >= 0, "weight", "It must be 0 or more.")
+            sheet = sheet.without(sheet.numbers("weight") == 0, "with a weight of 0", warn=False)
+        age, cost = service_ages(sheet), sheet.numbers("cost")
+        weight = sheet.numbers("weight") if weighted else np.ones(len(age))
+        fits = [least_squares(form, age, cost, weight) for form in ([self.form] if self.form else _TERMS)]
         if not (ranked := sorted(filter(None, fits), key=lambda each: each.aic)):
             terms = _TERMS[self.form or "linear"]
             small = f", all under {_OLDEST_EXPONENTIAL}" if self.form == "exponential" else ""
             raise InputError(f"{sheet.name}: this fit needs {terms + 1} rows or more, at {terms} or more ages{small}.")
+        warnings, findings, ages = [], [], np.append(0, np.unique(age))
+        if counts_from_one(sheet):
+            findings.append(f"{sheet.column('age')} counts from 1, so its first is the period that starts at age 0.")
+        elif age.min() == 1:
+            warnings.append(
+                f"The ages in {sheet.column('age')} start at 1, and were fitted as given. A model reads the upkeep at "
+                "age 1 as that of the second period, since a new unit is of age 0. If 1 is the first year of service, "
+                'head the column "year".'
+            )
+        if (fitted := upkeep_at(ranked[0], ages)).min() < min(0, cost.min()) - 1e-9 * np.abs(cost).max():
+            least = f"{figure(fitted.min(), 4)} at age {figure(ages[fitted.argmin()])}"
+            warnings.append(f"The fitted upkeep goes under 0, to {least}. Choose another form.")
         counts = {"rows": len(age), "ages": len(np.unique(age))}
-        return Fit("costs", _METHOD, sheet, ranked, "upkeep", counts, partial(_charts, ranked, age, cost))
+        method, figures = _WEIGHTED if weighted else _METHOD, partial(_charts, ranked, age, cost)
+        return Fit("costs", method, sheet, ranked, UpkeepKeys(), counts, figures, warnings, _findings=findings)
 
 
 def _design(form: str, age: Floats) -> Floats:
     return np.vander(np.exp(age) if form == "exponential" else age, _TERMS[form], increasing=True)
 
 
-def _least_squares(form: str, age: Floats, cost: Floats) -> Estimates | None:
+def upkeep_at(estimates: Estimates, age: Floats) -> Floats:
+    return _design(estimates.form, age) @ estimates.point
+
+
+def least_squares(form: str, age: Floats, cost: Floats, weight: Floats) -> Estimates | None:
     rows, terms = len(age), _TERMS[form]
     if rows <= terms or len(np.unique(age)) < terms or (form == "exponential" and age.max() >= _OLDEST_EXPONENTIAL):
         return None
-    design = _design(form, age)
+    design, cost = _design(form, age) * np.sqrt(weight)[:, None], cost * np.sqrt(weight)
     scale = np.abs(design).max(axis=0)
     inverse = np.linalg.pinv(design / scale) / scale[:, None]
     point = inverse @ cost
@@ -57,7 +113,7 @@ def _least_squares(form: str, age: Floats, cost: Floats) -> Estimates | None:
         point=point,
         covariance=squares / (rows - terms) * inverse @ inverse.T,
         logged=np.zeros(terms, dtype=bool),
-        log_likelihood=float(-rows / 2 * (np.log(2 * np.pi * squares / rows) + 1)),
+        log_likelihood=float(np.log(weight).sum() / 2 - rows / 2 * (np.log(2 * np.pi * squares / rows) + 1)),
         free=terms + 1,
         quantile=float(special.stdtrit(rows - terms, 0.975)),
     )
@@ -66,7 +122,7 @@ def _least_squares(form: str, age: Floats, cost: Floats) -> Estimates | None:
 def _charts(ranked: list[Estimates], age: Floats, cost: Floats) -> list[Chart]:
     grid = np.linspace(age.min(), age.max(), 200)
     curves = [
-        Series(each.form, grid, _design(each.form, grid) @ each.point, "dashed" if place else "line")
+        Series(each.form, grid, upkeep_at(each, grid), "dashed" if place else "line")
         for place, each in enumerate(ranked[:3])
     ]
     series = [Series("records", age, cost, "points"), *curves]

@@ -1,22 +1,25 @@
 """The likelihood of a life distribution, from the ages at which units failed, left observation and entered it:
 
-    log L = Σ_failures log h(t) − Σ_exits H(t) + Σ_entries H(t)
+    log L = Σ_failures log h(t) − Σ_exits H(t) + Σ_entries H(t) + Σ_windows log(1 − e^(H(t) − H(t')))
 
-h is the hazard and H its integral. Censoring, late entry and minimal repair are all of this form.
+h is the hazard and H its integral. Censoring, late entry and minimal repair are all of this form. A unit that failed
+at some time after t and by t' exits at t, and has that window. With a life ratio u, the n-th life's ages are divided
+by u^(n−1), and so is its hazard.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from lpmdp.base.arrays import Floats
+from lpmdp.base.arrays import Bools, Floats, Ints
 from lpmdp.base.errors import InputError
 from lpmdp.base.words import quoted, suggestion
-from lpmdp.fitting.likelihood import FLAT, Estimates, condensed, maximum
+from lpmdp.fitting.likelihood import Estimates, condensed, is_peak, maximum
 
-_MOST_TIMES = 4096
+LIFE_RATIO = "life_ratio"
+_MOST_TIMES, _ROUGH_WINDOWS = 4096, 10_000
 
 
 @dataclass(frozen=True)
@@ -67,54 +70,120 @@ FAMILIES = {
 }
 
 
+@dataclass(frozen=True)
 class Ages:
-    def __init__(self, failures: Floats, exits: Floats, entries: Floats) -> None:
-        self._every = [times[times > 0] for times in (failures, exits, entries)]
-        self._few = [condensed(times, np.zeros(len(times), dtype=int), 1, _MOST_TIMES) for times in self._every]
-        self._typical = max(float(exits.sum() - entries.sum()) / len(failures), float(exits.max()) / 20)
+    """Ages, each of `weight` units that had `earlier` lives before this one."""
+
+    age: Floats
+    weight: Floats
+    earlier: Ints
+
+    @classmethod
+    def of_first_lives(cls, age: Floats, weight: Floats) -> "Ages":
+        return cls(age, weight, np.zeros(len(age), dtype=int))
+
+    def where(self, rows: Bools | slice) -> "Ages":
+        return Ages(self.age[rows], self.weight[rows], self.earlier[rows])
+
+    def as_first_lives(self, life_ratio: float) -> Floats:
+        return self.age if life_ratio == 1 else self.age / life_ratio**self.earlier
+
+    def few(self) -> "Ages":
+        """Fewer ages that give the same sums."""
+        if len(self.age) <= _MOST_TIMES // 4:
+            return self
+        most = _MOST_TIMES // 4 if self.earlier.any() else _MOST_TIMES
+        ages, weights = condensed(self.age, self.weight, self.earlier, most)
+        earlier, place = np.nonzero(weights)
+        return Ages(ages[place], weights[earlier, place], earlier)
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Failures that came after the age `start`, and by `end`."""
+
+    start: Ages
+    end: Floats
+
+    def few(self) -> "Windows":
+        """Equal windows are counted."""
+        columns = np.column_stack([self.start.age, self.end, self.start.earlier])
+        distinct, place = np.unique(columns, axis=0, return_inverse=True)
+        weight = np.bincount(place.ravel(), self.start.weight, len(distinct))
+        return Windows(Ages(distinct[:, 0], weight, distinct[:, 2].astype(int)), distinct[:, 1])
+
+    def sample(self) -> "Windows":
+        rows = slice(None, None, len(self.end) // _ROUGH_WINDOWS + 1)
+        start = self.start.where(rows)
+        weight = start.weight * self.start.weight.sum() / max(start.weight.sum(), 1)
+        return Windows(replace(start, weight=weight), self.end[rows])
+
+
+NO_WINDOWS = Windows(Ages.of_first_lives(np.zeros(0), np.zeros(0)), np.zeros(0))
+
+
+@dataclass(frozen=True)
+class Observed:
+    failures: Ages
+    exits: Ages
+    entries: Ages
+    windows: Windows = NO_WINDOWS
+
+    def log_likelihood(self, family: Family, values: Floats) -> float:
+        """`values` holds the family's parameters, and then perhaps the life ratio."""
+        own, ratio = values[: len(family.names)], float(np.append(values, 1.0)[len(family.names)])
+
+        def total_hazard(ages: Ages) -> Floats:
+            return family.cumulative_hazard(ages.as_first_lives(ratio), *own)
+
+        failures, start = self.failures, self.windows.start
+        log_hazard = family.log_hazard(failures.as_first_lives(ratio), *own) - failures.earlier * np.log(ratio)
+        within = total_hazard(replace(start, age=self.windows.end)) - total_hazard(start)
+        return float(
+            np.sum(failures.weight * log_hazard)
+            - np.sum(self.exits.weight * total_hazard(self.exits))
+            + np.sum(self.entries.weight * total_hazard(self.entries))
+            + np.sum(start.weight * np.log(-np.expm1(-within)))
+        )
+
+
+class LifeLikelihood:
+    def __init__(self, observed: Observed, with_ratio: bool = False) -> None:
+        exits, entries = (ages.where(ages.age > 0) for ages in (observed.exits, observed.entries))
+        windows = observed.windows.few()
+        self._every = Observed(observed.failures, exits, entries, windows)
+        self._few = Observed(observed.failures.few(), exits.few(), entries.few(), windows)
+        self._rough = replace(self._few, windows=windows.sample())
+        self._with_ratio = with_ratio
+        exposure = np.sum(exits.weight * exits.age) - np.sum(entries.weight * entries.age)
+        exposure += np.sum(windows.start.weight * (windows.end - windows.start.age)) / 2
+        failures = observed.failures.weight.sum() + windows.start.weight.sum()
+        self._typical = max(float(exposure / failures), exits.age.max(initial=0) / 20)
 
     def fitted(self, form: str, fixed: Mapping[str, float]) -> Estimates | None:
         """None if the likelihood has no maximum."""
         family = FAMILIES[form]
-        logged = np.array([name != "mu" for name in family.names])
+        guess = dict(zip(family.names, family.start(self._typical), strict=True))
+        if self._with_ratio:
+            guess[LIFE_RATIO] = 1.0
         for name, value in fixed.items():
-            if name not in family.names:
-                raise InputError(f"the {form} distribution has no {quoted(name)}. {suggestion(name, family.names)}")
+            if name not in guess:
+                raise InputError(f"the {form} distribution has no {quoted(name)}. {suggestion(name, guess)}")
             if name != "mu" and value <= 0:
                 raise InputError(f"{name} is held at {value:g}. It must be above 0.")
-        given = np.array(
-            list((dict(zip(family.names, family.start(self._typical), strict=True)) | dict(fixed)).values())
-        )
-        free = np.array([name not in fixed for name in family.names])
+        given = np.array(list((guess | dict(fixed)).values()))
+        logged, free = np.array([name != "mu" for name in guess]), np.array([name not in fixed for name in guess])
 
-        def terms(point: Floats, failures: Floats, exits: Floats, entries: Floats) -> list[Floats]:
-            values, total = np.where(logged, np.exp(point), point), family.cumulative_hazard
-            return [family.log_hazard(failures, *values), -total(exits, *values), total(entries, *values)]
+        def of(observed: Observed) -> Callable[[Floats], float]:
+            return lambda point: observed.log_likelihood(family, np.where(logged, np.exp(point), point))
 
-        def log_likelihood(point: Floats) -> float:
-            parts = terms(point, *(times for times, _ in self._few))
-            return float(sum(np.sum(weights * part) for (_, weights), part in zip(self._few, parts, strict=True)))
-
-        point, covariance = maximum(log_likelihood, np.log(given, where=logged, out=given.copy()), free)
+        start = np.log(given, where=logged, out=given.copy())
+        point, covariance = maximum(of(self._few), start, free, rough=of(self._rough))
         with np.errstate(all="ignore"):
-            total = float(sum(part.sum() for part in terms(point, *self._every)))
-        if not (
-            np.isfinite(total)
-            and covariance.diagonal().max() < FLAT**2
-            and self._is_peak(log_likelihood, point, covariance)
-        ):
+            total = of(self._every)(point)
+        if not (np.isfinite(total) and is_peak(of(self._few), point, covariance)):
             return None
         # A parameter that is held comes back as it was given, and not through its logarithm.
         return Estimates(
-            form, family.names, np.where(free, point, given), covariance, logged & free, total, int(free.sum())
+            form, list(guess), np.where(free, point, given), covariance, logged & free, total, int(free.sum())
         )
-
-    @staticmethod
-    def _is_peak(log_likelihood: Callable[[Floats], float], point: Floats, covariance: Floats) -> bool:
-        """Whether a tenth of a standard error lowers the likelihood, whichever way it is taken."""
-        variances, axes = np.linalg.eigh(covariance)
-        steps = (0.1 * np.sqrt(variances.clip(min=0)) * axes).T[variances > 0]
-        with np.errstate(all="ignore"):
-            return all(
-                log_likelihood(point + side * step) < log_likelihood(point) for step in steps for side in (-1, 1)
-            )

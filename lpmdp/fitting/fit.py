@@ -1,34 +1,41 @@
 """Model parameters from a user's records."""
 
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
-
-from lpmdp.base.errors import InputError
-from lpmdp.base.keys import explain
+from lpmdp.base.commands import command_line, offering
+from lpmdp.base.errors import InputError, OptionNeeded
+from lpmdp.base.keys import checked
 from lpmdp.base.words import quoted, suggestion
 from lpmdp.fitting.costs import Costs
+from lpmdp.fitting.fitter import Fitter
 from lpmdp.fitting.inspections import Inspections
 from lpmdp.fitting.lifetimes import Lifetimes
 from lpmdp.fitting.repairs import Repairs
 from lpmdp.fitting.result import Fit
-from lpmdp.tables.reading import MissingColumn
+from lpmdp.tables.conversion import Wanted
+from lpmdp.tables.sources import Source
 
-_FITS: dict[str, Any] = {"lifetimes": Lifetimes, "repairs": Repairs, "inspections": Inspections, "costs": Costs}
+_FITS: dict[str, type[Fitter]] = {
+    "lifetimes": Lifetimes,
+    "repairs": Repairs,
+    "inspections": Inspections,
+    "costs": Costs,
+}
 
 
-def fit(what: str, records: Any, **options: Any) -> Fit:
+def fit(what: str, records: Source, **options: Any) -> Fit:
     """Fit `lifetimes`, `repairs`, `inspections` or `costs` to a file or a data frame. The options are the command's."""
-    if what not in _FITS:
-        raise InputError(f"unknown fit {quoted(what)}. {suggestion(what, _FITS)}")
     given = {name: value for name, value in options.items() if value is not None}
     try:
-        fitter = _FITS[what].model_validate(given)
-    except ValidationError as error:
-        raise InputError(explain(error, _FITS[what], given, f"fit {what}")) from None
-    try:
-        return fitter.fit(records)
-    except MissingColumn as error:
-        example = next(iter(_FITS[what].model_fields))
-        cure = f'Or name your own columns: --{example} "My header", or in a model file {example} = "My header".'
-        raise InputError(f"{error} {cure}") from None
+        return fitter_of(what, given).fit(records, Wanted())
+    except OptionNeeded as error:
+        words = ["fit", what, str(records) if isinstance(records, str | Path) else "FILE"]
+        raise offering(error, given, lambda whole: command_line(words, whole)) from None
+
+
+def fitter_of(what: str, options: Mapping[str, object]) -> Fitter:
+    if what not in _FITS:
+        raise InputError(f"unknown fit {quoted(what)}. {suggestion(what, _FITS)}")
+    return checked(_FITS[what], options, f"fit {what}")

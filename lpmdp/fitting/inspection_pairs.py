@@ -1,35 +1,37 @@
 """From rows of inspections to pairs of one unit's consecutive levels, with the time between them."""
 
-import re
-from dataclasses import dataclass
-from datetime import datetime
-from typing import Annotated, Any
+from dataclasses import dataclass, replace
+from typing import Annotated, Self
 
 import numpy as np
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, PrivateAttr
 
-from lpmdp.base.arrays import Floats, Ints
-from lpmdp.base.errors import InputError
-from lpmdp.base.keys import Keys, Label, Positive
+from lpmdp.base.arrays import Bools, Floats, Ints
+from lpmdp.base.errors import InputError, OptionNeeded
+from lpmdp.base.keys import Label, Names, Positive, as_list
 from lpmdp.base.units import days_in
 from lpmdp.base.words import listed, quoted, suggestion
+from lpmdp.fitting.fitter import UNIT, unit_codes, without_missing
+from lpmdp.fitting.times import TIME, Timed, looks_serial, serial_doubt
+from lpmdp.tables.conversion import Wanted
+from lpmdp.tables.dates import NO_DATES
+from lpmdp.tables.numbers import MISSING, as_known, without_zero_decimals
+from lpmdp.tables.roles import COUNT, Role
 from lpmdp.tables.sheet import Sheet
 
 _MOST_LEVELS = 30
-# What a spreadsheet holds for the years 1970 to 2060.
-_SERIAL_DAYS = (25_569, 58_441)
-
-
-def _split(given: Any) -> Any:
-    return [name.strip() for name in given.split(",")] if isinstance(given, str) else given
-
-
-Names = Annotated[tuple[Label, ...], BeforeValidator(_split)]
+_MANY_LEFT_OUT = 0.1
+_STATE = Role("state", aliases=("level", "condition", "grade", "rating", "condition state", "condition rating"))
+_WHEN = replace(TIME, aliases=(*TIME.aliases, "inspected", "inspection date", "year"))
 
 
 @dataclass(frozen=True)
 class InspectionPairs:
+    """`moves` marks the moves that can happen, from the level of a row to that of a column."""
+
     levels: list[str]
+    moves: Bools
+    exact_level: int | None
     before: Ints
     after: Ints
     gap: Floats
@@ -37,90 +39,167 @@ class InspectionPairs:
     warnings: list[str]
 
 
-class InspectionColumns(Keys):
-    unit: str = "unit"
-    time: str = "time"
-    state: str = "state"
+class InspectionColumns(Timed):
+    unit: str | None = None
+    state: str | None = None
     order: Names | None = None
-    merge: tuple[Names, ...] = ()
+    merge: Annotated[tuple[Names, ...], BeforeValidator(as_list)] = ()
     skip: Names = ()
-    time_unit: str = "year"
+    moves: Names | None = None
+    exact_level: Label | None = None
     period: Positive = 1.0
 
+    _dated: bool = PrivateAttr(default=False)
+
+    def roles(self) -> list[Role]:
+        return [UNIT.named(self.unit), _WHEN.named(self.time), _STATE.named(self.state)]
+
+    def settled(self, sheet: Sheet, wanted: Wanted) -> tuple[Self, Sheet]:
+        """Every group then has the same levels, in the same order."""
+        dated, time = self.holds_dates(sheet), sheet.column("time")
+        if not dated and self.date_format is None and not time.header.unit and looks_serial(time):
+            # Whole numbers in that range that are not round ones are dates, far more often than hours.
+            dated = not np.any(time.values % 1 > 0) and bool(np.any(time.values % 10 > 0))
+            cure = f"If they are plain numbers, add --date-format {NO_DATES}."
+            read = f"The times in {time} were read as a spreadsheet's numbers for dates. {cure}"
+            sheet = sheet.noting(read if dated else serial_doubt(time))
+        for column in sheet.unused:
+            if COUNT.is_heading(column.header) and COUNT.suits(column) and column not in sheet.ignored:
+                doubt = "Each row counts as one unit: repeat the rows of any that stand for more, under new names."
+                sheet = sheet.noting(f"{sheet.name}: the column {column} was not read. {doubt}")
+        fitter, sheet = self.in_units(without_missing(sheet, "time"), wanted, dated)
+        fitter._dated = dated
+        levels = fitter._levels(sheet)
+        if not self.order and not self.moves:
+            before, after, _ = fitter._consecutive(sheet, fitter._level_of_each(sheet, levels))
+            if np.sum(after < before) > np.sum(after > before):
+                levels = levels[::-1]
+                note = f"Most changes are downward, so {levels[0]} was taken as best. To be sure, give the order."
+                sheet = sheet.noting(note)
+        return fitter.model_copy(update={"order": tuple(levels)}), sheet
+
     def pairs(self, sheet: Sheet) -> InspectionPairs:
-        merged = {name: group[0] for group in self.merge for name in group}
-        known = {*merged, *(self.order or ())}
-        # A column of whole numbers with a blank in it is often saved as 7.0.
-        plain = {
-            cell: cell if cell in known else re.sub(r"^(\d+)\.0$", r"\1", cell) for cell in set(sheet.cells(self.state))
+        levels = list(self.order or ())
+        level, moves = self._level_of_each(sheet, levels), self._moves(levels)
+        before, after, gap = self._consecutive(sheet, level)
+        reach = np.linalg.matrix_power(moves + np.eye(len(levels)), len(levels)) > 0
+        impossible, used = ~reach[before, after] & (gap > 0), reach[before, after] & (gap > 0)
+        why = "improved" if self.moves is None else "that no moves explain"
+        counts = {
+            "inspections": sheet.account()["counts"]["rows"],
+            "left out, with no level": int((level < 0).sum()),
+            "pairs": len(gap),
+            "pairs left out, with no gap": int((gap == 0).sum()),
+            f"pairs left out, {why}": int(impossible.sum()),
+            "pairs used": int(used.sum()),
         }
-        marks = [str(merged.get(plain[cell], plain[cell])) for cell in sheet.cells(self.state)]
-        rated = np.array([bool(mark) and mark not in self.skip for mark in marks])
-        if not rated.any():
-            raise InputError(f"{sheet.name}: no row has a level in {quoted(self.state)}. Name the right column.")
-        levels = list(
-            dict.fromkeys(merged.get(name, name) for name in self.order or self._counting(sheet, marks, merged))
-        )
-        place = {name: at for at, name in enumerate(levels)}
-        level = np.array([place.get(mark, -1) for mark in marks])
-        if np.any(unknown := rated & (level < 0)):
-            mark = marks[int(unknown.argmax())]
-            cure = f"Add it to the order, merge it with a level, or skip it. {suggestion(mark, levels)}"
-            raise sheet.fault(int(unknown.argmax()), f"the level {quoted(mark)} is not in the order. {cure}")
+        warnings = []
+        if impossible.any():
+            left_out = f"{impossible.sum():,} of the {len(gap):,} pairs"
+            warnings.append(
+                f"{left_out} improved, and were left out. That understates wear if it is the worst that get repaired."
+                if self.moves is None
+                else f"{left_out} cannot come of the moves that are named, and were left out."
+            )
+            if (~used).mean() > _MANY_LEFT_OUT:
+                warnings[0] += " If a level can also change in that way by itself, name every move with --moves."
+        exact = None if self.exact_level is None else self._place(self.exact_level, levels, "exact_level")
+        return InspectionPairs(levels, moves, exact, before[used], after[used], gap[used], counts, warnings)
+
+    @property
+    def _merged(self) -> dict[str, str]:
+        return {name: group[0] for group in self.merge for name in group}
+
+    def _marks(self, sheet: Sheet) -> list[str | None]:
+        """The level that each different text stands for, or None if it is no rating."""
+        merged, numeric = self._merged, sheet.column("state").is_numeric
+        known = dict.fromkeys([*merged, *(self.order or ()), *self.skip])
+        marks: list[str | None] = []
+        for text in sheet.coded("state")[0]:
+            name = as_known(text, known)
+            name = name if name in known else without_zero_decimals(name)
+            unrated = not name or (name not in known and name.casefold() in MISSING and (numeric or name != "None"))
+            marks.append(None if unrated or name in self.skip else merged.get(name, name))
+        return marks
+
+    def _levels(self, sheet: Sheet) -> list[str]:
+        seen = list(dict.fromkeys(filter(None, self._marks(sheet))))
+        if not seen:
+            raise InputError(f"{sheet.name}: no row has a level in {sheet.column('state')}. Name the right column.")
+        named = self.order
+        if not named and self.moves and not all(mark.isdecimal() for mark in seen):
+            named = tuple(name.strip() for move in self.moves for name in move.split(":"))
+        levels = list(dict.fromkeys(self._merged.get(name, name) for name in named or self._counting(sheet, seen)))
         if not 2 <= len(levels) <= _MOST_LEVELS:
             cure = "Merge some." if levels[1:] else "Give their order."
             raise InputError(f"{sheet.name}: a fit takes 2 to {_MOST_LEVELS} levels, not {len(levels)}. {cure}")
+        return levels
 
-        unit, time = np.unique(sheet.labels(self.unit), return_inverse=True)[1][rated], self._times(sheet)[rated]
-        before, after, gap = _consecutive(unit, time, level[rated])
-        warnings = []
-        if not sheet.is_dated(self.time) and _SERIAL_DAYS[0] < time.min() and time.max() < _SERIAL_DAYS[1]:
-            warnings.append(
-                f"The times in {quoted(self.time)} may be a spreadsheet's numbers for dates. If so, these rates are "
-                "per day: format that column as dates, and save it again."
-            )
-        if not self.order and np.sum(after < before) > np.sum(after > before):
-            levels = levels[::-1]
-            before, after, gap = _consecutive(unit, time, len(levels) - 1 - level[rated])
-            warnings.append(f"Most changes are downward, so {levels[0]} was taken as best. To be sure, give the order.")
-        improved, used = (after < before) & (gap > 0), (after >= before) & (gap > 0)
-        counts = {
-            "inspections": len(sheet),
-            "left out, with no level": int((~rated).sum()),
-            "pairs": len(gap),
-            "pairs left out, with no gap": int((gap == 0).sum()),
-            "pairs left out, improved": int(improved.sum()),
-            "pairs used": int(used.sum()),
-        }
-        if improved.any():
-            warnings.append(
-                f"{improved.sum():,} of the {len(gap):,} pairs improved, and were left out. "
-                "That understates wear if it is the worst that get repaired."
-            )
-        return InspectionPairs(levels, before[used], after[used], gap[used], counts, warnings)
+    def _first_row(self, sheet: Sheet, mark: str) -> int:
+        return int(np.argmax(sheet.coded("state")[1] == self._marks(sheet).index(mark)))
 
-    def _counting(self, sheet: Sheet, marks: list[str], merged: dict[str, str]) -> list[str]:
+    def _counting(self, sheet: Sheet, seen: list[str]) -> list[str]:
         """Whole numbers in rising order, with those between them that no inspection happened to see."""
-        seen = dict.fromkeys(mark for mark in marks if mark and mark not in self.skip)
+        in_order: dict[str, dict[str, object]] = {"give the order from best to worst": {"order": "LEVELS"}}
         if words := [mark for mark in seen if not (mark.isdecimal() and mark == str(int(mark)))]:
-            cure = "Give the order from best to worst with --order, or the marks that mean no rating with --skip."
-            raise sheet.fault(marks.index(words[0]), f"{listed(map(quoted, words))} cannot be put in order. {cure}")
-        numbers = sorted({*map(int, seen), *(int(name) for name in merged if name.isdecimal())})
+            if len(words) < len(seen):
+                in_order["or if that means no rating"] = {"skip": [*self.skip, *words]}
+            fault = f"{listed(map(quoted, words))} cannot be put in order."
+            raise OptionNeeded(f"{sheet.place(self._first_row(sheet, words[0]))}: {fault}", in_order)
+        numbers = sorted({*map(int, seen), *(int(name) for name in self._merged if name.isdecimal())})
+        for at in range(len(numbers) - 1, 1, -1):
+            span, gap = numbers[at - 1] - numbers[0], numbers[at] - numbers[at - 1]
+            if gap >= max(2 * span, 5 * int(np.diff(numbers[:at]).min())) and (
+                far := set(map(str, numbers[at:])) & set(seen)
+            ):
+                fault = f"The other levels run from {numbers[0]} to {numbers[at - 1]}, so it may stand for unknown."
+                unknown = {"if it does": {"skip": [*self.skip, *sorted(far)]}}
+                choices = {**unknown, "if it is a level": {"order": list(map(str, numbers))}}
+                raise OptionNeeded(f"{sheet.shown(self._first_row(sheet, min(far)), 'state')} {fault}", choices)
         step = int(np.gcd.reduce(np.diff(numbers))) if numbers[1:] else 1
         every = range(numbers[0], numbers[-1] + 1, step)
-        return [str(number) for number in (every if len(every) <= _MOST_LEVELS else numbers)]
+        return [str(number) for number in (every if len(every) <= _MOST_LEVELS and not self.moves else numbers)]
+
+    def _level_of_each(self, sheet: Sheet, levels: list[str]) -> Ints:
+        """−1 for a row with no rating."""
+        marks = self._marks(sheet)
+        if unknown := next((mark for mark in marks if mark is not None and mark not in levels), None):
+            cure = f"Add it to the order, merge it with a level, or skip it. {suggestion(unknown, levels)}"
+            raise sheet.fault(
+                self._first_row(sheet, unknown), f"the level {quoted(unknown)} is not in the order. {cure}"
+            )
+        return np.array([-1 if mark is None else levels.index(mark) for mark in marks])[sheet.coded("state")[1]]
+
+    def _place(self, name: str, levels: list[str], key: str) -> int:
+        level = as_known(name.strip(), [*levels, *self._merged])
+        if (level := self._merged.get(level, level)) not in levels:
+            raise InputError(f"{key}: there is no level {quoted(name)}. {suggestion(name, levels)}")
+        return levels.index(level)
+
+    def _moves(self, levels: list[str]) -> Bools:
+        if self.moves is None:
+            return np.eye(len(levels), k=1, dtype=bool)
+        moves = np.zeros((len(levels),) * 2, dtype=bool)
+        for move in self.moves:
+            ends = tuple(self._place(name, levels, "moves") for name in move.split(":") if ":" in move)
+            if len(ends) != 2 or ends[0] == ends[1]:
+                raise InputError(f"moves: {quoted(move)} is not a move. Write two different levels, as in 1:2.")
+            moves[ends] = True
+        return moves
 
     def _times(self, sheet: Sheet) -> Floats:
-        if not sheet.is_dated(self.time):
-            return sheet.numbers(self.time)
-        dates, unit = sheet.dates(self.time), days_in(self.time_unit)
-        if all(date == datetime(date.year, date.month, 1) for date in set(dates)):  # months, each a twelfth of a year
-            return np.array([12 * (date.year - 2000) + date.month for date in dates]) * float(days_in("month") / unit)
-        return np.array([(date - dates[0]).total_seconds() for date in dates]) * float(days_in("second") / unit)
+        if not self._dated:
+            return sheet.numbers("time")
+        dates, every = sheet.dates("time", self.pattern), sheet.column("time").dates(self.pattern)
+        if np.any(every > every.astype("datetime64[M]")):
+            return self.on_calendar(dates)
+        months = (dates.astype("datetime64[M]") - np.datetime64("2000-01")).astype(float)
+        return months * float(days_in("month") / days_in(self.time_unit or "year"))  # each a twelfth of a year
 
-
-def _consecutive(unit: Ints, time: Floats, level: Ints) -> tuple[Ints, Ints, Floats]:
-    """Of two inspections on one day the worse comes first, as it does when a repair lies between them."""
-    order = np.lexsort((-level, time, unit))
-    same = np.diff(unit[order]) == 0
-    return level[order][:-1][same], level[order][1:][same], np.diff(time[order])[same]
+    def _consecutive(self, sheet: Sheet, level: Ints) -> tuple[Ints, Ints, Floats]:
+        """Of two inspections on one day the worse comes first, as it does when a repair lies between them."""
+        rated = level >= 0
+        unit, time, level = unit_codes(sheet)[1][rated], self._times(sheet.only(rated)), level[rated]
+        order = np.lexsort((-level, time, unit))
+        same = np.diff(unit[order]) == 0
+        return level[order][:-1][same], level[order][1:][same], np.diff(time[order])[same]

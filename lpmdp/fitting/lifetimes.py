@@ -1,98 +1,191 @@
-"""A life distribution from one row a unit, with right censoring and late entry."""
+"""A life distribution from a row for each unit or group of units, with any censoring and late entry."""
 
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Literal, Self
 
 import numpy as np
-from pydantic import Field
 
-from lpmdp.base.arrays import Bools, Floats
+from lpmdp.base.arrays import Floats, Ints
 from lpmdp.base.errors import InputError
-from lpmdp.base.keys import Keys, Real
 from lpmdp.base.outline import Chart, Series
-from lpmdp.base.words import listed, quoted
-from lpmdp.fitting.distributions import FAMILIES, Ages
+from lpmdp.base.words import counted, listed
+from lpmdp.fitting.distributions import FAMILIES, LIFE_RATIO, Ages, LifeLikelihood, Observed, Windows
+from lpmdp.fitting.empirical import survival_curve
+from lpmdp.fitting.events import LIFE_WORDS, WINDOW_WORDS, Event, Events, read_events, refuse_unread_events
+from lpmdp.fitting.histories import Histories, complete_rows, whole
 from lpmdp.fitting.likelihood import WALD, Estimates
-from lpmdp.fitting.result import Fit
-from lpmdp.tables.reading import read_table
+from lpmdp.fitting.result import Fit, LifetimeKeys
+from lpmdp.tables.conversion import Quantity, Wanted
+from lpmdp.tables.roles import Role, holds_counts, holds_numbers
 from lpmdp.tables.sheet import Sheet
 
-_EVENTS = dict.fromkeys(("1", "1.0", "1,0", "true", "yes", "y", "failed", "failure", "repair"), True)
-_EVENTS |= dict.fromkeys(("0", "0.0", "0,0", "false", "no", "n", "running", "censored", "end"), False)
+LAST_GOOD = Role(
+    "last_good",
+    Quantity.TIME,
+    required=False,
+    aliases=("last ok", "last seen good", "last seen working", "last working", "xl"),
+    doubtful=("last inspected", "last inspection", "previous inspection", "lower", "left", "interval start"),
+    meaning="age at which the unit was last seen working",
+    suits=holds_numbers,
+)
+LIFE = Role("life", Quantity.NUMBER, required=False)
+
+_MEANINGS = {Event.FAILED: "failed", Event.FAILED_BY: "failed by then", Event.RUNNING: "still running"}
+_ADVICE = (
+    'A unit that had already failed when it was seen is not a failure at that time: write "left" for it, or give '
+    "--last-good. If the numbers count failures, give each outcome a row of its own, with a count."
+)
+_MOST_LIVES = 1000
 
 
-class Lifetimes(Keys):
-    time: str = "time"
-    event: str = "event"
-    entry: str | None = None
+@dataclass(frozen=True)
+class Lives:
+    """Each row was last seen working at `good`, and had failed by `end`, which is infinite if it is still running."""
+
+    entry: Floats
+    good: Ages
+    end: Floats
+
+    def observed(self) -> Observed:
+        exact, in_window = self.good.age == self.end, (self.good.age < self.end) & np.isfinite(self.end)
+        windows = Windows(self.good.where(in_window), self.end[in_window])
+        return Observed(self.good.where(exact), self.good, replace(self.good, age=self.entry), windows)
+
+    def counts(self) -> dict[str, int]:
+        weight, in_window = self.good.weight, (self.good.age < self.end) & np.isfinite(self.end)
+        censored = {
+            "left-censored": whole(weight[in_window & (self.good.age == 0)]),
+            "interval-censored": whole(weight[in_window & (self.good.age > 0)]),
+        }
+        return {
+            "units": whole(weight),
+            "failures": whole(weight[np.isfinite(self.end)]),
+            "late entries": whole(weight[self.entry > 0]),
+            **{name: count for name, count in censored.items() if count},
+        }
+
+
+class Lifetimes(Histories):
+    last_good: str | None = None
+    life: str | None = None
     distribution: Literal["weibull", "gamma", "lognormal", "exponential", "gompertz"] | None = None
-    fix: dict[str, Real] = Field(default_factory=dict)
 
-    def fit(self, records: Any) -> Fit:
-        sheet = read_table(records, [self.time, self.event, *filter(None, [self.entry])])
-        time, failed = timed_events(sheet, self.time, self.event, "1 for failed or 0 for still running")
-        entry, warnings = self._entries(sheet, time)
-        if "censor" in self.event.casefold():
-            warnings.append(f"1 in {quoted(self.event)} was read as failed. If it means still running, swap 0 and 1.")
-        if self.fix and not self.distribution:
+    def roles(self) -> list[Role]:
+        roles = [*super().roles(), LAST_GOOD.named(self.last_good)]
+        return [*roles, LIFE.named(self.life)] if self.life else roles
+
+    def settled(self, sheet: Sheet, wanted: Wanted) -> tuple[Self, Sheet]:
+        if self.fix.keys() - {LIFE_RATIO} and not self.distribution:
             raise InputError("a parameter that is held fixed belongs to one distribution. Name the distribution.")
-        ages = Ages(time[failed], time, entry)
-        fits = {form: ages.fitted(form, self.fix) for form in ([self.distribution] if self.distribution else FAMILIES)}
+        if self.failed is not None and "event" not in sheet:
+            sheet = sheet.with_roles(Role("event"))
+        fitter, sheet = super().settled(sheet, wanted)
+        for column in sheet.unused:
+            is_life = column.header.is_called("life", "life number", "life no") and holds_counts(column)
+            if is_life and column not in sheet.ignored and len(set(column.sample)) > 1:
+                cure = f"To fit how each differs from the one before, add --life {column}."
+                sheet = sheet.noting(f"{sheet.name}: all lives were taken to be alike. {cure}")
+        if "event" not in sheet:
+            refuse_unread_events(sheet, LIFE_WORDS)
+        return fitter, sheet
+
+    def fit_sheet(self, sheet: Sheet) -> Fit:
+        sheet, events = self._with_events(sheet)
+        sheet, lives = self._lives(sheet, events)
+        likelihood = LifeLikelihood(lives.observed(), with_ratio="life" in sheet.cast)
+        forms = [self.distribution] if self.distribution else list(FAMILIES)
+        fits = {form: likelihood.fitted(form, self.fix) for form in forms}
         ranked = sorted(filter(None, fits.values()), key=lambda each: each.aic)
+        warnings = list(events.warnings) if events else []
         if lost := listed(form for form, found in fits.items() if found is None):
             message = f"The likelihood has no maximum for {lost}: the failures are too few or alike, or do not suit it."
             if not ranked:
                 raise InputError(f"{sheet.name}: {message} Hold a parameter fixed, or choose another distribution.")
             warnings.append(message)
-        counts = {"units": len(time), "failures": int(failed.sum()), "late entries": int(np.count_nonzero(entry))}
-        figures = partial(_charts, ranked, time, failed, entry)
-        return Fit("lifetimes", WALD, sheet, ranked, "lifetime", counts, figures, warnings)
+        meanings = events.listing(_MEANINGS) if events else {}
+        figures = partial(_charts, ranked, lives, self.time_unit)
+        return Fit(
+            "lifetimes",
+            WALD,
+            sheet,
+            ranked,
+            LifetimeKeys(),
+            lives.counts(),
+            figures,
+            warnings,
+            self.time_unit,
+            meanings,
+        )
 
-    def _entries(self, sheet: Sheet, time: Floats) -> tuple[Floats, list[str]]:
-        column = self.entry or "entry"
-        if column not in sheet:
-            likely = [name for name in sheet.columns if "entry" in name or "trunc" in name]
-            doubt = "was not read. If it holds the ages at which observation began, name it as the entry column."
-            return np.zeros(len(time)), [f"The column {quoted(name)} {doubt}" for name in likely]
-        entry = sheet.numbers(column, blank=0.0)
-        sheet.require(entry >= 0, column, "It must be 0 or more.")
-        sheet.require(entry <= time, column, f"That is past the age in {quoted(self.time)}. Correct one of them.")
+    def _with_events(self, sheet: Sheet) -> tuple[Sheet, Events | None]:
+        open_ended = "installed" in sheet or "last_good" in sheet
+        sheet = complete_rows(sheet, "entry", "last_good", *(["time"] if open_ended else []))
+        if "event" not in sheet:
+            which = "with a time " if open_ended else ""
+            cure = "If some were still running, name the column that says so with --event."
+            return sheet.noting(f"{sheet.name} has no column of events, so every unit {which}failed. {cure}"), None
+        words = {**LIFE_WORDS, **WINDOW_WORDS} if "last_good" in sheet else LIFE_WORDS
+        events = read_events(sheet, words, self.failed, None, _ADVICE)
+        event, timeless = events.of(sheet), sheet.blank("time")
+        no_event, no_time = (event == Event.UNKNOWN) & ~timeless, (event < Event.RUNNING) & timeless
+        return sheet.without(no_event, "with no event").without(no_time[~no_event], "with no time"), events
+
+    def _lives(self, sheet: Sheet, events: Events | None) -> tuple[Sheet, Lives]:
+        if (until := self.ages_until(sheet)) is not None:
+            sheet = sheet.without(until < 0, "installed after the records end")
+            until = until[until >= 0]
+        if "installed" not in sheet and "last_good" in sheet:
+            sheet = sheet.without(sheet.blank("time") & sheet.blank("last_good"), "with no time")
+        time, event = self.ages(sheet, "time"), events.of(sheet) if events else np.full(len(sheet), Event.FAILED)
+        good = self.ages(sheet, "last_good") if "last_good" in sheet else time
+        failed = (event < Event.RUNNING) & ~np.isnan(time)
+        time = np.where(np.isnan(time), good if until is None else until, time)
+        if np.isnan(time).any():
+            raise self.needs_until(sheet, int(np.isnan(time).argmax()))
+        rule = "It must be after the unit was installed." if "installed" in sheet else "It must be above 0."
+        sheet.require((time > 0) | ((time == 0) & ~failed), "time", rule)
+        if "last_good" in sheet:
+            good = np.nan_to_num(good)
+            sheet.require(~failed | ((good >= 0) & (good <= time)), "last_good", "It must be from 0 to the time.")
+        good = np.where(failed, np.where((event == Event.FAILED_BY) & (good == time), 0, good), time)
+        entry = self.entries(sheet, time)
+        if until is not None and (later := time > until).any():
+            sheet = sheet.noting(
+                f"{sheet.name}: {counted(int(later.sum()), 'row')} run past until, and were cut there."
+            )
+            failed, good, entry = failed & ~later, np.minimum(good, until), np.minimum(entry, until)
+        if not failed.any():
+            cure = "Name the values of the event that mean one with --failed."
+            raise InputError(f"{sheet.name}: there is no failure, so no life can be fitted. {cure}")
         if not np.any(entry < time):
             raise InputError(f"{sheet.name}: every unit leaves at the age at which it enters. Check the two columns.")
-        return entry, []
+        last_seen = Ages(np.maximum(good, entry), sheet.counts(), self._earlier_lives(sheet))
+        return sheet, Lives(entry, last_seen, np.where(failed, time, np.inf))
+
+    def _earlier_lives(self, sheet: Sheet) -> Ints:
+        if "life" not in sheet.cast:
+            return np.zeros(len(sheet), dtype=int)
+        life = sheet.numbers("life")
+        rule = f"It must be the life's number, from 1 for a new unit up to {_MOST_LIVES}."
+        sheet.require((life >= 1) & (life <= _MOST_LIVES) & (life % 1 == 0), "life", rule)
+        if np.ptp(life) == 0 and LIFE_RATIO not in self.fix:
+            raise InputError(
+                f"{sheet.name}: every row is of life {life[0]:g}, so no ratio can be fitted. Leave life out."
+            )
+        return life.astype(int) - 1
 
 
-def timed_events(sheet: Sheet, time_column: str, event_column: str, meaning: str) -> tuple[Floats, Bools]:
-    cells = sheet.cells(event_column)
-    readings = {text: _EVENTS.get(text.casefold()) for text in set(cells)}
-    if None in readings.values():
-        sheet.require(np.array([readings[cell] is not None for cell in cells]), event_column, f"Write {meaning}.")
-    if sheet.is_dated(time_column):
-        cure = "Add a column of each date less the date of installation, in the model's time unit."
-        raise InputError(f"{sheet.name}: {quoted(time_column)} holds dates, and this fit needs ages. {cure}")
-    time, happened = sheet.numbers(time_column), np.array([readings[cell] for cell in cells])
-    sheet.require((time > 0) | ((time == 0) & ~happened), time_column, "It must be above 0.")
-    if not happened.any():
-        raise InputError(
-            f"{sheet.name}: there is no failure, so no life can be fitted. In {quoted(event_column)}, write {meaning}."
-        )
-    return time, happened
-
-
-def observed_hazard(failures: Floats, exits: Floats, entries: Floats) -> tuple[Floats, Floats]:
-    """Each age at which something failed, and the failures then for each unit under observation."""
-    ages, count = np.unique(failures, return_counts=True)
-    watched = np.searchsorted(np.sort(entries), ages) - np.searchsorted(np.sort(exits), ages)
-    return ages, count / np.maximum(watched, 1)
-
-
-def _charts(ranked: list[Estimates], time: Floats, failed: Bools, entry: Floats) -> list[Chart]:
-    ages, hazard = observed_hazard(time[failed], time, entry)
-    grid = np.linspace(time.max() / 500, time.max(), 200)
-    series = [
-        Series("records (Kaplan-Meier)", np.append(0, ages), np.append(1, np.cumprod(1 - hazard.clip(max=1))), "step")
-    ]
+def _charts(ranked: list[Estimates], lives: Lives, unit: str | None) -> list[Chart]:
+    best = ranked[0]
+    stretch = best.values()[-1] ** lives.good.earlier if LIFE_RATIO in best.names else 1.0
+    records = survival_curve(lives.entry / stretch, lives.good.age / stretch, lives.end / stretch, lives.good.weight)
+    oldest = np.max(np.where(np.isfinite(lives.end), lives.end, lives.good.age) / stretch)
+    grid, series = np.linspace(oldest / 500, oldest, 200), [records]
     for place, each in enumerate(ranked[:3]):
-        survival = np.exp(-FAMILIES[each.form].cumulative_hazard(grid, *each.values()))
+        family = FAMILIES[each.form]
+        survival = np.exp(-family.cumulative_hazard(grid, *each.values()[: len(family.names)]))
         series.append(Series(each.form, grid, survival, "dashed" if place else "line"))
-    return [Chart("fit", "The fit against the records", "age (the records' unit)", "share surviving", series)]
+    age = "age as a first life" if LIFE_RATIO in best.names else "age"
+    unit = f"{unit}s" if unit else "the records' unit"
+    return [Chart("fit", "The fit against the records", f"{age} ({unit})", "share surviving", series)]

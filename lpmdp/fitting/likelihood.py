@@ -1,5 +1,6 @@
 """Maximum likelihood: the maximum, its covariance from the observed information, and sums over many rows in few."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -15,6 +16,8 @@ WALD = "maximum likelihood; 95% Wald intervals from the observed information, on
 FLAT = 100.0
 _FURTHEST_END = 5.0
 
+LogLikelihood = Callable[[Floats], float]
+
 
 @dataclass(frozen=True)
 class Estimates:
@@ -28,6 +31,8 @@ class Estimates:
     log_likelihood: float
     free: int
     quantile: float = NORMAL_95
+    shares: Bools | bool = False
+    """The parameters that lie from 0 to 1."""
 
     @property
     def aic(self) -> float:
@@ -39,7 +44,8 @@ class Estimates:
 
     def values(self, step: Floats | float = 0.0) -> Floats:
         with np.errstate(over="ignore"):
-            return np.where(self.logged, np.exp(self.point + step), self.point + step)
+            values = np.where(self.logged, np.exp(self.point + step), self.point + step)
+        return np.where(self.shares, values.clip(0, 1), values)
 
     @property
     def standard_errors(self) -> Floats:
@@ -61,18 +67,25 @@ class Estimates:
 
 
 def maximum(
-    log_likelihood: Callable[[Floats], float], start: Floats, free: Bools, most: float | None = None
+    log_likelihood: LogLikelihood,
+    start: Floats,
+    free: Bools,
+    most: float | None = None,
+    rough: LogLikelihood | None = None,
 ) -> tuple[Floats, Floats]:
-    """The best point and its covariance, moving only the `free` entries of the start, to `most` at the most."""
+    """The best point and its covariance, moving only the `free` entries of the start, to `most` at the most.
+
+    A `rough` likelihood that is quicker may stand in until the last steps.
+    """
 
     def whole(part: Floats) -> Floats:
         point = start.copy()
         point[free] = part
         return point
 
-    def loss(part: Floats) -> float:
+    def loss(part: Floats, of: LogLikelihood = log_likelihood) -> float:
         with np.errstate(all="ignore"):
-            value = -log_likelihood(whole(part))
+            value = -of(whole(part))
         return value if np.isfinite(value) else 1e300
 
     covariance, part = np.zeros((len(start), len(start))), start[free]
@@ -81,7 +94,7 @@ def maximum(
     if most is None:  # a search with no derivatives is not put off where the likelihood underflows
         simplex = part + np.vstack([0 * part, 0.3 * np.eye(len(part))])
         options = {"initial_simplex": simplex, "xatol": 1e-5, "fatol": 1e-7, "maxfev": 1500}
-        part = optimize.minimize(loss, part, method="Nelder-Mead", options=options).x
+        part = optimize.minimize(loss, part, (rough or log_likelihood,), method="Nelder-Mead", options=options).x
     else:
         bounds = [(None, most)] * len(part)
         part = optimize.minimize(loss, part, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-13}).x
@@ -115,19 +128,32 @@ def _polished(loss: Callable[[Floats], float], point: Floats, most: float) -> tu
     return point, covariance
 
 
-def condensed(times: Floats, group: Ints, groups: int, most: int) -> tuple[Floats, Floats]:
+def is_peak(log_likelihood: LogLikelihood, point: Floats, covariance: Floats) -> bool:
+    """Whether the likelihood is not flat, and a tenth of a standard error lowers it, whichever way that is taken."""
+    if not covariance.diagonal().max() < FLAT**2:
+        return False
+    variances, axes = np.linalg.eigh(covariance)
+    steps = (0.1 * np.sqrt(variances.clip(min=0)) * axes).T[variances > 0]
+    with np.errstate(all="ignore"):
+        peak = log_likelihood(point)
+        return all(log_likelihood(point + side * step) < peak for step in steps for side in (-1, 1))
+
+
+def condensed(times: Floats, weight: Floats, group: Ints, most: int) -> tuple[Floats, Floats]:
     """At most `most` times, with a weight on each for every group, that stand for all in the sum of a smooth function.
 
     Equal times are counted. If there are still too many, each is shared among four points of a grid in log time by
     the weights of cubic interpolation.
     """
-    distinct, place = np.unique(times, return_inverse=True)
-    if len(distinct) <= most:
-        return distinct, sparse.coo_array((np.ones(len(times)), (group, place)), (groups, len(distinct))).toarray()
-    position = np.log(times / distinct[0]) * ((most - 1) / np.log(distinct[-1] / distinct[0]))
+    groups = int(group.max(initial=0)) + 1
+    if len(np.unique(times[: 2 * most])) <= most and len(distinct := np.unique(times)) <= most:
+        place = np.searchsorted(distinct, times)
+        return distinct, sparse.coo_array((weight, (group, place)), (groups, len(distinct))).toarray()
+    least, greatest = times.min(), times.max()
+    position = np.log(times / least) * ((most - 1) / np.log(greatest / least))
     first = (position.astype(int) - 1).clip(0, most - 4)
     weights, offset = np.zeros(groups * most), position - first
     for node in range(4):
-        share = np.prod([(offset - other) / (node - other) for other in range(4) if other != node], axis=0)
+        share = weight * math.prod((offset - other) / (node - other) for other in range(4) if other != node)
         weights += np.bincount(group * most + first + node, share, len(weights))
-    return np.geomspace(distinct[0], distinct[-1], most), weights.reshape(groups, most)
+    return np.geomspace(least, greatest, most), weights.reshape(groups, most)

@@ -1,54 +1,256 @@
 """The power-law process: under minimal repair, a unit expects (t / scale)^shape failures by age t."""
 
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from lpmdp.base.arrays import Floats
-from lpmdp.base.errors import InputError
-from lpmdp.base.keys import Keys, Real
+from lpmdp.base.arrays import Floats, Ints
+from lpmdp.base.errors import InputError, OptionNeeded
+from lpmdp.base.keys import Count, Names
 from lpmdp.base.outline import Chart, Series
-from lpmdp.base.words import counted
-from lpmdp.fitting.distributions import FAMILIES, Ages
-from lpmdp.fitting.lifetimes import observed_hazard, timed_events
+from lpmdp.base.words import counted, figure
+from lpmdp.fitting.distributions import FAMILIES, Ages, LifeLikelihood, Observed
+from lpmdp.fitting.empirical import observed_hazard
+from lpmdp.fitting.events import EVENT, REPAIR_WORDS, Event, read_events
+from lpmdp.fitting.fitter import UNIT, unit_codes
+from lpmdp.fitting.histories import Histories, complete_rows, whole
 from lpmdp.fitting.likelihood import WALD, Estimates
-from lpmdp.fitting.result import Fit
-from lpmdp.tables.reading import read_table
+from lpmdp.fitting.result import Fit, LifetimeKeys
+from lpmdp.fitting.virtual_age import FACTOR, Spells, fitted_improvement
+from lpmdp.tables.column import Column
+from lpmdp.tables.conversion import Wanted
+from lpmdp.tables.roles import Role
+from lpmdp.tables.sheet import Sheet
+
+_MEANINGS = {Event.FAILED: "a repair", Event.SERVICED: "a PM", Event.RUNNING: "the end of observation"}
+_ADVICE = "Name any PMs with --serviced: every other value ends the unit's observation."
+_GAP_HEADERS = ("gap", "gaps", "tbf", "time between failures", "time since last", "interarrival")
 
 
-class Repairs(Keys):
-    unit: str = "unit"
-    time: str = "time"
-    event: str = "event"
-    fix: dict[str, Real] = Field(default_factory=dict)
+@dataclass(frozen=True)
+class Log:
+    """Every unit's events in order of age, each with its row's place in the sheet. Each unit's last is its end."""
 
-    def fit(self, records: Any) -> Fit:
-        sheet = read_table(records, [self.unit, self.time, self.event])
-        time, repaired = timed_events(sheet, self.time, self.event, "1 for a repair or 0 for the end of observation")
-        names, unit = np.unique(sheet.labels(self.unit), return_inverse=True)
-        last = np.zeros(len(names))
-        np.maximum.at(last, unit, time)
-        rule = "That ends the unit's observation, but it has a later row. Give each unit one end, at its greatest age."
-        sheet.require(repaired | (time == last[unit]), self.time, rule)
-        estimates = Ages(time[repaired], last, np.zeros(0)).fitted("weibull", self.fix)
+    unit: Ints
+    age: Floats
+    event: Ints
+    count: Floats
+    entry: Floats
+    position: Ints
+
+    def where(self, rows: Ints) -> "Log":
+        return Log(*(column[rows] for column in vars(self).values()))
+
+    @property
+    def last(self) -> Ints:
+        return np.flatnonzero(np.diff(self.unit, append=-1))
+
+    @property
+    def first(self) -> Ints:
+        return np.flatnonzero(np.diff(self.unit, prepend=-1))
+
+
+class Repairs(Histories):
+    unit: str | None = None
+    serviced: Names | None = None
+    gaps: bool = False
+    improves: Literal["repair", "pm"] | None = None
+    kijima: Annotated[Count, Field(le=2)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.kijima and not self.improves:
+            raise InputError('kijima says how an event improves a unit. Give improves too: "repair" or "pm".')
+        if self.improves == "pm" and not self.serviced:
+            raise InputError("name the events that are a PM with serviced, as in --serviced PM.")
+        if self.gaps and self.installed:
+            raise InputError("gaps are lengths of time, and installed is for dates. Give one of them.")
+        return self
+
+    def roles(self) -> list[Role]:
+        time, _, *others = super().roles()
+        time = replace(time, aliases=(*time.aliases, *_GAP_HEADERS)) if self.gaps else time
+        event = replace(EVENT, required=True, aliases=(*EVENT.aliases, "type"))
+        return [UNIT.named(self.unit), time, event.named(self.event), *others]
+
+    def settled(self, sheet: Sheet, wanted: Wanted) -> tuple[Self, Sheet]:
+        fitter, sheet = super().settled(sheet, wanted)
+        if self.gaps and "installed" in sheet:
+            raise InputError(f"{sheet.name}: {sheet.column('time')} holds dates, which are no gaps. Leave gaps out.")
+        return fitter, sheet
+
+    def _ages_may_follow(self, entry: Column, time: Column) -> bool:
+        return self.gaps or super()._ages_may_follow(entry, time)
+
+    def fit_sheet(self, sheet: Sheet) -> Fit:
+        events = read_events(sheet, REPAIR_WORDS, self.failed, self.serviced, _ADVICE)
+        sheet = self._complete(sheet, events.of(sheet))
+        sheet, log = self._log(sheet, events.of(sheet))
+        spells = self._spells(sheet, log)
+        warnings, findings, extras = list(events.warnings), [], {}
+        if self.improves is None:
+            observed = Observed(
+                Ages.of_first_lives(spells.end, spells.failures).where(spells.failures > 0),
+                Ages.of_first_lives(log.age[log.last], spells.weight[log.last]),
+                Ages.of_first_lives(log.entry[log.last], spells.weight[log.last]),
+            )
+            estimates = LifeLikelihood(observed).fitted("weibull", self.fix)
+        elif improvement := fitted_improvement(spells, self.fix):
+            estimates, p_value = improvement.estimates, improvement.p_value
+            extras = {"improves": self.improves, "kijima": spells.kijima, "no_improvement": _test(p_value)}
+            findings = self._findings(float(estimates.values()[-1]), p_value)
+        else:
+            estimates = None
         if estimates is None:
             raise InputError(f"{sheet.name}: the repairs are too few or alike to fit a shape. Hold the shape fixed.")
-        open_ended = len(names) - len(np.unique(unit[~repaired]))
-        warning = (
-            f"With no row for the end of observation, {counted(open_ended, 'unit')} counted up to the last repair."
+        serviced = log.event == Event.SERVICED
+        if serviced.any() and self.improves != "pm":
+            warnings.append("The PMs were taken to do nothing. To fit what they do, add --improves pm.")
+        if self.improves and log.entry.any():
+            warnings.append("A unit that entered late was taken to have had no improvement before it entered.")
+        tally = {"units": whole(spells.weight[log.last]), "repairs": whole(spells.failures)}
+        optional = {"PMs": whole(log.count[serviced]), "late entries": whole(log.entry[log.last] > 0)}
+        tally |= {name: count for name, count in optional.items() if count}
+        figures = partial(_charts, estimates, spells, self.time_unit)
+        meanings = events.listing(_MEANINGS)
+        return Fit(
+            *("repairs", WALD, sheet, [estimates], LifetimeKeys(), tally, figures, warnings, self.time_unit, meanings),
+            _findings=findings,
+            _extras=extras,
         )
-        counts = {"units": len(names), "repairs": int(repaired.sum())}
-        figures = partial(_charts, estimates, time[repaired], last)
-        return Fit("repairs", WALD, sheet, [estimates], "lifetime", counts, figures, [warning] * bool(open_ended))
+
+    def _complete(self, sheet: Sheet, event: Ints) -> Sheet:
+        dated = "installed" in sheet
+        no_event = (event == Event.UNKNOWN) & ~(dated & sheet.blank("time"))
+        no_time = sheet.blank("time") & (event < Event.RUNNING)
+        complete = sheet.without(no_event, "with no event").without(no_time[~no_event], "with no time")
+        complete = complete_rows(complete, "entry", *(["time", "installed"] if dated else []))
+        if dated:
+            complete.require(~complete.blank("installed"), "installed", "Give it on every row of the unit.")
+        if not self.gaps or len(complete) == len(sheet):
+            return complete
+        units, unit = unit_codes(sheet)
+        lost, first_lost = ~np.isin(sheet.kept, complete.kept), np.full(units, len(sheet))
+        np.minimum.at(first_lost, unit[lost], np.flatnonzero(lost))
+        return complete.without((np.arange(len(sheet)) > first_lost[unit])[~lost], "after a gap that is not known")
+
+    def _log(self, sheet: Sheet, event: Ints) -> tuple[Sheet, Log]:
+        age, until = self.ages(sheet, "time"), self.ages_until(sheet)
+        event = np.where(np.isnan(age), Event.RUNNING, event)
+        if until is not None:
+            age = np.where(event == Event.RUNNING, np.fmin(age, until), age)
+            late = (age > until) | (until < 0)
+            # A unit that has rows past the end was still observed up to it.
+            event, age = np.where(late, Event.RUNNING, event), np.minimum(age, until).clip(min=np.where(late, 0, age))
+            if late.any():
+                sheet = sheet.noting(f"{sheet.name}: {counted(whole(late), 'row')} past until count as its end.")
+        if np.isnan(age).any():
+            raise self.needs_until(sheet, int(np.isnan(age).argmax()))
+        rule = "It must be after the unit was installed." if "installed" in sheet else "It must be above 0."
+        sheet.require(age >= 0, "time", rule)
+        unit = unit_codes(sheet)[1]
+        log = Log(unit, age, event, sheet.counts(), self.entries(sheet, np.full(len(age), np.inf)), np.arange(len(age)))
+        log = self._with_one_entry(sheet, log.where(np.argsort(unit, kind="stable")))
+        if self.gaps:
+            elapsed = log.age.cumsum()
+            log = replace(log, age=log.entry + elapsed - (elapsed - log.age)[log.first][log.unit])
+        elif "installed" not in sheet and len(
+            falls := np.flatnonzero((np.diff(log.age) < 0) & (np.diff(log.unit) == 0))
+        ):
+            doubt = "That is less than the unit's time before it, and the rows were sorted as ages."
+            cure = "If the times are those between events, add --gaps."
+            sheet = sheet.noting(f"{sheet.shown(int(log.position[falls[0] + 1]), 'time')} {doubt} {cure}")
+        in_sheet = log.where(np.argsort(log.position))
+        sheet.require((in_sheet.age > 0) | (in_sheet.event != Event.FAILED), "time", rule)
+        self.entries(sheet, in_sheet.age)
+        return self._ended(sheet, log.where(np.lexsort((log.event, log.age, log.unit))), until)
+
+    def _with_one_entry(self, sheet: Sheet, log: Log) -> Log:
+        """A unit's entry may stand on any of its rows, or each row may start where the one before it stopped."""
+        entry = np.maximum.reduceat(log.entry, log.first)[log.unit]
+        if np.all((log.entry == entry) | (log.entry == 0)) and not self._is_start_and_stop(log):
+            return replace(log, entry=entry)
+        if not self._is_start_and_stop(log):
+            wrong = log.position[np.argmax((log.entry != entry) & (log.entry > 0))]
+            raise InputError(f"{sheet.shown(int(wrong), 'entry')} The unit has another on another row. Give it one.")
+        return replace(log, entry=np.minimum.reduceat(log.entry, log.first)[log.unit])
+
+    def _is_start_and_stop(self, log: Log) -> bool:
+        ordered = log.where(np.lexsort((log.entry, log.age, log.unit)))
+        same = np.diff(ordered.unit) == 0
+        return not self.gaps and bool(same.any() and np.all(ordered.entry[1:][same] == ordered.age[:-1][same]))
+
+    def _ended(self, sheet: Sheet, log: Log, until: Floats | None) -> tuple[Sheet, Log]:
+        early = (log.event == Event.RUNNING) & (log.age < log.age[log.last][log.unit])
+        if early.any():
+            fault = (
+                f"{sheet.shown(int(log.position[early.argmax()]), 'time')} That ends the unit's observation, but it "
+                "has a later row. Give each unit one end, at its greatest age."
+            )
+            choices: dict[str, dict[str, object]] = {"if that event is a PM": {"serviced": "VALUES"}}
+            if not self.gaps and "installed" not in sheet:
+                choices["if the times are those between events"] = {"gaps": True}
+            raise OptionNeeded(fault, choices)
+        if not np.any(log.event == Event.FAILED):
+            cure = "Name the values of the event that mean one with --failed."
+            raise InputError(f"{sheet.name}: there is no failure, so no life can be fitted. {cure}")
+        open_ended = log.last[log.event[log.last] != Event.RUNNING]
+        log = log.where(np.sort(np.append(np.arange(len(log.unit)), open_ended)))
+        added = open_ended + np.arange(1, len(open_ended) + 1)
+        log.event[added] = Event.RUNNING
+        # With no row to say how many units there were, a count that all their rows share is that number.
+        least, most = (extreme.reduceat(log.count, log.first) for extreme in (np.minimum, np.maximum))
+        log.count[added] = np.where(least == most, least, 1)[log.unit[added]]
+        if until is not None:
+            log.age[added] = until[log.position[added]]
+        elif len(added):
+            units = counted(len(added), "unit")
+            sheet = sheet.noting(f"With no row for the end of observation, {units} counted up to the last event.")
+        return sheet, log
+
+    def _spells(self, sheet: Sheet, log: Log) -> Spells:
+        start = np.roll(log.age, 1)
+        start[log.first] = log.entry[log.first]
+        weight, failed = log.count[log.last][log.unit], log.event == Event.FAILED
+        improves = failed if self.improves == "repair" else (log.event == Event.SERVICED) & (self.improves == "pm")
+        if self.improves and not np.any(improves & (log.age < log.age[log.last][log.unit])) and FACTOR not in self.fix:
+            cure = "Leave improves out."
+            raise InputError(f"{sheet.name}: no unit ran on after a {self.improves}, so its effect is not seen. {cure}")
+        if np.any(uneven := improves & (log.count != weight)):
+            cure = "With improves, every row of a unit has the same count. Give each repair a row of its own."
+            raise InputError(f"{sheet.shown(int(log.position[uneven.argmax()]), 'count')} {cure}")
+        return Spells(log.unit, start, log.age, log.count * failed, improves, weight, self.kijima or 1)
+
+    def _findings(self, factor: float, p_value: float | None) -> list[str]:
+        event, of = "PM" if self.improves == "pm" else "repair", "the whole virtual age"
+        if self.kijima != 2:
+            of = f"the age gained since the last {event}"
+        lines = [f"A {event} takes off {figure(100 * factor, 3)}% of {of}."]
+        if p_value is not None:
+            verdict = "is rejected" if p_value < 0.05 else "is not rejected"
+            lines.append(f"ρ = 0, that it does nothing, {verdict} at 5% (likelihood ratio, p = {figure(p_value, 2)}).")
+        if self.improves == "pm" and self.kijima != 2:
+            lines.append(f"In an imperfect-pm model: improvement = {{ factor = {figure(factor, 7)}, cost = … }}")
+        return lines
 
 
-def _charts(estimates: Estimates, repairs: Floats, last: Floats) -> list[Chart]:
-    ages, hazard = observed_hazard(repairs, last, np.zeros(len(last)))
-    grid = np.linspace(0, last.max(), 200)
+def _test(p_value: float | None) -> dict[str, float | bool] | None:
+    return None if p_value is None else {"p_value": p_value, "rejected": p_value < 0.05}
+
+
+def _charts(estimates: Estimates, spells: Spells, unit: str | None) -> list[Chart]:
+    shape, scale, *factor = estimates.values()
+    start, end = spells.virtual_ages(factor[0]) if factor else (spells.start, spells.end)
+    failed = spells.failures > 0
+    hazard = observed_hazard(end[failed], spells.failures[failed], end, start, spells.weight)
+    grid = np.linspace(0, end.max(), 200)
     series = [
-        Series("records (Nelson-Aalen)", np.append(0, ages), np.append(0, hazard.cumsum()), "step"),
-        Series("power law", grid, FAMILIES["weibull"].cumulative_hazard(grid, *estimates.values())),
+        Series("records (Nelson-Aalen)", np.append(0, hazard.x), np.append(0, np.cumsum(hazard.y)), "step"),
+        Series("power law", grid, FAMILIES["weibull"].cumulative_hazard(grid, shape, scale)),
     ]
-    return [Chart("fit", "The fit against the records", "age (the records' unit)", "repairs for each unit", series)]
+    unit = f"{unit}s" if unit else "the records' unit"
+    age = f"{'virtual age' if factor else 'age'} ({unit})"
+    return [Chart("fit", "The fit against the records", age, "repairs for each unit", series)]

@@ -1,21 +1,54 @@
 """The result of a fit."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from lpmdp.base.arrays import Floats
 from lpmdp.base.outline import Chart, Outline, Section, Table, versions_section
 from lpmdp.base.result import Result
-from lpmdp.base.words import figure
+from lpmdp.base.words import figure, listed, quoted
+from lpmdp.fitting.distributions import FAMILIES, LIFE_RATIO
 from lpmdp.fitting.likelihood import Estimates
 from lpmdp.tables.sheet import Sheet
 
+Named = dict[str, Any]
+
 # A positive parameter is barely determined if its interval spans more than this factor.
 _WIDE = 5.0
+
+
+class Naming(Protocol):
+    """How a fit's numbers are named in its result, and as a model's keys."""
+
+    def parameters(self, estimates: Estimates, numbers: Floats) -> Named: ...
+
+    def keys(self, estimates: Estimates, values: Floats, digits: int) -> Named: ...
+
+
+class LifetimeKeys:
+    def parameters(self, estimates: Estimates, numbers: Floats) -> Named:
+        return dict(zip(estimates.names, numbers.tolist(), strict=True))
+
+    def keys(self, estimates: Estimates, values: Floats, digits: int) -> Named:
+        named = self.parameters(estimates, values)
+        lifetime = {"distribution": estimates.form} | {name: named[name] for name in FAMILIES[estimates.form].names}
+        return {"lifetime": lifetime} | ({LIFE_RATIO: named[LIFE_RATIO]} if LIFE_RATIO in named else {})
+
+
+@dataclass(frozen=True)
+class Pooling:
+    """The AIC of one fit for all groups, and the sum of those of a fit for each. The lower is better."""
+
+    pooled_aic: float
+    separate_aic: float
+
+    @property
+    def better(self) -> str:
+        return "pooled" if self.pooled_aic <= self.separate_aic else "separate"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,16 +59,21 @@ class Fit(Result):
     method: str
     _sheet: Sheet
     _ranked: Sequence[Estimates]
-    _key: str
-    """The model file's key that the fit gives."""
-    counts: Mapping[str, int]
+    _naming: Naming
+    _counts: Mapping[str, int]
     _figures: Callable[[], list[Chart]]
     _warnings: Sequence[str] = ()
+    time_unit: str | None = None
+    events: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """By what it was taken to mean, each value of the event column."""
+    groups: Mapping[str, "Fit"] | None = None
+    pooling: Pooling | None = None
+    _findings: Sequence[str] = ()
     _extras: Mapping[str, Any] = field(default_factory=dict)
     _more_tables: Sequence[Table] = ()
 
     def __repr__(self) -> str:
-        return f"<Fit of {self.what}: {self._line()}>"
+        return f"<Fit of {self.what}: {'; '.join(self._lines())}>"
 
     @property
     def form(self) -> str:
@@ -43,126 +81,158 @@ class Fit(Result):
         return self._ranked[0].form
 
     @property
-    def parameters(self) -> dict[str, Any]:
-        return self._named(self._ranked[0], self._ranked[0].values())
+    def parameters(self) -> Named:
+        return self.ranking[0]["parameters"]
 
     @property
-    def standard_errors(self) -> dict[str, Any]:
-        return self._named(self._ranked[0], self._ranked[0].standard_errors)
+    def standard_errors(self) -> Named:
+        return self.ranking[0]["standard_errors"]
 
     @property
-    def intervals(self) -> dict[str, Any]:
-        return self._named(self._ranked[0], self._ranked[0].intervals)
+    def intervals(self) -> Named:
+        return self.ranking[0]["intervals"]
 
     @property
     def log_likelihood(self) -> float:
         return self._ranked[0].log_likelihood
 
     @property
-    def keys(self) -> dict[str, Any]:
-        """As a model takes it: `lpmdp.Renewal(**fit.keys, ...)`."""
-        return self._with_unit(17)
+    def aic(self) -> float:
+        return self._ranked[0].aic
 
     @property
-    def ranking(self) -> list[dict[str, Any]]:
+    def keys(self) -> Named:
+        """As a model takes it: `lpmdp.Renewal(**fit.keys, ...)`."""
+        return self._naming.keys(self._ranked[0], self._ranked[0].values(), 17)
+
+    @property
+    def ranking(self) -> list[Named]:
+        named = self._naming.parameters
         return [
             {
                 "form": each.form,
                 "aic": each.aic,
                 "log_likelihood": each.log_likelihood,
-                "parameters": self._named(each, each.values()),
-                "standard_errors": self._named(each, each.standard_errors),
-                "intervals": self._named(each, each.intervals),
+                "parameters": named(each, each.values()),
+                "standard_errors": named(each, each.standard_errors),
+                "intervals": named(each, each.intervals),
             }
             for each in self._ranked
         ]
 
     @property
+    def columns(self) -> dict[str, str]:
+        """The header that took each role."""
+        return self._sheet.account()["columns"]
+
+    @property
+    def unused_columns(self) -> list[str]:
+        return self._sheet.account()["unused_columns"]
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """What the records hold, and the rows that were left out, by the reason."""
+        left_out = self._sheet.account()["counts"]
+        if self.what == "inspections":  # which calls its rows that
+            del left_out["rows"]
+        return {**self._counts, **left_out}
+
+    @property
     def warnings(self) -> list[str]:
         best, warnings = self._ranked[0], [*self._sheet.notes, *self._warnings]
         for name, logged, spread, (low, high) in zip(best.names, best.logged, best.spread, best.intervals, strict=True):
-            if 2 * best.quantile * spread > np.log(_WIDE) if logged or name == "mu" else low < 0 < high:
+            vague = 2 * best.quantile * spread > np.log(_WIDE) if logged or name == "mu" else low < 0 < high
+            if vague or (name == "improvement_factor" and high - low > 0.8):
                 span = f"{figure(low, 3)} to {figure(high, 3)}"
                 warnings.append(f"The records barely determine {name}: its 95% interval runs from {span}.")
+        for name, group in (self.groups or {}).items():
+            warnings += [f"Group {quoted(name)}: {text}" for text in group.warnings if text not in warnings]
         return warnings
 
-    def _ends(self) -> Iterator[tuple[Any, Any]]:
-        """The key's value at the two ends of each independent direction in which it is uncertain."""
-        return ((self._as_key(low), self._as_key(high)) for low, high in self._ranked[0].ends())
+    def _lines(self) -> list[str]:
+        keys = self._naming.keys(self._ranked[0], self._ranked[0].values(), 7)
+        return [f"{key} = {_toml(value)}" for key, value in keys.items()]
 
-    def _named(self, estimates: Estimates, numbers: Floats) -> dict[str, Any]:
-        if self._key == "lifetime":
-            return dict(zip(estimates.names, numbers.tolist(), strict=True))
-        curve = "exponential" if estimates.form == "exponential" else "polynomial"
-        return {curve if self._key == "upkeep" else self._key: numbers.tolist()}
-
-    def _as_key(self, values: Floats) -> Any:
-        named = self._named(self._ranked[0], values)
-        return {"distribution": self.form, **named} if self._key == "lifetime" else named.get(self._key, named)
-
-    @property
-    def _value(self) -> Any:
-        return self._as_key(self._ranked[0].values())
-
-    def _with_unit(self, digits: int) -> dict[str, Any]:
-        """Rates from dates carry their unit, so that a model in another unit converts them."""
-        unit = self._extras.get("time_unit")
-        return {self._key: [f"{rate:.{digits}g} / {unit}" for rate in self._value] if unit else self._value}
-
-    def _line(self) -> str:
-        return f"{self._key} = {_toml(self._with_unit(7)[self._key])}"
-
-    def _content(self) -> dict[str, Any]:
-        return {
+    def _content(self) -> Named:
+        account = self._sheet.account()
+        content = {
             "fit": self.what,
-            "distribution" if self._key == "lifetime" else "form": self.form,
+            "distribution" if isinstance(self._naming, LifetimeKeys) else "form": self.form,
             **{name: part for name, part in self.ranking[0].items() if name != "form"},
             "method": self.method,
             "keys": self.keys,
+            "time_unit": self.time_unit,
+            **account,
             "counts": self.counts,
+            "events": self.events,
             **self._extras,
             "ranking": self.ranking,
             "warnings": self.warnings,
             "records": {"name": self._sheet.name, "sha256": self._sheet.digest()},
         }
+        if self.groups is not None:
+            content["groups"] = {name: group._content() for name, group in self.groups.items()}
+            content["pooling"] = self.pooling and {**vars(self.pooling), "better": self.pooling.better}
+        return content
 
     def _outline(self) -> Outline:
         estimates, counts, *others = self._tables()
         chosen = "The best form by AIC is" if len(self._ranked) > 1 else "The fit is"
+        if self.groups is not None:
+            chosen = f"For all groups together, {chosen[0].lower()}{chosen[1:]}"
         lead = [f"{chosen} {self.form}, with a log-likelihood of {figure(self.log_likelihood, 7)}. In a model file:"]
-        unitless = ["Times are in the records' own unit, which must be the model's."] * (not estimates.units)
+        unit = f"{self.time_unit}s" if self.time_unit else "the records' own unit"
+        units = [] if estimates.units else [f"Times are in {unit}, which must be the model's."]
+        meanings = [f"Read as {name}: {listed(map(quoted, texts), most=20)}." for name, texts in self.events.items()]
         sections = [
-            Section("Estimates", [f"method: {self.method}.", *unitless], estimates),
-            Section("Records", table=counts),
+            Section("Estimates", [f"method: {self.method}.", *units], estimates),
+            Section("Records", [*self._sheet.account_lines(), *meanings], counts),
             *(Section(table.title.capitalize(), table=table) for table in others),
             Section("Inputs", [f"{self._sheet.name}, SHA-256 {self._sheet.digest()}"], detail=True),
             versions_section(),
         ]
-        return Outline(f"Fit of {self.what}: {self._sheet.name}", [*lead, self._line()], sections, self.warnings)
+        lead += [*self._lines(), *self._findings, *self._pooling_lines()]
+        return Outline(f"Fit of {self.what}: {self._sheet.name}", lead, sections, self.warnings)
+
+    def _pooling_lines(self) -> list[str]:
+        if self.pooling is None:
+            return []
+        pooled, separate = figure(self.pooling.pooled_aic, 7), figure(self.pooling.separate_aic, 7)
+        verdict = (
+            "pooling the groups is better" if self.pooling.better == "pooled" else "a fit for each group is better"
+        )
+        return [f"By AIC, {verdict}: {pooled} pooled, and {separate} separate."]
 
     def _tables(self) -> list[Table]:
         best = self._ranked[0]
         low, high = best.intervals.T.tolist()
         estimates = {"parameter": best.names, "estimate": best.values().tolist()}
         estimates |= {"standard error": best.standard_errors.tolist(), "95% from": low, "95% to": high}
-        forms = [
-            {"form": each.form, "AIC": each.aic, "over the best": each.aic - best.aic}
-            | {"log-likelihood": each.log_likelihood, "parameters": _toml(self._named(each, each.values()))}
-            for each in self._ranked
-        ]
-        unit = self._extras.get("time_unit")
-        return [
-            Table("estimates", estimates, {"estimate": f"per {unit}"} if unit else {}),
+        rates = self.time_unit and self.what == "inspections"
+        tables = [
+            Table("estimates", estimates, {"estimate": f"per {self.time_unit}"} if rates else {}),
             Table("records", {"what": list(self.counts), "count": list(self.counts.values())}),
-            *[Table.of_rows("forms", forms)] * (len(forms) > 1),
-            *self._more_tables,
         ]
+        if self.groups:
+            groups = [
+                {"group": name, "rows": len(own._sheet), "AIC": own.aic, "in a model file": "; ".join(own._lines())}
+                for name, own in self.groups.items()
+            ]
+            tables.append(Table.of_rows("groups", groups))
+        if len(self._ranked) > 1:
+            forms = [
+                {"form": each["form"], "AIC": each["aic"], "over the best": each["aic"] - best.aic}
+                | {"log-likelihood": each["log_likelihood"], "parameters": _toml(each["parameters"])}
+                for each in self.ranking
+            ]
+            tables.append(Table.of_rows("forms", forms))
+        return [*tables, *self._more_tables]
 
     def _charts(self) -> list[Chart]:
         return self._figures()
 
     def _inputs(self) -> list[Path]:
-        return [self._sheet.path] if self._sheet.path else []
+        return list(self._sheet.paths)
 
 
 def _toml(value: Any) -> str:

@@ -13,8 +13,8 @@ from lpmdp.base.arrays import Bools, Floats
 from lpmdp.base.errors import InputError
 from lpmdp.base.words import figure, quoted, suggestion
 from lpmdp.mdp.model import MDP
+from lpmdp.tables.headers import Header, column_name
 from lpmdp.tables.numbers import read_number
-from lpmdp.tables.sheet import column_name
 
 
 @dataclass(frozen=True)
@@ -151,7 +151,8 @@ def measure_row(mdp: MDP, measure: str) -> Row:
     """The rate of a measure, with no bounds."""
     if measure == "availability" and "downtime" in mdp.measures:
         return Row(mdp.measures["downtime"], -mdp.rate_factor, offset=1.0)
-    for name in (measure, column_name(measure)):
+    without_unit = [name for name in mdp.measures if Header(name).is_called(measure)]
+    for name in (measure, column_name(measure), *(without_unit if len(without_unit) == 1 else [])):
         if name in mdp.measures:
             return Row(mdp.measures[name], mdp.rate_factor)
     needs = {"availability": ' It needs a measure "downtime".', "spend": ' A budget limits a measure "spend".'}

@@ -99,7 +99,7 @@ class MDP:
         return MDP.from_pairs(**dense_as_pairs(cost, transitions, options))
 
     @staticmethod
-    def from_frames(transitions: "pd.DataFrame", costs: "pd.DataFrame", **objective: Any) -> "MDP":
+    def from_frames(transitions: "pd.DataFrame", costs: "pd.DataFrame | None" = None, **objective: Any) -> "MDP":
         """From the two tables of the `table` kind, and the keys of a model file's `[objective]`."""
         from lpmdp.mdp.from_tables import mdp_from_frames
 

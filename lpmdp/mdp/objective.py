@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from lpmdp.base.errors import InputError
 from lpmdp.base.keys import Count, Keys, Label, NonNegative, Positive, Real
-from lpmdp.base.units import DAYS_IN, Units
+from lpmdp.base.units import DAYS_IN, Units, singular
 from lpmdp.base.words import counted, figure, percent
 from lpmdp.tables.numbers import as_typed
 
@@ -87,7 +87,7 @@ class Objective(Keys):
 
     def doubts(self, units: Units) -> list[str]:
         given = {"interest": self.interest, "inflation": self.inflation, "discount_rate": self.discount_rate}
-        yearly = self.rate * float(DAYS_IN["year"] / DAYS_IN.get(units.time, DAYS_IN["year"]))
+        yearly = self.rate * float(DAYS_IN["year"] / DAYS_IN.get(singular(units.time), DAYS_IN["year"]))
         if self.discount_factor is None and self.rate < _STEEP < yearly:
             key = self.one_of(*CRITERIA)
             share = percent(getattr(self, key))

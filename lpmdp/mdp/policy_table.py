@@ -1,6 +1,7 @@
 """A policy from a user's table."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,9 +10,19 @@ from lpmdp.base.words import figure, listed, quoted, suggestion
 from lpmdp.mdp.answer import Policy
 from lpmdp.mdp.building import ROW_SUM_TOLERANCE
 from lpmdp.mdp.model import MDP
+from lpmdp.tables.conversion import Quantity
+from lpmdp.tables.roles import CLASS, PROBABILITY, Role
 from lpmdp.tables.sheet import Sheet
 
-POLICY_COLUMNS = ("state", "action")
+POLICY_ROLES = (
+    Role("state", aliases=("level", "age", "condition", "life")),
+    Role("action", aliases=("decision", "policy", "treatment")),
+    replace(PROBABILITY, required=False),
+    Role("interval", Quantity.TIME, required=False, aliases=("next inspection", "inspection interval")),
+    Role("improvement_factor", Quantity.SHARE, required=False, aliases=("improvement",)),
+    Role("period", required=False, aliases=("stage", "year")),
+    CLASS,
+)
 
 
 def policy_from_table(mdp: MDP, sheet: Sheet, actions: Sequence[str]) -> Policy:
@@ -31,7 +42,8 @@ def policy_from_table(mdp: MDP, sheet: Sheet, actions: Sequence[str]) -> Policy:
 
     weights: dict[int, float] = {}
     rows: dict[int, list[int]] = {}
-    for row, label in enumerate(map("/".join, zip(*map(sheet.labels, keys), strict=True))):
+    named = (sheet.labels(key, map(str, mdp.states.columns[key])) for key in keys)
+    for row, label in enumerate(map("/".join, zip(*named, strict=True))):
         if label not in states:
             raise sheet.fault(row, f"unknown state {quoted(label)}. {suggestion(label, states)}")
         for state in states[label]:

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -37,9 +38,11 @@ def load(model: str | os.PathLike[str], settings: Mapping[str, Any] | None = Non
     path = find_model(model)
     text, _ = decode(read_bytes(path), path.name)
     try:
-        keys = with_settings(tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n")), settings or {})
+        keys = with_settings(_parsed(text), settings or {})
     except tomllib.TOMLDecodeError as error:
         cure = 'A model file has lines of key = value, with text in straight "quotes" and / in paths.'
+        if re.search(r"\d,\d{3}\b", text):
+            cure += " Write numbers with no commas in them: 1050, not 1,050."
         raise InputError(f"{path.name}: this is not valid TOML: {error}. {cure}") from None
     if not isinstance(kind := keys.get("kind"), str) or kind not in KINDS:
         fault = 'the key "kind" is missing.' if kind is None else f"unknown kind {quoted(kind)}."
@@ -47,6 +50,14 @@ def load(model: str | os.PathLike[str], settings: Mapping[str, Any] | None = Non
     module, name = KINDS[kind].split(":")
     problem_type = getattr(importlib.import_module(f"lpmdp.problems.{module}"), name)
     return problem_type._from(Origin(keys, path.absolute(), dict(settings or {})))
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:  # text that was pasted from a page has no-break spaces, which look like any other
+        return tomllib.loads(re.sub("[\u00a0\u202f]", " ", text))
 
 
 def find_model(model: str | os.PathLike[str], folder: Path = Path()) -> Path:

@@ -23,6 +23,7 @@ from lpmdp.problems.reading import Origin, in_time_unit, naming_records, read_gr
 from lpmdp.problems.settings import as_data
 from lpmdp.problems.state_charts import policy_chart, time_chart
 from lpmdp.problems.task import Choice, Task
+from lpmdp.tables.conversion import Wanted
 from lpmdp.tables.sheet import Sheet
 
 Decisions = dict[str, Any]
@@ -82,7 +83,7 @@ class Problem(Keys):
             if named := naming_records(keys):
                 from lpmdp.problems.records import with_fitted_values
 
-                keys = with_fitted_values(keys, named, origin)
+                keys = with_fitted_values(keys, named, cls.model_fields["kind"].default, origin)
             problem = validate(keys)
         problem._origin = origin
         return problem
@@ -123,6 +124,11 @@ class Problem(Keys):
     def units(self) -> Units:
         return Units((self.time_unit or self.default_time_unit).removesuffix("s") or "second", self.currency or "")
 
+    @property
+    def wanted(self) -> Wanted:
+        """The units into which its tables are converted."""
+        return Wanted(self.time_unit, self.currency)
+
     def sheets(self) -> dict[str, Sheet]:
         """The tables that have been read, by key. All have been once `build` has run."""
         return self._origin.sheets
@@ -132,7 +138,7 @@ class Problem(Keys):
         return self._origin.fitted
 
     def inputs(self) -> list[Path]:
-        return [path for path in (self._origin.path, *(sheet.path for sheet in self.sheets().values())) if path]
+        return [*filter(None, [self._origin.path]), *(path for sheet in self.sheets().values() for path in sheet.paths)]
 
     def record(self) -> dict[str, Any]:
         """The keys as they were given, and a fingerprint of each table, which show whether the model has changed."""
@@ -145,16 +151,16 @@ class Problem(Keys):
         notes += [
             f"{key}: {text}"
             for key, fitted in self.fitted().items()
-            for text in fitted.fit.warnings
+            for text in (*fitted.fit.warnings, *fitted.doubts)
             if text not in notes
         ]
         return list(dict.fromkeys([*self.objective.doubts(self.units), *notes]))
 
     def variations(self) -> Iterator[tuple[Self, Self]]:
         """Pairs of problems, at the two ends of each independent direction in which a fitted value is uncertain."""
-        for key, fitted in self._origin.fitted.items():
+        for fitted in self._origin.fitted.values():
             for low, high in fitted.ends():
-                yield self.changed({key: low}), self.changed({key: high})
+                yield self.changed(low), self.changed(high)
 
     # From the problem to an MDP.
 
@@ -190,7 +196,7 @@ class Problem(Keys):
     def read_policy(self, sheet: Sheet) -> tuple[Any, MDP, Policy]:
         """A user's policy, with the choice and the MDP that it needs."""
         mdp = self.build()
-        return None, mdp, policy_from_table(mdp, sheet, sheet.labels("action"))
+        return None, mdp, policy_from_table(mdp, sheet, sheet.labels("action", mdp.actions.texts))
 
     # From the answer back to the kind's own words.
 

@@ -17,8 +17,11 @@ from lpmdp.base.keys import NonNegative, Positive
 from lpmdp.base.units import read_duration, read_rate
 from lpmdp.base.words import quoted
 from lpmdp.problems.settings import with_settings
+from lpmdp.tables.conversion import Wanted
 from lpmdp.tables.reading import read_table
+from lpmdp.tables.roles import Role
 from lpmdp.tables.sheet import Sheet
+from lpmdp.tables.sources import Source
 
 
 @dataclass
@@ -40,9 +43,9 @@ class Origin:
         """With these keys changed, and nothing read yet."""
         return Origin(with_settings(self.keys, settings), self.path, {**self.settings, **settings})
 
-    def table(self, key: str, source: Any, required: Sequence[str]) -> Sheet:
+    def table(self, key: str, source: Source, roles: Sequence[Role], wanted: Wanted) -> Sheet:
         if key not in self.sheets:
-            self.sheets[key] = read_table(source, required, self.folder, name=key)
+            self.sheets[key] = read_table(source, roles, self.folder, name=key).in_units(wanted)
         return self.sheets[key]
 
 

@@ -5,7 +5,7 @@ pays price − resale(s) + upkeep(0) + failure_cost, and the next age is 1. To r
 run the period as a unit of age 0.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -18,6 +18,7 @@ from lpmdp.base.arrays import Floats, Ints
 from lpmdp.base.errors import InputError
 from lpmdp.base.keys import Count, Keys, NonNegative, Real, Share
 from lpmdp.base.outline import Chart, Series
+from lpmdp.base.words import figure
 from lpmdp.mdp.answer import Plan
 from lpmdp.mdp.building import Pairs, build_mdp, first_pairs, stochastic
 from lpmdp.mdp.labels import Labels
@@ -28,6 +29,7 @@ from lpmdp.mdp.typed import TypedPair, TypedPairs
 from lpmdp.problems.lifetime import Lifetime
 from lpmdp.problems.problem import Decisions, Problem
 from lpmdp.problems.reading import Duration
+from lpmdp.problems.replacement_ages import AGE_TABLE, read_age_table, typed_like_thousands
 from lpmdp.tables.numbers import as_typed
 
 ACTIONS = ("keep", "replace")
@@ -63,12 +65,17 @@ class Ages:
         return age[allowed], replaced[allowed], (age * (1 - replaced))[allowed]
 
 
+def _by_age(given: float | Sequence[float], count: int) -> Sequence[float]:
+    """One number holds at every age."""
+    return [given] * count if isinstance(given, float) else given[:count]
+
+
 class Replacement(Problem):
     kind: Literal["replacement"] = "replacement"
     price: NonNegative
     max_age: Count | None = None
-    resale: Depreciation | tuple[Real, ...] | None = None
-    upkeep: Curve | tuple[Real, ...] | None = None
+    resale: Depreciation | tuple[Real, ...] | Real | None = None
+    upkeep: Curve | tuple[Real, ...] | Real | None = None
     new_upkeep: Real | None = None
     ages: Any = None
     lifetime: Lifetime | None = None
@@ -91,7 +98,28 @@ class Replacement(Problem):
             if isinstance(given := getattr(self, key), tuple) and len(given) < self.max_age:
                 needed = f"{self.max_age}, for ages {first} to {self.max_age - 1 + first}"
                 raise InputError(f"{key} has {len(given)} entries. Give {needed}, or lower max_age.")
+            if isinstance(given, tuple) and len(given) > self.max_age and (pair := typed_like_thousands(given)):
+                raise InputError(
+                    f"{key} has {len(given)} entries where max_age needs {self.max_age}, and {pair} is read as two of "
+                    f"them. Write {pair.replace(',', '')}, with no comma in it; or else delete the entries past "
+                    "max_age."
+                )
         return self
+
+    def doubts(self) -> list[str]:
+        upkeep, doubts = self._ages.upkeep, super().doubts()
+        if isinstance(self.upkeep, Curve) and upkeep.min() < -1e-9 * np.abs(upkeep).max():
+            age = int(np.argmax(upkeep < 0))
+            doubts.append(
+                f"upkeep goes under 0 within max_age: it is {figure(upkeep[age], 4)} at age {age}, as if the unit "
+                "earned money. Choose another form, or lower max_age."
+            )
+        for key in ("upkeep", "resale"):
+            if isinstance(given := getattr(self, key), tuple) and (pair := typed_like_thousands(given)):
+                doubts.append(f"{key}: {pair} is read as two entries. If it is one, write {pair.replace(',', '')}.")
+        if sheet := self.sheets().get("ages"):
+            doubts += [f"{sheet.name}: the column {each} was not read." for each in sheet.unused if each.is_numeric]
+        return doubts
 
     def build(self, choice: Any = None) -> MDP:
         ages = self._ages
@@ -154,13 +182,14 @@ class Replacement(Problem):
             return np.array([number(float(value)) for value in values])
 
         upkeep: Any
+        resale: Any
         upkeep, resale, survival = self._age_table() if self.ages is not None else (self.upkeep, self.resale, None)
         last, price = self.max_age or len(upkeep), number(self.price)
         check_size(4 * last)
         age = np.arange(last + 1).astype(numbers([0]).dtype)
         with np.errstate(over="ignore", invalid="ignore"):
             if not isinstance(upkeep, Curve):
-                upkeep = numbers(upkeep[:last])
+                upkeep = numbers(_by_age(upkeep, last))
             elif upkeep.exponential:
                 upkeep = upkeep.exponential[0] + upkeep.exponential[1] * np.exp(age[:-1])
             else:
@@ -170,7 +199,7 @@ class Replacement(Problem):
         if isinstance(resale, Depreciation):
             resale = price * (1 - number(resale.declining_balance)) ** age
         else:
-            resale = numbers([self.price, *([0] * last if resale is None else resale[:last])])
+            resale = numbers([self.price, *_by_age(0.0 if resale is None else resale, last)])
         return Ages(upkeep, resale, numbers(self._survival(last) if survival is None else survival[:last]))
 
     def _survival(self, last: int) -> Floats:
@@ -181,24 +210,12 @@ class Replacement(Problem):
             return np.exp(-hazard[:-1])
         return np.where(hazard[1:] < 1e300, np.exp(-np.diff(hazard)), 0.0)
 
-    def _age_table(self) -> tuple[Any, Any, Any]:
-        sheet = self._origin.table("ages", self.ages, ("age", "upkeep", "resale"))
-        age = sheet.numbers("age")
-        order, last = np.argsort(age, kind="stable"), self.max_age or len(age) - 1
-        if len(age) <= max(last, 1) or not np.array_equal(age[order], np.arange(len(age))):
-            raise InputError(f"{sheet.name}: give one row for each age from 0 to {max(last, 1)}, with none twice.")
+    def _age_table(self) -> tuple[Floats, Floats, Floats | None]:
+        sheet = self._origin.table("ages", self.ages, AGE_TABLE, self.wanted)
         if "survival" in sheet and self.lifetime:
             raise InputError(f'{sheet.name}: the column "survival" and the key lifetime both give the risk. Keep one.')
-
-        def column(name: str, needed: np.ndarray) -> Floats:
-            values = sheet.numbers(name, blank=np.nan)
-            sheet.require(~needed | ~np.isnan(values), name, "Write a number.")
-            if name == "survival":
-                sheet.require(~needed | ((values >= 0) & (values <= 1)), name, "It must be from 0 to 1.")
-            return values[order]
-
-        survival = column("survival", age < last) if "survival" in sheet else None
-        return column("upkeep", age < last)[:last], column("resale", (age > 0) & (age <= last))[1:], survival
+        table = read_age_table(sheet, self.max_age)
+        return table.upkeep, table.resale, table.survival
 
     def simulator(self, mdp: MDP, choice: Any) -> Step | None:
         if mdp.stages is not None:

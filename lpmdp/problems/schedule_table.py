@@ -9,7 +9,7 @@ from lpmdp.tables.sheet import Sheet
 
 def schedule_rows(sheet: Sheet, first_state: int, going_on: Sequence[str], ending: Sequence[str]) -> list[int]:
     """The rows of one cycle, in order. Rows for later states are never reached, and are passed over."""
-    states, actions = sheet.labels("state"), sheet.labels("action")
+    states, actions = sheet.labels("state", map(str, range(len(sheet) + 1))), sheet.labels("action")
     if "probability" in sheet:
         sheet.require(sheet.numbers("probability", blank=1.0) == 1, "probability", "A schedule does not mix: write 1.")
     rows: list[int] = []

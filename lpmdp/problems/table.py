@@ -6,8 +6,9 @@ from typing import Any, Literal, Self
 
 from lpmdp.base.errors import InputError
 from lpmdp.mdp.building import build_mdp
-from lpmdp.mdp.from_tables import COST_COLUMNS, TRANSITION_COLUMNS, Tables
+from lpmdp.mdp.from_tables import Tables
 from lpmdp.mdp.model import MDP
+from lpmdp.mdp.table_columns import read_tables
 from lpmdp.mdp.typed import TypedPairs
 from lpmdp.problems.problem import Problem
 
@@ -17,14 +18,19 @@ class Table(Problem):
 
     kind: Literal["table"] = "table"
     transitions: Any
-    costs: Any
+    costs: Any = None
 
     @cached_property
     def _tables(self) -> Tables:
-        table = self._origin.table
-        return Tables(
-            table("transitions", self.transitions, TRANSITION_COLUMNS), table("costs", self.costs, COST_COLUMNS)
-        )
+        transitions, costs = read_tables(self.transitions, self.costs, self._origin.folder, self.wanted)
+        self._origin.sheets["transitions"] = transitions
+        if self.costs is not None:
+            self._origin.sheets["costs"] = transitions if costs is None else costs
+        return Tables(transitions, costs)
+
+    def doubts(self) -> list[str]:
+        own = self._tables.doubts()
+        return super().doubts() + own
 
     def build(self, choice: Any = None) -> MDP:
         return build_mdp(self._tables.pairs(), self.objective)

@@ -58,11 +58,13 @@ class Request:
             "constraints": [item.to_keys() for item in self.added if isinstance(item, Limit)],
             "rules": [item.to_keys() for item in self.added if isinstance(item, Rule)],
         }
-        return {"settings": settings, "model": self.problem.record(), "versions": versions()}
+        tables = {key: {"name": sheet.name, **sheet.account()} for key, sheet in self.problem.sheets().items()}
+        return {"settings": settings, "model": self.problem.record(), "tables": tables, "versions": versions()}
 
     def sections(self) -> list[Section]:
         record = self.problem.record()
         inputs = {**flattened(record["keys"]), **{f"SHA-256 of {key}": d for key, d in record["tables"].items()}}
         inputs |= {f"added constraint {count}": str(item) for count, item in enumerate(self.added, 1)}
         table = Table("inputs", {"key": list(inputs), "value": [str(value) for value in inputs.values()]})
-        return [Section("Inputs", table=table if inputs else None, detail=True), versions_section()]
+        read = dict.fromkeys(line for sheet in self.problem.sheets().values() for line in sheet.account_lines())
+        return [Section("Inputs", list(read), table if inputs else None, detail=True), versions_section()]

@@ -145,6 +145,7 @@ class Evaluation(Result):
             "changes": self.changes,
             "checks": {name: check.to_dict() for name, check in self._checks.items()},
             "warnings": self.warnings,
+            "policy_table": self._given.sheet and self._given.sheet.account(),
             **self._request.record(),
         }
 

@@ -128,6 +128,8 @@ def _wrong_figures(saved: Mapping[str, Any], rebuilt: Solution) -> Iterator[str]
     own = {"kind": problem.kind, "name": problem.title, "time_unit": problem.time_unit, "currency": problem.currency}
     for name in _DERIVED:
         yield from _differences(saved[name], strict(own[name] if name in own else getattr(rebuilt, name)), name)
+    if "tables" in saved:
+        yield from _differences(saved["tables"], rebuilt._request.record()["tables"], "tables")
     yield from _differences(saved["values"], plan.labelled_values, "values", floor=largest(plan.state_values))
     yield from _differences(saved["policy"], strict(rebuilt._policy.records()), "policy")
     decisions = {

@@ -1,42 +1,169 @@
-"""Dates as people type them, with the order of day and month settled by the whole column or not at all."""
+"""Dates as people type them, and as spreadsheets and agencies pack them."""
 
 import re
-from datetime import datetime
+from collections.abc import Sequence
+from datetime import date, datetime, timedelta
+from enum import StrEnum
+from functools import lru_cache
+
+from lpmdp.base.errors import InputError
+from lpmdp.base.words import quoted
+from lpmdp.tables.numbers import without_zero_decimals
+
+SERIAL, NO_DATES = "excel", "none"
+"""The two values of `date_format` that are no `strptime` pattern: a spreadsheet's serial days, and plain numbers."""
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_CLOCK = re.compile(r"[T ]\s*(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*([ap]m)?(?:Z|[+-]00:?00)?$", re.IGNORECASE)
-_YEAR_FIRST = re.compile(r"(\d{4})\s*[-/.년]\s*(\d{1,2})(?:\s*[-/.월]\s*(\d{1,2})[.일]?|월)?")
-_YEAR_LAST = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4})")
+_ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "CET": 1, "CEST": 2, "JST": 9, "KST": 9, "EST": -5, "EDT": -4}
+_ZONES |= {"CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_CLOCK = re.compile(
+    rf"(?:T|,? +)(\d{{1,2}}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([ap]m)?\s*({'|'.join(_ZONES)})?"
+    r"(?:([+-])(\d{1,2}):?(\d\d)?)?(?:\[[\w/+-]+\])?$",
+    re.IGNORECASE,
+)
+_YEAR_FIRST = re.compile(r"(\d{4})\s*[-/.년年]\s*(\d{1,2})(?:\s*[-/.월月]\s*(\d{1,2})[.일日Z]?|[월月])?")
+_THREE_PARTS = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})[-/.] ?(\d{4}|\d\d)")
 _MONTH_YEAR = re.compile(r"(\d{1,2})[-/](\d{4})")
-_NAMED = re.compile(r"(?:(\d{1,2})[-. ]+)?([a-z]{3})[a-z]*[-. ]+(?:(\d{1,2}),? +)?(\d{4})", re.IGNORECASE)
+_NAMED = re.compile(
+    r"(?:[a-z]+day,? +|[a-z]{3}, +)?(?:(\d{1,2})(?:st|nd|rd|th)?[-./ ]*)?([a-z]{3})[a-z]*[-./, ]*"
+    r"(?:(\d{1,2})(?:st|nd|rd|th)?(?:,? +|[-/]))?'?(\d{4}|\d\d)",
+    re.IGNORECASE,
+)
+_QUARTER = re.compile(r"(?P<year>\d{4})[-/ ]?Q(?P<quarter>[1-4])|Q(?P<early>[1-4])[-/ ]?(?P<late>\d{4})", re.IGNORECASE)
+_WIDTHS = {"%Y": 4, "%j": 3} | dict.fromkeys(("%y", "%m", "%d", "%H", "%M", "%S"), 2)
+_SERIAL_ZERO = datetime(1899, 12, 30)
+_YEARS, _SERIAL_DAYS = range(1850, 2101), range(10_000, 80_000)
+_PACKINGS = ("%Y%m%d", "%Y%m%d%H%M", "%Y%m%d%H%M%S", "%d%m%Y", "%m%d%Y", "%Y%m", "%m%Y")
+_SHORT_PACKINGS = ("%m%y", "%y%m", "%y%m%d", "%d%m%y", "%m%d%y")
 
 
-def read_date(text: str, day_first: bool) -> datetime | None:
-    """The moment, or None if the text is no date in this order. A date with no day is the first of its month."""
-    hour = minute = second = 0
-    if clock := _CLOCK.search(text):
-        hour, minute, second = int(clock[1]), int(clock[2]), int(clock[3] or 0)
-        if clock[4]:
-            hour = hour % 12 + 12 * (clock[4].lower() == "pm")
-        text = text[: clock.start()]
-    if (parts := _year_month_day(text.strip(), day_first)) is None:
+class Order(StrEnum):
+    """Of the parts of a date such as `03/04/20`."""
+
+    DAY_FIRST = "%d/%m/%Y"
+    MONTH_FIRST = "%m/%d/%Y"
+    YEAR_FIRST = "%y/%m/%d"
+
+
+def read_date(text: str, order: Order, *, local: bool = False) -> datetime | None:
+    """The moment, or None if the text is no date in this order. A date with no day is the first of its month.
+
+    A time with a zone becomes UTC, unless the `local` time is asked for.
+    """
+    if ":" not in text or not (clock := _CLOCK.search(text)):
+        return _read_day(text, order)
+    hour, minute, second = int(clock[1]), int(clock[2]), int(clock[3] or 0)
+    day = _read_day(text[: clock.start()].strip(), order)
+    if day is None or hour > 24 or max(minute, second) > 60:
         return None
+    if clock[4]:
+        hour = hour % 12 + 12 * (clock[4].lower() == "pm")
+    if not local:
+        sign = -1 if clock[6] == "-" else 1
+        hour -= _ZONES[(clock[5] or "Z").upper()] + sign * int(clock[7] or 0)
+        minute -= sign * int(clock[8] or 0)
+    return day + timedelta(hours=hour, minutes=minute, seconds=second)
+
+
+def read_numeric_date(text: str) -> datetime | None:
+    """In a column that is known to hold dates: a year, a spreadsheet's serial day, or 20170315."""
+    if not re.fullmatch(r"\d{4,14}([.,]\d*)?", text):
+        return None
+    number = float(text.replace(",", "."))
+    if int(number) in _YEARS:
+        return datetime(int(number), 1, 1) + timedelta(days=365 * (number % 1))
+    if int(number) in _SERIAL_DAYS:
+        return read_formatted(text, SERIAL)
+    digits = without_zero_decimals(text)
+    pattern = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}.get(len(digits))
+    moment = read_formatted(digits, pattern) if pattern else None
+    return moment if moment and moment.year in _YEARS else None
+
+
+def read_formatted(text: str, pattern: str, *, local: bool = False) -> datetime | None:
+    """By a `strptime` pattern. Zeros that a spreadsheet dropped from the front are put back."""
     try:
-        return datetime(*parts, hour, minute, second)
+        if pattern == SERIAL:
+            return _SERIAL_ZERO + timedelta(seconds=round(86_400 * float(text.replace(",", "."))))
+        fields = re.findall("..?", pattern)
+        if all(field in _WIDTHS for field in fields):
+            width = sum(map(_WIDTHS.__getitem__, fields))
+            text = without_zero_decimals(text).zfill(width)
+        moment = datetime.strptime(text, pattern)
+        if "%y" in pattern:
+            moment = moment.replace(year=_full_year(f"{moment.year % 100:02}"))
+        return moment.replace(tzinfo=None) - (timedelta() if local else moment.utcoffset() or timedelta())
+    except (ValueError, OverflowError, re.error):
+        return None
+
+
+def read_day_option(text: str, option: str, pattern: str | None = None) -> datetime:
+    """The date that an option such as `until` gives. A bare year has two readings, its first day or its last."""
+    readings = {read_date(text, order, local=True) for order in Order} - {None}
+    if pattern not in (None, SERIAL) and (own := read_formatted(text, str(pattern), local=True)):
+        readings = {own}
+    elif re.fullmatch(r"\d{8}", text):
+        readings = {read_formatted(text, "%Y%m%d")}
+    if len(readings) != 1 or (moment := readings.pop()) is None:
+        raise InputError(f"{option} is {quoted(text)}, which is not one date. Write it as 2025-12-31.")
+    return moment
+
+
+def packings(texts: Sequence[str], *, short: bool = False) -> list[str]:
+    """The patterns by which all these whole numbers are dates. One with a `short` year fits many numbers by chance."""
+
+    def fits(text: str, pattern: str) -> bool:
+        moment = read_formatted(text, pattern)
+        return moment is not None and 1900 <= moment.year <= date.today().year + 10
+
+    patterns = (*_PACKINGS, *_SHORT_PACKINGS) if short else _PACKINGS
+    return [pattern for pattern in patterns if texts and all(fits(text, pattern) for text in texts)]
+
+
+def may_be_serial_days(least: float, most: float) -> bool:
+    """Whether they are what a spreadsheet holds for days from 1970 until now."""
+    return (datetime(1970, 1, 1) - _SERIAL_ZERO).days < least and most <= (datetime.now() - _SERIAL_ZERO).days + 1
+
+
+def pattern_for(text: str, order: Order) -> str | None:
+    """The `strptime` pattern that reads a date of three parts in this order."""
+    day, _, clock = text.partition(" ")
+    if not (parts := _THREE_PARTS.fullmatch(day)) or not re.fullmatch(r"(\d\d?(:\d\d){1,2})?", clock):
+        return None
+    pattern = order.replace("/", parts[2]).replace("%Y", "%Y" if len(parts[4]) == 4 else "%y")
+    return pattern + ("", " %H:%M", " %H:%M:%S")[clock.count(":")]
+
+
+@lru_cache(maxsize=2**16)
+def _read_day(text: str, order: Order) -> datetime | None:
+    try:
+        return datetime(*parts) if (parts := _year_month_day(text, order)) and 1 < parts[0] < 9999 else None
     except ValueError:
         return None
 
 
-def _year_month_day(text: str, day_first: bool) -> tuple[int, int, int] | None:
+def _year_month_day(text: str, order: Order) -> tuple[int, int, int] | None:
     if re.fullmatch(r"\d+\.\d+", text):  # 2007.5 is a number
         return None
     if match := _YEAR_FIRST.fullmatch(text):
         return int(match[1]), int(match[2]), int(match[3] or 1)
-    if match := _YEAR_LAST.fullmatch(text):
-        day, month = (match[1], match[2]) if day_first else (match[2], match[1])
-        return int(match[3]), int(month), int(day)
+    if match := _THREE_PARTS.fullmatch(text):
+        first, separator, second, third = match.groups()
+        if order is Order.YEAR_FIRST:
+            short = separator == "-" and len(first + second + third) == 6
+            return (_full_year(first), int(second), int(third)) if short else None
+        day, month = (first, second) if order is Order.DAY_FIRST else (second, first)
+        return _full_year(third), int(month), int(day)
     if match := _MONTH_YEAR.fullmatch(text):
         return int(match[2]), int(match[1]), 1
+    if match := _QUARTER.fullmatch(text):
+        return int(match["year"] or match["late"]), 3 * int(match["quarter"] or match["early"]) - 2, 1
     if (match := _NAMED.fullmatch(text)) and match[2].lower() in _MONTHS:
-        return int(match[4]), _MONTHS.index(match[2].lower()) + 1, int(match[1] or match[3] or 1)
+        return _full_year(match[4]), _MONTHS.index(match[2].lower()) + 1, int(match[1] or match[3] or 1)
     return None
+
+
+def _full_year(digits: str) -> int:
+    """Records are of the past, so two digits name the latest such year that is at most ten years ahead."""
+    latest = date.today().year + 10
+    return int(digits) if len(digits) > 2 else latest - (latest - int(digits)) % 100

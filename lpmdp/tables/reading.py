@@ -1,157 +1,124 @@
-"""Finding the table in a CSV file, a workbook or a data frame."""
+"""Finding the table in a file or a data frame: its header, its rows, and the role of each column."""
 
-import csv
-import io
-import itertools
-import re
-import unicodedata
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-from lpmdp.base.disk import read_bytes
+import numpy as np
+
 from lpmdp.base.errors import InputError
-from lpmdp.base.words import listed, quoted, suggestion
-from lpmdp.tables.decoding import decode
-from lpmdp.tables.sheet import Sheet, Stored, column_name
-
-Row = tuple[int, Sequence[str]]
-
-_ROWS_ABOVE_HEADER = 50
-# A spreadsheet would run a cell that starts so. CSV writers guard it with an apostrophe, and this reader takes it off.
-FORMULA_START = re.compile(r"'*[=+\-@\t\r]")
-
-
-class MissingColumn(InputError):
-    """For a caller that can offer another cure, such as naming the column."""
+from lpmdp.base.words import listed, quoted
+from lpmdp.tables.column import Column, Layout, require_called
+from lpmdp.tables.conversion import Quantity
+from lpmdp.tables.grid import ROWS_ABOVE_HEADER, Grid
+from lpmdp.tables.headers import Header
+from lpmdp.tables.numbers import is_number
+from lpmdp.tables.roles import Role, cast
+from lpmdp.tables.sheet import Sheet
+from lpmdp.tables.sources import Source, paths_of, read_grids
+from lpmdp.tables.stray_rows import ends_in_sums, repeated_headers, total_rows
 
 
-def read_table(source: Any, required: Sequence[str], folder: Path = Path(), name: str = "the data frame") -> Sheet:
-    """Read a path, `"book.xlsx#sheet"` or a data frame. The header is the first row with the required columns."""
-    if hasattr(source, "itertuples"):
-        return _read_frame(source, required, name)
-    if not isinstance(source, str | Path):
-        raise InputError(f"{source!r} is not a table. Give the path of a CSV or Excel file, or a data frame.")
-    file, sheet = split_sheet(str(source))
-    path = folder / file
-    data = read_bytes(path)
-    if data.startswith(b"PK\x03\x04"):
-        return _read_workbook(data, path, sheet, required)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path.name}: this is an old or password-protected workbook. Save it as .xlsx or CSV.")
-    return _read_text(data, path, required)
+def read_table(
+    source: Source,
+    roles: Sequence[Role],
+    folder: Path = Path(),
+    name: str = "the data frame",
+    *,
+    ignore: Sequence[str] = (),
+    of_records: bool = False,
+) -> Sheet:
+    """Read a table with these roles. The columns to `ignore` take none. `name` is what errors call a data frame."""
+    grids = read_grids(source, folder, name, partial(likeness, roles))
+    return sheet_of(chosen_grid(grids, roles), roles, paths_of(source, folder), ignore=ignore, of_records=of_records)
 
 
-def split_sheet(source: str) -> tuple[str, str | None]:
-    match = re.fullmatch(r"(.*?\.xls[xm])#(.+)", source, re.IGNORECASE)
-    return (match[1], match[2]) if match else (source, None)
+def likeness(roles: Sequence[Role], lines: Sequence[Sequence[str]]) -> tuple[int, ...]:
+    """How much the likeliest of these lines looks like the header."""
+    return max((_header_score(roles, cells) for cells in lines), default=(0, 0, 0))
 
 
-def _read_text(data: bytes, path: Path, required: Sequence[str]) -> Sheet:
-    text, notes = decode(data, path.name)
-
-    def rows(delimiter: str) -> Iterable[Row]:
-        reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-        return ((reader.line_num, cells) for cells in reader)
-
-    try:
-        delimiter = max(",;\t|", key=lambda mark: _likeliest_header(rows(mark), required)[0])
-        columns, numbers = _columns(list(rows(delimiter)), required, path.name)
-    except csv.Error as error:
-        raise InputError(
-            f"{path.name}: cannot be read as CSV ({error}). Look for a quote that is not closed."
-        ) from None
-    if "'" in text:
-        columns = {name: [_unguarded(cell) for cell in cells] for name, cells in columns.items()}
-    return Sheet(path.name, columns, numbers, delimiter, path, notes)
-
-
-def _unguarded(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and FORMULA_START.match(cell) else cell
+def chosen_grid(grids: Sequence[Grid], roles: Sequence[Role]) -> Grid:
+    """Of a workbook's sheets, the one that has the columns."""
+    scores = [likeness(roles, grid.lines(ROWS_ABOVE_HEADER)) for grid in grids]
+    required = sum(role.required for role in roles)
+    best = max(scores, default=(0, 0))
+    enough = min(best[1], 2)
+    fitting = [grid for grid, score in zip(grids, scores, strict=True) if score[0] == required and score[1] >= enough]
+    strict = [replace(role, aliases=()) for role in roles]
+    by_own_names = [
+        grid for grid in fitting if likeness(strict, grid.lines(ROWS_ABOVE_HEADER))[:2] >= (required, enough)
+    ]
+    if len(fitting := by_own_names or fitting) == 1:
+        return fitting[0]
+    if fitting:
+        file, pages = fitting[0].name.removesuffix(f"#{fitting[0].page}"), listed(quoted(each.page) for each in fitting)
+        raise InputError(f"{file}: the sheets {pages} all have the columns. Name one, as in {quoted(fitting[0].name)}.")
+    if not grids:
+        raise InputError("the workbook has no sheet of cells. Add the data.")
+    return grids[scores.index(best)]
 
 
-def _read_workbook(data: bytes, path: Path, wanted: str | None, required: Sequence[str]) -> Sheet:
-    import openpyxl
-
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which hold no data
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            pages = {}
-            for page in book.worksheets:
-                page.reset_dimensions()  # some programs record a wrong size, which would cut the table short
-                pages[page.title] = [(n, [_text(cell) for cell in row]) for n, row in enumerate(page.values, start=1)]
-    except Exception as error:  # openpyxl raises many types for a damaged file
-        raise InputError(f"{path.name}: cannot be read as a workbook ({error}). Save it again as .xlsx.") from None
-    if wanted is None:
-        matches = {title: _likeliest_header(rows, required)[0][0] for title, rows in pages.items()}
-        fitting = [title for title, count in matches.items() if count == len(required)]
-        if len(fitting) > 1:
-            cure = f"Name one, as in {quoted(f'{path.name}#{fitting[0]}')}."
-            raise InputError(f"{path.name}: the sheets {listed(map(quoted, fitting))} all have the columns. {cure}")
-        wanted = max(matches, key=matches.__getitem__)
-    if wanted not in pages:
-        raise InputError(f"{path.name}: there is no sheet {quoted(wanted)}. {suggestion(wanted, pages)}")
-    name = f"{path.name}#{wanted}"
-    return Sheet(name, *_columns(pages[wanted], required, name), delimiter="", path=path)
-
-
-def _read_frame(frame: Any, required: Sequence[str], name: str) -> Sheet:
-    filled = frame.astype(object).where(frame.notna(), None)
-    rows: list[Row] = [(0, [str(header) for header in frame.columns])]
-    rows += [(n, [_text(cell) for cell in row]) for n, row in enumerate(filled.itertuples(index=False), start=1)]
-    return Sheet(name, *_columns(rows, required, name), delimiter="")
-
-
-def _text(cell: Any) -> str:
-    if isinstance(cell, float):
-        return Stored(int(cell) if cell.is_integer() and abs(cell) < 1e15 else repr(float(cell)))
-    if isinstance(cell, int) and not isinstance(cell, bool):
-        return Stored(cell)
-    return "" if cell is None else unicodedata.normalize("NFC", str(cell))
+def sheet_of(
+    grid: Grid, roles: Sequence[Role], paths: Sequence[Path], *, ignore: Sequence[str] = (), of_records: bool = False
+) -> Sheet:
+    lines = grid.lines(ROWS_ABOVE_HEADER)
+    top = max(range(len(lines)), key=lambda at: _header_score(roles, lines[at]), default=0)
+    headers = list(lines[top]) if lines else []
+    columns = _columns(grid, top, headers)
+    named = [column for column in columns if column.header.text]
+    ignored = [require_called(header, named, grid.name) for header in ignore]
+    casting = cast(roles, [column for column in named if column not in ignored], grid.name)
+    if not named or not len(named[0].text):
+        raise InputError(f"{grid.name}: there are no rows under the header. Add the data.")
+    sheet = Sheet(
+        layout=named[0].layout,
+        columns=named,
+        roles={role.name: role for role in roles},
+        cast=casting.columns,
+        kept=np.arange(len(named[0].text)),
+        paths=paths,
+        notes=[*grid.notes, *casting.notes],
+        ignored=ignored,
+        unnamed=[at for at, each in enumerate(columns, 1) if not each.header.text and np.any(each.text != "")],
+    )
+    _check_width(sheet, columns)
+    labels = [sheet.cast[role.name] for role in roles if role.required and role.quantity is Quantity.LABEL]
+    sheet = sheet.without(total_rows(columns, labels, of_records), "a total")
+    sheet = sheet.without(repeated_headers(named)[sheet.kept], "the header again")
+    if of_records and not sheet.left_out and ends_in_sums(named):
+        doubt = "its figures add up those above it. It was read as a record: if it is a total, delete it."
+        return sheet.noting(f"{sheet.place(len(sheet) - 1)}: {doubt}")
+    return sheet
 
 
-def _likeliest_header(rows: Iterable[Row], required: Sequence[str]) -> tuple[tuple[int, int], int]:
-    """The best score of the top rows (required columns found, then cells filled), and that row's position."""
-    wanted = {column_name(column) for column in required}
-    best = (0, 0), 0
-    for position, (_, cells) in enumerate(itertools.islice(rows, _ROWS_ABOVE_HEADER)):
-        names = {column_name(cell) for cell in cells} - {""}
-        score = len(wanted & names), len(names)
-        if score[0] == len(wanted):
-            return score, position
-        if score > best[0]:
-            best = score, position
-    return best
+def _header_score(roles: Sequence[Role], cells: Sequence[str]) -> tuple[int, int, int]:
+    """The required roles that the cells name, then all the roles that they name. With none, how many are words."""
+    headers = [Header(cell.strip()) for cell in cells[:1000] if cell.strip()]
+    found = [role for role in roles if any(map(role.is_heading, headers))]
+    words = sum(not is_number(header.text) for header in headers)
+    required = sum(role.required for role in found)
+    return required, len(found) if required or not any(role.required for role in roles) else 0, words
 
 
-def _columns(rows: Sequence[Row], required: Sequence[str], name: str) -> tuple[dict[str, Sequence[str]], list[int]]:
-    _, top = _likeliest_header(rows, required)
-    header = [column_name(cell) for cell in rows[top][1]] if rows else []
-    _check_header(header, required, name)
-    width = len(header)
-    body = [row for row in rows[top + 1 :] if "".join(row[1]).strip()]
-    if not body:
-        raise InputError(f"{name}: there are no rows under the header. Add the data.")
-    for number, cells in body:
-        if len(cells) > width and "".join(cells[width:]).strip():
-            cure = "Give every column a header, and put quotes round a cell that holds the separator."
-            raise InputError(f"{name}, row {number}: there are {len(cells)} cells under {width} headers. {cure}")
-    padded = (cells if len(cells) == width else [*cells, *[""] * width][:width] for _, cells in body)
-    columns: dict[str, Sequence[str]] = {
-        column: [cell if type(cell) is Stored else cell.strip() for cell in cells]
-        for column, cells in zip(header, zip(*padded, strict=True), strict=True)
-        if column
-    }
-    return columns, [number for number, _ in body]
+def _columns(grid: Grid, top: int, headers: Sequence[str]) -> list[Column]:
+    """The rows under the header that hold anything."""
+    filled = np.zeros(len(grid.rows), dtype=bool)
+    for text in grid.columns:
+        filled |= text != ""
+    filled[: top + 1] = False
+    body = slice(top + 1, None) if filled[top + 1 :].all() else filled
+    texts = [(text[body], stored[body]) for text, stored in zip(grid.columns, grid.stored, strict=True)]
+    typed = {cell for text, stored in texts for cell in text[:1000][~stored[:1000]].tolist()}
+    layout = Layout(grid.name, grid.rows[body], grid.delimiter, typed)
+    return [Column(Header(header), *own, layout) for header, own in zip(headers, texts, strict=True)]
 
 
-def _check_header(header: list[str], required: Sequence[str], name: str) -> None:
-    named = [column for column in header if column]
-    for column in required:
-        if column_name(column) not in named:
-            found = f"It has {listed(map(quoted, named), most=12)}." if named else "It is empty."
-            needs = f"It needs a header row with {listed(map(quoted, required))}."
-            raise MissingColumn(f"{name}: there is no column {quoted(column)}. {found} {needs}")
-    if twice := next((column for column in named if named.count(column) > 1), None):
-        raise InputError(f"{name}: two columns are named {quoted(twice)}. Rename or delete one.")
+def _check_width(sheet: Sheet, columns: Sequence[Column]) -> None:
+    """In a CSV file, a cell past the last header means that a separator has split some cell in two."""
+    width = max(at for at, column in enumerate(columns, 1) if column.header.text)
+    if sheet.layout.delimiter and (beyond := [at for at in sheet.unnamed if at > width]):
+        position = int(np.argmax(columns[beyond[-1] - 1].text != ""))
+        cure = "Give every column a header, and put quotes round a cell that holds the separator."
+        raise sheet.fault(position, f"there are {beyond[-1]} cells under {width} headers. {cure}")

@@ -1,151 +1,285 @@
-"""A table of text, whose columns are read as labels, numbers or dates, with errors that name the row."""
+"""A table whose columns have their roles, with errors that name the row, and an account of all that was left out."""
 
 import hashlib
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from datetime import datetime
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from pathlib import Path
+from typing import TypedDict
 
 import numpy as np
 
-from lpmdp.base.arrays import Bools, Floats
-from lpmdp.base.errors import InputError
-from lpmdp.base.words import quoted, row_numbers
-from lpmdp.tables.dates import read_date
-from lpmdp.tables.numbers import Number, decimal_marks_shown, has_two_readings, read_number
+from lpmdp.base.arrays import Bools, Floats, Ints
+from lpmdp.base.errors import InputError, OptionNeeded
+from lpmdp.base.units import read_duration
+from lpmdp.base.words import counted, figure, listed, quoted, row_numbers
+from lpmdp.tables import conversion
+from lpmdp.tables.column import DATE_CURE, Column, Layout, Moments, called, require_called
+from lpmdp.tables.conversion import Quantity, Wanted
+from lpmdp.tables.dates import packings
+from lpmdp.tables.grid import UNSAVED
+from lpmdp.tables.numbers import Number, as_known, as_typed
+from lpmdp.tables.roles import Role, cast
+
+_NUMBER_CURE = "Write a number, such as 0, 1250.5, 7/8 or 12.5%."
+_UNSAVED_CURE = "Open the workbook in a spreadsheet, and save it, so that its formulas are worked out."
 
 
-def column_name(header: str) -> str:
-    """`Next State` and `next-state` both name the column `next_state`."""
-    return re.sub(r"[\s_-]+", "_", header.strip().casefold())
+class Account(TypedDict):
+    """How a table was read. `unnamed_columns` numbers those that hold something under no header."""
+
+    columns: dict[str, str]
+    unused_columns: list[str]
+    unnamed_columns: list[int]
+    counts: dict[str, int]
 
 
-class Stored(str):
-    """The text of a number that a workbook or data frame held as a number: it has one reading."""
-
-    __slots__ = ()
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sheet:
-    """`columns` holds stripped text by `column_name`; `rows` holds the file's own number for each row."""
+    """A column is asked for by its role, or else by its header. Positions count the rows that are kept."""
 
-    name: str
-    columns: Mapping[str, Sequence[str]]
-    rows: Sequence[int]
-    delimiter: str = ","
-    path: Path | None = None
+    layout: Layout
+    columns: Sequence[Column]
+    roles: Mapping[str, Role]
+    cast: Mapping[str, Column]
+    kept: Ints
+    paths: Sequence[Path] = ()
     notes: Sequence[str] = ()
+    ignored: Sequence[Column] = ()
+    unnamed: Sequence[int] = ()
+    left_out: Mapping[str, Ints] = field(default_factory=dict)
+    """By the reason, the places of those rows among all."""
+    factors: Mapping[str, Fraction] = field(default_factory=dict)
+    """What turns a role's figures into the wanted units."""
+    time_unit: str | None = None
 
-    def __contains__(self, column: str) -> bool:
-        return column_name(column) in self.columns
+    @property
+    def name(self) -> str:
+        return self.layout.name
+
+    def __contains__(self, name: str) -> bool:
+        return self._find(name) is not None
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self.kept)
 
-    def cells(self, column: str) -> Sequence[str]:
-        return self.columns[column_name(column)]
+    def column(self, name: str) -> Column:
+        return self.cast.get(name) or require_called(name, self.columns, self.name)
+
+    @property
+    def unused(self) -> list[Column]:
+        return [column for column in self.columns if column not in self.cast.values()]
+
+    def _find(self, name: str) -> Column | None:
+        return self.cast.get(name) if name in self.roles else called(name, self.columns)
+
+    # Faults.
+
+    def place(self, positions: int | Iterable[int]) -> str:
+        return self.layout.place(self.kept[[positions] if isinstance(positions, int | np.integer) else list(positions)])
 
     def fault(self, positions: int | Iterable[int], message: str) -> InputError:
-        where = [positions] if isinstance(positions, int | np.integer) else positions
-        return InputError(f"{self.name}, {row_numbers(self.rows[position] for position in where)}: {message}")
+        return InputError(f"{self.place(positions)}: {message}")
 
-    def require(self, holds: Bools, column: str, rule: str) -> None:
+    def shown(self, position: int, name: str) -> str:
+        """A cell with its place, as an error begins."""
+        column = self.column(name)
+        cell = str(column.text[self.kept[position]])
+        what = "a formula with no saved value" if cell == UNSAVED else quoted(cell) if cell else "empty"
+        return f"{self.place(position)}: {column} is {what}."
+
+    def require(self, holds: Bools, name: str, rule: str) -> None:
         """Refuse the first row where `holds` is false, quoting its cell."""
         if not holds.all():
             position = int(np.argmin(holds))
-            cell = self.cells(column)[position]
-            raise self.fault(position, f"{quoted(column)} is {quoted(cell) if cell else 'empty'}. {rule}")
+            unsaved = self.column(name).text[self.kept[position]] == UNSAVED
+            raise InputError(f"{self.shown(position, name)} {_UNSAVED_CURE if unsaved else rule}")
 
-    def labels(self, column: str) -> list[str]:
-        cells = self.cells(column)
-        if "" in cells:
-            raise self.fault(cells.index(""), f"{quoted(column)} is empty. Fill it in, or delete the row.")
-        return [str(cell) for cell in cells]
+    # Cells.
 
-    def numbers(self, column: str, *, blank: float | None = None, infinite: bool = False) -> Floats:
-        """The column as floats. An empty cell is `blank`, or a fault if that is None."""
-        cells = self.cells(column)
-        values = self._plain_numbers(cells)
-        if values is None:
-            readings = {
-                text: np.nan if number is None else float(number) for text, number in self._read(column).items()
-            }
-            values = np.array([float(cell) if isinstance(cell, Stored) else readings[cell] for cell in cells])
+    def cells(self, name: str) -> list[str]:
+        texts, codes = self.coded(name)
+        return [texts[code] for code in codes.tolist()]
+
+    def coded(self, name: str) -> tuple[list[str], Ints]:
+        """The different texts in the order in which they come, and each row's place among them."""
+        texts, codes = self.column(name).coded
+        if len(self.kept) < len(codes):
+            used, codes = np.unique(codes[self.kept], return_inverse=True)
+            texts = [texts[code] for code in used.tolist()]
+        if UNSAVED in texts:
+            self.require(codes != texts.index(UNSAVED), name, _UNSAVED_CURE)
+        return texts, codes
+
+    def labels(self, name: str, known: Iterable[str] = ()) -> list[str]:
+        """Text stays text, but `2.0` is the `known` label `2`, unless `2.0` is known too."""
+        self.require(~self.blank(name), name, "Fill it in, or delete the row.")
+        names, (texts, codes) = dict.fromkeys(known), self.coded(name)
+        texts = [as_known(text, names) for text in texts] if names else texts
+        return [texts[code] for code in codes.tolist()]
+
+    def blank(self, name: str) -> Bools:
+        return (self.column(name).text == "")[self.kept]
+
+    def missing(self, name: str) -> Bools:
+        """The rows that are blank, or hold a mark such as `NA`."""
+        return self.column(name).missing[self.kept]
+
+    def numbers(self, name: str, *, blank: float | None = None, infinite: bool = False) -> Floats:
+        """The column as floats, in the wanted unit. An empty cell is `blank`, or a fault if that is None."""
+        column, factor = self.column(name), self.factors.get(name, Fraction(1))
+        self._require_one_currency(name)
+        values = column.values[self.kept]
+        if factor != 1:
+            values = np.where(self._own_percent(name), values, values * factor.numerator / factor.denominator)
+        for position in np.flatnonzero(np.isnan(values) & ~self.missing(name)).tolist():
+            if (duration := self._duration(name, position)) is None:
+                break
+            values[position] = duration
         valid = ~np.isnan(values) if infinite else np.isfinite(values)
         if blank is not None:
-            empty = np.array([not cell for cell in cells])
+            empty = self.blank(name)
             values[empty], valid = blank, valid | empty
-        self.require(valid, column, "Write a number, such as 0, 1250.5, 7/8 or 12.5%.")
+        self.require(valid, name, _NUMBER_CURE)
         return values
 
-    def exact_numbers(self, column: str) -> list[Number]:
+    def counts(self) -> Floats:
+        """How many units each row stands for."""
+        if "count" not in self.cast:
+            return np.ones(len(self))
+        count = self.numbers("count")
+        self.require((count >= 0) & (count % 1 == 0), "count", "It must be a whole number of units, 0 or more.")
+        return count
+
+    def exact_numbers(self, name: str) -> list[Number]:
         """The column as it was typed. Call `numbers` first, which refuses what is no number."""
-        readings = self._read(column)
-        return [
-            (read_number(cell, ".") if isinstance(cell, Stored) else readings[cell]) or 0 for cell in self.cells(column)
-        ]
+        column, factor, percent = self.column(name), self.factors.get(name, Fraction(1)), self._own_percent(name)
+        exact: list[Number] = []
+        for position, row in enumerate(self.kept.tolist()):
+            if (number := column.exact_value(row)) is None:
+                exact.append(as_typed(self._duration(name, position) or 0.0))
+            else:
+                exact.append(number if percent[position] else number * factor)
+        return exact
 
-    def is_numeric(self, column: str) -> bool:
-        """Whether most filled cells are numbers, so that one slip does not turn a column into notes."""
-        filled = [cell for cell in self.cells(column)[:1000] if cell]
-        numeric = sum(any(read_number(cell, mark) is not None for mark in ".,") for cell in filled)
-        return bool(filled) and 2 * numeric >= len(filled)
+    def dates(self, name: str, pattern: str | None = None, *, local: bool = False) -> Moments:
+        """NaT where a cell is missing."""
+        column = self.column(name)
+        moments = column.dates(pattern, local=local)[self.kept]
+        if (read := ~np.isnat(moments) | self.missing(name)).all():
+            return moments
+        first = int(read.argmin())
+        if column.text[self.kept[first]] == UNSAVED:
+            self.require(read, name, _UNSAVED_CURE)
+        why = f"That does not fit the format {pattern}." if pattern else "That cannot be read as a date."
+        patterns = [each for each in packings(column.sample, short=True) if each != pattern] or ["PATTERN"]
+        choices = {f"if the dates are written {each}": {"date_format": each} for each in patterns}
+        raise OptionNeeded(f"{self.shown(first, name)} {why}", choices, DATE_CURE)
 
-    def is_dated(self, column: str) -> bool:
-        first = next(filter(None, self.cells(column)), "")
-        return re.fullmatch(r"\d+([-/.])\d+\1\d+", first) is not None or any(
-            read_date(first, day_first) for day_first in (True, False)
-        )
+    def _own_percent(self, name: str) -> Bools:
+        """Cells that carry the sign which their header has too."""
+        if name not in self.roles or self.roles[name].quantity is not Quantity.SHARE:
+            return np.zeros(len(self), dtype=bool)
+        return np.strings.endswith(self.column(name).text[self.kept], "%")
 
-    def dates(self, column: str) -> list[datetime]:
-        cells = self.cells(column)
-        day_first, month_first = ({text: read_date(text, order) for text in set(cells)} for order in (True, False))
-        complete = [reading for reading in (day_first, month_first) if all(reading.values())]
-        cure = "Write every date as year-month-day, such as 2020-04-03."
-        if not complete:
-            likelier = max(day_first, month_first, key=lambda reading: sum(map(bool, reading.values())))
-            self.require(np.array([likelier[cell] is not None for cell in cells]), column, cure)
-        settled = np.array([complete[0][cell] == complete[-1][cell] for cell in cells])
-        self.require(settled, column, f"That has two readings, day first or month first. {cure}")
-        return [date for cell in cells if (date := complete[0][cell])]
+    def _duration(self, name: str, position: int) -> float | None:
+        """A time with its own unit, such as `3 days`, as in a model file."""
+        cell = str(self.column(name).text[self.kept[position]])
+        is_time = name in self.roles and self.roles[name].quantity is Quantity.TIME
+        if not is_time or not re.fullmatch(r"[\d.,/\s]+[^\W\d]+\.?", cell):
+            return None
+        try:
+            return read_duration(cell, self.time_unit)
+        except InputError as error:
+            raise self.fault(position, str(error)) from None
+
+    def _require_one_currency(self, name: str) -> None:
+        column = self.column(name)
+        if len(column.currencies) > 1:
+            signs = {sign: int(np.argmax(column.text[self.kept] == text)) for sign, text in column.currencies.items()}
+            one, *others = (sign for sign, at in signs.items() if sign in str(column.text[self.kept[at]]))
+            if other := next((sign for sign in others if not conversion.same_currency(one, sign)), None):
+                message = f"{column} has both {one} and {other}. Give all money in one currency."
+                raise self.fault([signs[one], signs[other]], message)
+
+    # Other sheets from this one.
+
+    def in_units(self, wanted: Wanted, unmarked_time: str = "") -> "Sheet":
+        """With each header's unit converted. A time whose header has none is in the `unmarked_time` unit, if given."""
+        factors, notes = {}, []
+        for name, column in self.cast.items():
+            quantity, unit = self.roles[name].quantity, column.header.unit
+            if quantity is Quantity.TIME and column.is_dated:
+                continue
+            if quantity is Quantity.TIME:
+                unit = unit or unmarked_time
+            elif quantity is Quantity.MONEY and not conversion.currency_of(unit):
+                unit = f"{next(iter(column.currencies), '')} {unit}".strip()
+            try:
+                factors[name] = conversion.factor(unit, quantity, wanted)
+            except InputError as error:
+                raise InputError(f"{self.name}: {column} is in {unit}, but {error}") from None
+            if factors[name] != 1 and quantity is not Quantity.SHARE:
+                times = figure(float(factors[name]))
+                notes.append(f"{self.name}: {column} is in {unit}, so its figures were multiplied by {times}.")
+        return replace(self, factors=factors, time_unit=wanted.time).noting(*notes)
+
+    def noting(self, *notes: str) -> "Sheet":
+        return replace(self, notes=[*self.notes, *notes])
+
+    def with_roles(self, *roles: Role) -> "Sheet":
+        """For roles that depend on what the other columns hold."""
+        new = [role for role in roles if role.name not in self.cast]
+        casting = cast(new, [column for column in self.unused if column not in self.ignored], self.name)
+        every = {**self.roles, **{role.name: role for role in new}}
+        return replace(self, roles=every, cast={**self.cast, **casting.columns}).noting(*casting.notes)
+
+    def using(self, role: Role, column: Column) -> "Sheet":
+        return replace(self, roles={**self.roles, role.name: role}, cast={**self.cast, role.name: column})
+
+    def not_using(self, *roles: str) -> "Sheet":
+        return replace(self, cast={name: column for name, column in self.cast.items() if name not in roles})
+
+    def only(self, rows: Bools) -> "Sheet":
+        """Some rows, as a table of their own."""
+        return replace(self, kept=self.kept[rows], left_out={}, notes=())
+
+    def without(self, rows: Bools, reason: str, *, warn: bool = True) -> "Sheet":
+        """With these rows left out, and counted. The reason completes "left out, …"."""
+        if not rows.any():
+            return self
+        if rows.all():
+            raise InputError(f"{self.name}: every row that remains would be left out, {reason}. Check the columns.")
+        places = np.append(self.left_out.get(reason, np.zeros(0, dtype=int)), self.kept[rows])
+        sheet = replace(self, kept=self.kept[~rows], left_out={**self.left_out, reason: places})
+        if not warn:
+            return sheet
+        where = row_numbers(self.layout.rows[self.kept[rows]].tolist())
+        return sheet.noting(f"{self.name}: {counted(int(rows.sum()), 'row')} left out, {reason}: {where}.")
+
+    # What a result says of it.
+
+    def account(self) -> Account:
+        left_out = {f"left out, {reason}": len(places) for reason, places in self.left_out.items()}
+        return {
+            "columns": {name: column.header.text for name, column in self.cast.items()},
+            "unused_columns": [column.header.text for column in self.unused],
+            "unnamed_columns": list(self.unnamed),
+            "counts": {"rows": len(self) + sum(left_out.values()), **left_out},
+        }
+
+    def account_lines(self) -> list[str]:
+        roles = listed((f"{name} from {column}" for name, column in self.cast.items()), most=20)
+        unused = [*map(str, self.unused), *(f"column {number}, with no header" for number in self.unnamed)]
+        line = f"{self.name}: {roles}."
+        return [f"{line} Not used: {listed(unused, most=20)}." if unused else line]
 
     def digest(self) -> str:
         """A fingerprint of the cells, which the file's encoding and line ends do not change."""
-        text = "\x1e".join("\x1f".join([name, *cells]) for name, cells in self.columns.items())
-        return hashlib.sha256(text.encode()).hexdigest()
-
-    def _plain_numbers(self, cells: Sequence[str]) -> Floats | None:
-        """The quick way, for the usual file, whose commas part its columns and so cannot mark decimals."""
-        if self.delimiter != "," or "_" in "".join(cells):
-            return None
-        try:
-            return np.array(list(map(float, cells)))
-        except ValueError:
-            return None
-
-    def _read(self, column: str) -> dict[str, Number | None]:
-        texts = dict.fromkeys(cell for cell in self.cells(column) if not isinstance(cell, Stored))
-        mark = self._decimal_mark(column, list(texts))
-        return {text: read_number(text, mark) for text in texts}
-
-    def _decimal_mark(self, column: str, texts: list[str]) -> str:
-        cells = self.cells(column)
-        shown = decimal_marks_shown(texts)
-        if len(shown) == 2:
-            mixed = f"{quoted(column)} has both {quoted(shown['.'])} and {quoted(shown[','])}."
-            raise self.fault(map(cells.index, shown.values()), f"{mixed} Use one decimal mark throughout.")
-        doubtful = [] if shown else [text for text in texts if has_two_readings(text)]
-        if not doubtful:
-            return next(iter(shown), ".")
-        # 1.234 is in doubt only in a file that may use decimal commas; 1,234 always is.
-        doubt = next((text for text in doubtful if "," in text), None)
-        if doubt is None:
-            elsewhere = decimal_marks_shown({cell for other in self.columns.values() for cell in other[:1000]})
-            if "," not in elsewhere and (self.delimiter != ";" or elsewhere):
-                return "."
-            doubt = doubtful[0]
-        whole, decimal = re.sub("[.,]", "", doubt), f"{doubt.replace(',', '.')}0"
-        message = f"{quoted(column)} is {quoted(doubt)}, which has two readings. Write {whole} or {decimal}."
-        raise self.fault(cells.index(doubt), message)
+        fingerprint = hashlib.sha256()
+        for place, column in enumerate(self.columns):
+            fingerprint.update(("\x1e" * (place > 0) + column.header.name).encode())
+            for batch in column.batches():
+                fingerprint.update("\x1f".join(["", *batch]).replace(UNSAVED, "").encode())
+        return fingerprint.hexdigest()

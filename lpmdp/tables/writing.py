@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from lpmdp.base.outline import Table
-from lpmdp.tables.reading import FORMULA_START
+from lpmdp.tables.grid import FORMULA_START
 
 _SHEET_ROWS, _WIDEST = 1_048_575, 70
 _ILLEGAL_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")

@@ -13,7 +13,8 @@ from scipy import sparse
 
 from lpmdp.base.arrays import Floats
 from lpmdp.base.errors import InputError
-from lpmdp.base.words import quoted, suggestion
+from lpmdp.base.units import singular
+from lpmdp.base.words import quoted
 from lpmdp.dp.evaluation import FINE_ACCURACY, Evaluator
 from lpmdp.dp.policy_iteration import Best, policy_iteration
 from lpmdp.mdp.building import Pairs, build_mdp, by_state
@@ -23,24 +24,23 @@ from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.rules import apply_rules
 from lpmdp.mdp.size import check_size
-from lpmdp.problems.fleet.keys import AssetClass, FleetKeys, InventoryColumns
+from lpmdp.problems.fleet.inventory import Lot, lots_by_state, read_inventory
+from lpmdp.problems.fleet.keys import AssetClass, FleetKeys
 from lpmdp.problems.kinds import as_problem, find_model
 from lpmdp.problems.problem import Problem
-from lpmdp.tables.reading import MissingColumn
-from lpmdp.tables.sheet import Sheet
 
 _PER_PERIOD = "A class must be a per-period model: a table with no durations, replacement or components."
 
 
 @dataclass(frozen=True)
 class Member:
-    """One class. `names` holds the assets in each state, if there is an inventory."""
+    """One class. `lots` holds the assets in each state."""
 
     name: str
     problem: Problem
     mdp: MDP
     counts: Floats
-    names: Sequence[Sequence[str]] | None
+    lots: Sequence[Sequence[Lot]]
 
 
 def member(fleet: FleetKeys, keys: AssetClass) -> Member:
@@ -52,19 +52,13 @@ def member(fleet: FleetKeys, keys: AssetClass) -> Member:
         if fleet.budget is not None and "spend" not in mdp.measures:
             raise InputError('its model has no measure "spend" for the budget to limit. Add that column to its costs.')
         if keys.counts is not None:
-            return Member(keys.name, problem, mdp, by_state(keys.counts, mdp.states, "counts"), None)
-        sheet = _inventory(fleet, keys)
-        names = _assets_by_state(sheet, keys.columns, mdp.states, by_age=problem.kind == "replacement")
-        return Member(keys.name, problem, mdp, np.array([len(own) for own in names], dtype=float), names)
+            counts = by_state(keys.counts, mdp.states, "counts")
+            return Member(keys.name, problem, mdp, counts, [[Lot(None, int(count))] for count in counts])
+        sheet = fleet._origin.sheets[f"{keys.name}.inventory"] = read_inventory(fleet, keys)
+        lots = lots_by_state(sheet, mdp.states, by_age=problem.kind == "replacement")
+        return Member(keys.name, problem, mdp, np.array([sum(lot.count for lot in own) for own in lots], float), lots)
     except InputError as error:
         raise InputError(f"class {quoted(keys.name)}: {error}") from None
-
-
-def _inventory(fleet: FleetKeys, keys: AssetClass) -> Sheet:
-    try:
-        return fleet._origin.table(f"{keys.name}.inventory", keys.inventory, (keys.columns.asset, keys.columns.state))
-    except MissingColumn as error:
-        raise InputError(f'{error} Or name your own: columns = {{ asset = "Tag", state = "Age" }}.') from None
 
 
 def _own_problem(fleet: FleetKeys, keys: AssetClass) -> Problem:
@@ -75,24 +69,9 @@ def _own_problem(fleet: FleetKeys, keys: AssetClass) -> Problem:
         raise InputError("its model has constraints, which a fleet cannot keep for each asset. Move them to the fleet.")
     for unit in ("time_unit", "currency"):
         own, common = (getattr(each, unit) for each in (problem, fleet))
-        if own and common and own.removesuffix("s") != common.removesuffix("s"):
+        if own and common and singular(own) != singular(common):
             raise InputError(f"its {unit} is {quoted(own)}, and the fleet's is {quoted(common)}. Make them the same.")
     return problem.changed({"objective": fleet.objective.model_dump(exclude_none=True)})
-
-
-def _assets_by_state(sheet: Sheet, columns: InventoryColumns, states: Labels, by_age: bool) -> list[list[str]]:
-    names: list[list[str]] = [[] for _ in states.texts]
-    seen: dict[str, int] = {}
-    for row, (asset, state) in enumerate(zip(sheet.labels(columns.asset), sheet.labels(columns.state), strict=True)):
-        if seen.setdefault(asset, row) != row:
-            raise sheet.fault([seen[asset], row], f"the asset {quoted(asset)} is listed twice. Keep one row.")
-        if state not in states.positions:
-            ages = f"Give its age in whole periods, from 1 for a new one, up to max_age, {len(names)}, for any older."
-            raise sheet.fault(
-                row, f"unknown state {quoted(state)}. {ages if by_age else suggestion(state, states.texts)}"
-            )
-        names[states.positions[state]].append(asset)
-    return names
 
 
 class Assets:

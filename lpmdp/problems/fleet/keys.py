@@ -5,14 +5,17 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from lpmdp.base.errors import InputError
-from lpmdp.base.keys import Count, Keys, Label, NonNegative, Share, Whole
+from lpmdp.base.keys import Count, Headers, Keys, Label, NonNegative, Share, Whole
 from lpmdp.base.words import quoted, suggestion
 from lpmdp.problems.problem import Problem
 
 
 class InventoryColumns(Keys):
-    asset: str = "asset"
-    state: str = "state"
+    asset: str | None = None
+    state: str | None = None
+    class_: str | None = Field(default=None, alias="class")
+    count: str | None = None
+    ignore: Headers = ()
 
 
 class AssetClass(Keys):

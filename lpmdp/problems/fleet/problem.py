@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from lpmdp.base.outline import Chart, Section
-from lpmdp.base.words import counted
+from lpmdp.base.words import counted, quoted
 from lpmdp.mdp.answer import Optimum, Plan
 from lpmdp.mdp.limits import Limit
 from lpmdp.mdp.model import MDP
@@ -41,6 +41,11 @@ class Fleet(FleetKeys):
 
     def fitted(self) -> dict[str, Any]:
         return {f"{m.name}.{key}": fit for m in self._assets.members for key, fit in m.problem.fitted().items()}
+
+    def doubts(self) -> list[str]:
+        common, members = super().doubts(), self._assets.members
+        own = (f"class {quoted(m.name)}: {text}" for m in members for text in m.problem.doubts())
+        return common + [text for text in own if not any(known.endswith(text.rpartition(": ")[2]) for known in common)]
 
     def inputs(self) -> list[Path]:
         return super().inputs() + [path for each in self._assets.members for path in each.problem.inputs()]

@@ -6,6 +6,7 @@ where the whole assets leave the fleet. If their limits can then not be met, a l
 """
 
 import itertools
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -113,15 +114,18 @@ def work_rows(assets: Assets, optimum: Optimum, numbers: Floats) -> list[dict[st
     """A row for each asset with a name, and for each group without, the dearest work first."""
     mdp, pairs = optimum.plan.mdp, np.flatnonzero(numbers)
     spend = mdp.measures.get("spend", np.zeros(len(numbers)))[pairs] / assets.stretch("spend")
-    waiting: list[list[Any]] = [list(own) for each in assets.members for own in each.names or [()] * len(each.counts)]
+    waiting = [deque(own) for each in assets.members for own in each.lots]
     labels, rows = assets.single.states.columns, []
     for at in np.argsort(-spend, kind="stable").tolist():
         pair = pairs[at : at + 1]
         state, count, each = int(mdp.state_of(pair)[0]), int(numbers[pair][0]), float(f"{spend[at]:.14g}")
         action = mdp.actions.texts[mdp.action_of(pair)[0]]
-        named, waiting[state] = waiting[state][:count], waiting[state][count:]
-        number = 1 if named else count
-        for asset in named or [None]:
-            place = {"class": labels["class"][state], "asset": asset, "state": labels["state"][state]}
-            rows.append({**place, "action": action, "assets": number, "spend": number * each})
+        while count:
+            lot = waiting[state].popleft()
+            if (number := min(lot.count, count)) < lot.count:
+                waiting[state].appendleft(replace(lot, count=lot.count - number))
+            count -= number
+            if number:
+                place = {"class": labels["class"][state], "asset": lot.name, "state": labels["state"][state]}
+                rows.append({**place, "action": action, "assets": number, "spend": number * each})
     return rows

@@ -16,8 +16,22 @@ from lpmdp.problems.reading import Duration, PositiveRate
 
 
 class Improvement(Keys):
+    """A curve of cost against the improvement factor, by `a` and `b`; or one known PM, by its `factor` and `cost`."""
+
     a: Positive = 1.0
     b: Positive = 0.2
+    factor: Annotated[Positive, Field(le=1)] | None = None
+    cost: NonNegative | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.factor is not None or self.cost is not None) and self.model_fields_set & {"a", "b"}:
+            raise InputError("give a and b for a curve, or factor and cost for one known PM, and not both.")
+        if self.factor is not None and self.cost is None:
+            raise InputError("a known PM needs its cost too. Add cost.")
+        if self.cost is not None and self.factor is None:
+            raise InputError('a known PM needs its factor too. Add it, or fit the lifetime with improves = "pm".')
+        return self
 
 
 class ImperfectPMKeys(Problem):
@@ -52,7 +66,13 @@ class ImperfectPMKeys(Problem):
         ]
         return super().doubts() + [f"{key} is not used: only the failure-limit schedule heeds it." for key in unused]
 
+    def on_offer(self, factors: Floats) -> Floats:
+        """These improvement factors, or the only one that there is."""
+        return factors if self.improvement.factor is None else np.array([self.improvement.factor])
+
     def pm_cost(self, improvement: Floats) -> Floats:
+        if self.improvement.cost is not None:
+            return np.full(np.shape(improvement), self.pm_fixed_cost + self.improvement.cost)
         return self.pm_fixed_cost + self.replacement_cost * improvement ** (1 / self.improvement.b) / self.improvement.a
 
     @cached_property

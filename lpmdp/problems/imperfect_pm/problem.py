@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lpmdp.base.arrays import Floats, Ints
+from lpmdp.base.arrays import Bools, Floats, Ints
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Chart, Section, Series, Table
 from lpmdp.base.words import counted, figure
@@ -47,6 +47,8 @@ class ImperfectPM(ImperfectPMKeys):
             and np.all((lengths > 0) & (improvement > 0) & (improvement <= 1))
         ):
             return False
+        if self.improvement.factor and not np.allclose(improvement[:-1], self.improvement.factor, rtol=1e-9, atol=0):
+            return False
         if self.schedule == "sequential":
             return True
         even = limit_lengths(self, improvement) if self.schedule == "failure-limit" else lengths[0]
@@ -55,17 +57,7 @@ class ImperfectPM(ImperfectPMKeys):
     def read_policy(self, sheet: Sheet) -> tuple[Any, MDP, Policy]:
         """A row for each interval. The state is the number of PMs done before it."""
         rows = schedule_rows(sheet, first_state=0, going_on=("pm",), ending=("replace",))
-        improvement = np.ones(len(sheet))
-        if len(rows) > 1:
-            if "improvement_factor" not in sheet:
-                raise InputError(f'{sheet.name}: there is no column "improvement_factor". Give one for each pm.')
-            improvement, is_pm = (
-                sheet.numbers("improvement_factor", blank=np.nan),
-                np.isin(range(len(sheet)), rows[:-1]),
-            )
-            sheet.require(
-                ~is_pm | ((improvement > 0) & (improvement <= 1)), "improvement_factor", "It must be above 0, up to 1."
-            )
+        improvement = self._read_factors(sheet, is_pm=np.isin(range(len(sheet)), rows[:-1]))
         factors, unused = np.append(improvement[rows[:-1]], 1.0), ~np.isin(range(len(sheet)), rows)
         lengths = sheet.numbers("interval", blank=np.nan) if "interval" in sheet else np.full(len(sheet), np.nan)
         if self.schedule == "failure-limit":
@@ -80,6 +72,20 @@ class ImperfectPM(ImperfectPMKeys):
         choice = {"intervals": lengths[rows].tolist(), "improvement_factors": factors[:-1].tolist(), "fixed": True}
         mdp = self.build(choice)
         return choice, mdp, Policy.of(mdp.first_pair[:-1])
+
+    def _read_factors(self, sheet: Sheet, is_pm: Bools) -> Floats:
+        known = self.improvement.factor
+        if "improvement_factor" not in sheet or not is_pm.any():
+            if is_pm.any() and known is None:
+                raise InputError(f'{sheet.name}: there is no column "improvement_factor". Give one for each pm.')
+            return np.full(len(sheet), known or 1.0)
+        given = sheet.numbers("improvement_factor", blank=known or np.nan)
+        sheet.require(~is_pm | ((given > 0) & (given <= 1)), "improvement_factor", "It must be above 0, up to 1.")
+        if known is None:
+            return given
+        rule = f"The model's one PM has the factor {figure(known)}: leave it empty."
+        sheet.require(~is_pm | (np.abs(given - known) <= 1e-3 * known), "improvement_factor", rule)
+        return np.full(len(sheet), known)
 
     def simulator(self, mdp: MDP, choice: Any) -> Step:
         """Failures arrive as a Poisson process with the hazard of the virtual age."""
@@ -160,6 +166,11 @@ class ImperfectPM(ImperfectPMKeys):
         into = lengths[:, None] * np.linspace(1e-3, 1, 60)
         hazard = self.lifetime.life.hazard(start_ages(self, lengths, improvement)[:, None] + into)
         sawtooth = Series("hazard", ((np.cumsum(lengths) - lengths)[:, None] + into).ravel(), hazard.ravel())
+        over_time = Chart(
+            "hazard", "The hazard over one cycle", f"time ({units.times})", f"failures {units.per}", [sawtooth]
+        )
+        if self.improvement.factor is not None:
+            return [over_time]
 
         factors: Floats = np.linspace(0.02, 1, 50)
         bought = [Series("what a PM buys", self.pm_cost(factors), factors)]
@@ -176,7 +187,7 @@ class ImperfectPM(ImperfectPMKeys):
             by_count.append(Series("chosen", [float(np.mean(decisions["pm_costs"]))], [plan.cost_rate], "points"))
         pm_cost = f"cost of one PM ({units.currency or 'money'})"
         return [
-            Chart("hazard", "The hazard over one cycle", f"time ({units.times})", f"failures {units.per}", [sawtooth]),
+            over_time,
             Chart("improvement", "Improvement against PM cost", pm_cost, "improvement factor", bought),
             Chart("cost", "Cost of even schedules, by PM cost and N", pm_cost, f"cost ({units.cost_rate})", by_count),
         ]

@@ -33,16 +33,17 @@ class _Family:
     @property
     def sizes(self) -> tuple[int, int]:
         """How many improvement factors and intervals a point holds."""
+        chosen = self.keys.improvement.factor is None
         if self.keys.schedule == "sequential":
-            return self.count - 1, self.count
-        return int(self.count > 1), int(self.keys.schedule == "periodic")
+            return self.count - 1 if chosen else 0, self.count
+        return int(self.count > 1 and chosen), int(self.keys.schedule == "periodic")
 
     def point(self, improvement: Floats | float, log_length: Floats | float) -> Floats:
         return np.concatenate([np.resize(improvement, self.sizes[0]), np.resize(log_length, self.sizes[1])])
 
     def schedule(self, points: Floats) -> tuple[Floats, Floats]:
         improvement = np.ones((len(points), self.count))
-        improvement[:, :-1] = points[:, : self.sizes[0]] if self.count > 1 else 1.0
+        improvement[:, :-1] = points[:, : self.sizes[0]] if self.sizes[0] else self.keys.improvement.factor or 1.0
         if self.keys.schedule == "failure-limit":
             return limit_lengths(self.keys, improvement), improvement
         lengths = self.keys.lifetime.life.median * np.exp(points[:, self.sizes[0] :])
@@ -64,7 +65,7 @@ class _Family:
 def _even_schedules(keys: ImperfectPMKeys, improvements: Floats, log_lengths: Floats) -> tuple[Floats, Rates]:
     """Every pair of one improvement factor and one interval, and its rates for every N, to about four digits."""
     points = np.stack(
-        np.meshgrid(improvements, log_lengths if keys.schedule != "failure-limit" else [0.0]), -1
+        np.meshgrid(keys.on_offer(improvements), log_lengths if keys.schedule != "failure-limit" else [0.0]), -1
     ).reshape(-1, 2)
     improvement = points[:, :1] * np.ones(keys.max_intervals)
     if keys.schedule == "failure-limit":
@@ -100,7 +101,8 @@ def _window(keys: ImperfectPMKeys, aim: Aim, size: int) -> Floats:
 def search_schedule(keys: ImperfectPMKeys, task: Task) -> Choice | None:
     aim, sequential = Aim(task), keys.schedule == "sequential"
     size = 100 if keys.schedule == "failure-limit" else 16
-    points, rates = _even_schedules(keys, np.linspace(0.02, 1, size), _window(keys, aim, 24))
+    factors = keys.on_offer(np.linspace(0.02, 1, size))
+    points, rates = _even_schedules(keys, factors, _window(keys, aim, 24))
     scanned = aim.scores(rates).min(axis=0)
     unlimited, misses = (
         np.nan_to_num(each, nan=np.inf).min(axis=0) for each in (rates["cost"], aim.excess(rates).max(axis=0))
@@ -118,7 +120,7 @@ def search_schedule(keys: ImperfectPMKeys, task: Task) -> Choice | None:
             continue
         if sequential and count > max(best, scanned.argmin() + 1) + _PATIENCE and np.isfinite(found[best].objective):
             break
-        starts = [family.point(*points[at]) for at in _valleys(aim, _column(rates, count), size, count)]
+        starts = [family.point(*points[at]) for at in _valleys(aim, _column(rates, count), len(factors), count)]
         if count > 2 and (previous := found.get(count - 1)):
             starts.append(_stretched(_Family(keys, count - 1), previous.point, family))
         found[count] = min((family.descend(aim, start) for start in starts), key=lambda each: each.objective)
@@ -170,7 +172,8 @@ def _choice(family: _Family, winner: Candidate, check: Check, fixed: bool) -> Ch
     factors, log_lengths = np.split(winner.point, [family.sizes[0]])
     warnings = []
     if count == keys.max_intervals > 1:
-        cause = " With no pm_fixed_cost, ever more and ever smaller PMs keep gaining." * (not keys.pm_fixed_cost)
+        shrinks = not keys.pm_fixed_cost and keys.improvement.factor is None
+        cause = " With no pm_fixed_cost, ever more and ever smaller PMs keep gaining." if shrinks else ""
         warnings.append(f"The cycle has max_intervals = {count} intervals, a bound of the search.{cause}")
     if np.any(factors >= 1 - 1e-9) or np.any(factors <= _LEAST_IMPROVEMENT * (1 + 1e-6)):
         warnings.append("An improvement factor is on a bound of the search: that PM is perfect, or does nothing.")
@@ -181,7 +184,9 @@ def _choice(family: _Family, winner: Candidate, check: Check, fixed: bool) -> Ch
         warnings.append(f"An interval is on a bound of the search, 1e{_DECADES} times off the median life: {meaning}.")
     if not fixed and count < keys.max_intervals and not np.any(log_lengths >= _REACH - 1e-9):
         # One interval more, so that the linear program could choose a longer cycle as well as a shorter one.
-        improvement = np.append(improvement[:-1], [improvement[-2] if count > 1 else 0.5, 1.0])
+        improvement = np.append(
+            improvement[:-1], [improvement[-2] if count > 1 else keys.improvement.factor or 0.5, 1.0]
+        )
         lengths = (
             limit_lengths(keys, improvement) if keys.schedule == "failure-limit" else np.append(lengths, lengths[-1])
         )

@@ -66,7 +66,7 @@ class Inspection(InspectionKeys):
         listed_intervals = () if isinstance(self.intervals, Range) else self.intervals
         only = listed_intervals[0] if len(listed_intervals) == 1 else np.nan
         interval = sheet.numbers("interval", blank=only) if "interval" in sheet else np.full(len(sheet), only)
-        failed = np.array(sheet.labels("state")) == str(self.failure_level)
+        failed = np.array(sheet.labels("state", [str(self.failure_level)])) == str(self.failure_level)
         if "interval" not in sheet and np.isnan(only):
             raise InputError(f'{sheet.name}: there is no column "interval". Give the time to the next inspection.')
         if "interval" in sheet:

@@ -1,0 +1,165 @@
+"""What each row's event means: a failure, a unit still running, a PM."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from lpmdp.base.arrays import Ints
+from lpmdp.base.errors import InputError, OptionNeeded
+from lpmdp.base.keys import Names
+from lpmdp.base.words import listed, quoted, suggestion
+from lpmdp.fitting.fitter import as_written
+from lpmdp.tables.column import Column
+from lpmdp.tables.headers import letters
+from lpmdp.tables.numbers import MISSING, without_zero_decimals
+from lpmdp.tables.roles import Role
+from lpmdp.tables.sheet import Sheet
+
+
+class Event(IntEnum):
+    """In the order in which the events of one unit at one time are taken."""
+
+    FAILED = 0
+    FAILED_BY = 1
+    """It had failed already when it was seen: left censoring."""
+    SERVICED = 2
+    RUNNING = 3
+    UNKNOWN = 4
+
+
+Words = Mapping[str, Event]
+
+_YES_OR_NO = dict.fromkeys(("1", "true", "yes", "y"), True) | dict.fromkeys(("0", "false", "no", "n"), False)
+_FAILED = ("failed", "failure", "fail", "f", "repair", "broken", "breakdown", "exact")
+_RUNNING = ("running", "censored", "suspended", "suspension", "right", "rightcensored", "survived", "working", "end")
+REPAIR_WORDS: Words = dict.fromkeys((*_FAILED, "repaired"), Event.FAILED) | dict.fromkeys(
+    (*_RUNNING, "s", "c", "inservice"), Event.RUNNING
+)
+LIFE_WORDS: Words = (
+    dict.fromkeys(_FAILED, Event.FAILED)
+    | dict.fromkeys((*_RUNNING, "s", "c", "r", "inservice", "stillrunning"), Event.RUNNING)
+    | dict.fromkeys(("left", "l", "leftcensored"), Event.FAILED_BY)
+)
+WINDOW_WORDS: Words = dict.fromkeys(("interval", "i", "intervalcensored"), Event.FAILED)
+
+_SAYS_RUNNING = ("censored", "suspend", "suspension", "surviv", "running", "working", "alive")
+_USED_BOTH_WAYS = ("cens", "censor", "censoring", "c")
+
+EVENT = Role(
+    "event",
+    required=False,
+    aliases=(
+        *("events", "event type", "status", "failed", "failure", "fail", "is failed", "outcome", "delta"),
+        *("censored", "is censored", "right censored", "suspended", "suspension", "survived", "cens", "censor"),
+        "censoring",
+    ),
+)
+
+
+@dataclass(frozen=True)
+class Events:
+    """`meaning` gives each different text of the column its event."""
+
+    meaning: Mapping[str, Event]
+    warnings: list[str]
+
+    def of(self, sheet: Sheet) -> Ints:
+        texts, codes = sheet.coded("event")
+        return np.array([self.meaning[text] for text in texts])[codes]
+
+    def listing(self, names: Mapping[Event, str]) -> dict[str, list[str]]:
+        every = {name: [text for text, own in self.meaning.items() if own is event] for event, name in names.items()}
+        return {name: texts for name, texts in every.items() if texts}
+
+
+def read_events(sheet: Sheet, words: Words, failed: Names | None, serviced: Names | None, advice: str) -> Events:
+    """`advice` says what must not be named a failure, where the user has to name the failures."""
+    column, texts = sheet.column("event"), sheet.coded("event")[0]
+    ones_run = _one_means_running(column)
+    meaning = {text: _usual(text, words, ones_run) for text in texts}
+    warnings: list[str] = []
+    if failed is not None:
+        meaning, warnings = _as_named(sheet, meaning, failed)
+    elif column.header.is_called(*_USED_BOTH_WAYS) and any(_plain(text) in _YES_OR_NO for text in texts):
+        warnings.append(
+            f"{column} is used both ways. Here 1 was read as failed: if it means still running, add --failed 0."
+        )
+    for text in _named(sheet, serviced or (), warnings):
+        if text in _named(sheet, failed or (), []):
+            raise InputError(f"{quoted(text)} is named both as failed and as serviced. Name it once.")
+        meaning[text] = Event.SERVICED
+    if unknown := [text for text, event in meaning.items() if event is None]:
+        fault = (
+            f"{sheet.shown(sheet.cells('event').index(unknown[0]), 'event')} The column holds "
+            f"{listed(map(quoted, texts), most=12)}, and not just 1 for failed and 0 for not, or the usual words. "
+            f"{advice}"
+        )
+        raise OptionNeeded(fault, {"name the values that mean a failure": {"failed": "VALUES"}})
+    return Events({text: event for text, event in meaning.items() if event is not None}, warnings)
+
+
+def refuse_unread_events(sheet: Sheet, words: Words) -> None:
+    """Before every unit is taken to have failed: some other column may tell which did."""
+    for column in sheet.unused:
+        events = {_usual(text, words, False) for text in set(column.sample)}
+        if column not in sheet.ignored and None not in events and events - {Event.FAILED}:
+            header = column.header.text
+            choices: dict[str, dict[str, object]] = {
+                "if it does": {"event": header},
+                "if every unit failed": {"ignore": [header]},
+            }
+            raise OptionNeeded(f"{sheet.name}: the column {column} may tell which units failed.", choices)
+
+
+def _plain(text: str) -> str:
+    number = without_zero_decimals(text)
+    return number if re.search(r"\d", number) else letters(text)
+
+
+def _usual(text: str, words: Words, ones_run: bool) -> Event | None:
+    if text.casefold() in MISSING - {"none"}:
+        return Event.UNKNOWN
+    if (yes := _YES_OR_NO.get(_plain(text))) is not None:
+        return Event.FAILED if yes != ones_run else Event.RUNNING
+    return words.get(_plain(text))
+
+
+def _one_means_running(column: Column) -> bool:
+    """By a key in its header, as in `Status (1 = suspended)`, or else by its name."""
+    for digit, word in re.findall(r"([01])\s*[=:]\s*([^\W\d][^,;/01]*)", column.header.unit):
+        if (event := LIFE_WORDS.get(letters(word))) is not None:
+            return (event is Event.RUNNING) == (digit == "1")
+    words = column.header.words
+    return any(word.startswith(_SAYS_RUNNING) for word in words) and not {"not", "failed", "failure"} & set(words)
+
+
+def _named(sheet: Sheet, values: Names, warnings: list[str]) -> list[str]:
+    texts = sheet.column("event").coded[0]
+    found = as_written(values, texts)
+    absent = [value for value in values if not found[value]]
+    if absent and len(absent) == len(values):
+        message = f"no row has {quoted(absent[0])} in {sheet.column('event')}. {suggestion(absent[0], texts)}"
+        raise InputError(f"{sheet.name}: {message}")
+    warnings += [f"No row has {quoted(value)} in {sheet.column('event')}." for value in absent]
+    return [text for own in found.values() for text in own]
+
+
+def _as_named(
+    sheet: Sheet, usual: Mapping[str, Event | None], failed: Names
+) -> tuple[dict[str, Event | None], list[str]]:
+    warnings: list[str] = []
+    named, numeric = _named(sheet, failed, warnings), sheet.column("event").is_numeric
+    meaning: dict[str, Event | None] = {}
+    for text, event in usual.items():
+        # Among codes of the user's own, L may be a leak.
+        is_left = event is Event.FAILED_BY and (len(text) > 1 or None not in usual.values())
+        if text in named:
+            meaning[text] = Event.FAILED_BY if is_left else Event.FAILED
+        else:
+            meaning[text] = Event.UNKNOWN if event is Event.UNKNOWN and numeric else Event.RUNNING
+            if is_left:
+                warnings.append(f"{quoted(text)} was read as still running. If it means failed by then, name it too.")
+    return meaning, warnings

@@ -1,0 +1,126 @@
+"""What every fit does alike: read the records, keep the rows that are asked for, and fit each group too."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from lpmdp.base.arrays import Bools, Ints
+from lpmdp.base.errors import InputError
+from lpmdp.base.keys import Headers, Keys, Names, as_list
+from lpmdp.base.words import quoted, suggestion
+from lpmdp.fitting.result import Fit, Pooling
+from lpmdp.tables.column import require_called
+from lpmdp.tables.conversion import Wanted
+from lpmdp.tables.numbers import as_known
+from lpmdp.tables.reading import read_table
+from lpmdp.tables.roles import Role
+from lpmdp.tables.sheet import Sheet
+from lpmdp.tables.sources import Source
+
+GROUP = "by"
+_MOST_GROUPS = 500
+
+
+def _as_filters(given: Any) -> Any:
+    if isinstance(given, Mapping) or not all(isinstance(text, str) for text in as_list(given)):
+        return given
+    filters: dict[str, str] = {}
+    for column, equals, values in (text.partition("=") for text in as_list(given)):
+        if not equals or column.strip() in filters:
+            raise InputError(f"write {quoted(column)} once, with all the values to keep: {column}=A,B.")
+        filters[column.strip()] = values
+    return filters
+
+
+class Fitter(Keys):
+    where: Annotated[dict[str, Names], BeforeValidator(_as_filters)] = Field(default_factory=dict)
+    by: str | None = None
+    ignore: Headers = ()
+
+    def roles(self) -> list[Role]:
+        raise InputError(f"{type(self).__name__} is no fit.")
+
+    def settled(self, sheet: Sheet, wanted: Wanted) -> tuple[Self, Sheet]:
+        """The options and the sheet with all that the whole table decides: further roles, units and dates."""
+        return self, sheet.in_units(wanted)
+
+    def fit_sheet(self, sheet: Sheet) -> Fit:
+        raise InputError(f"{type(self).__name__} is no fit.")
+
+    def fit(self, records: Source, wanted: Wanted) -> Fit:
+        sheet = read_table(records, self.roles(), ignore=self.ignore, of_records=True)
+        for header, values in self.where.items():
+            role = f"where {header}"
+            sheet = sheet.using(Role(role), require_called(header, sheet.columns, sheet.name))
+            sheet = sheet.without(~matching(sheet, role, values), f"by {role}", warn=False)
+        if self.by is not None:
+            sheet = sheet.using(Role(GROUP), require_called(self.by, sheet.columns, sheet.name))
+            sheet = sheet.without(sheet.blank(GROUP), "in no group")
+        fitter, sheet = self.settled(sheet, wanted)
+        pooled = fitter.fit_sheet(sheet)
+        return pooled if self.by is None else fitter._with_groups(pooled, sheet)
+
+    def _with_groups(self, pooled: Fit, sheet: Sheet) -> Fit:
+        names, group = sheet.coded(GROUP)
+        if len(names) > _MOST_GROUPS:
+            cure = "Group by a column with fewer values."
+            raise InputError(f"{sheet.name}: {sheet.column(GROUP)} makes {len(names):,} groups. {cure}")
+        fits, fitted, warnings = {}, np.zeros(len(sheet), dtype=bool), []
+        for code, name in enumerate(names):
+            try:
+                fits[name] = self.fit_sheet(sheet.only(group == code))
+                fitted |= group == code
+            except InputError as error:
+                warnings.append(f"The group {quoted(name)} has no fit, and is left out of the comparison. {error}")
+        pooling = None
+        if len(fits) > 1:
+            together = pooled if fitted.all() else self.fit_sheet(sheet.only(fitted))
+            pooling = Pooling(together.aic, sum(each.aic for each in fits.values()))
+        return replace(pooled, groups=fits, pooling=pooling, _warnings=[*pooled._warnings, *warnings])
+
+
+def as_written(values: Names, texts: list[str]) -> dict[str, list[str]]:
+    """For each value, the texts that are it: itself if it is there, or else in another case or with other zeros."""
+    known = dict.fromkeys(texts)
+    return {
+        value: [text for text in texts if as_known(text, [value]) == value or text.casefold() == value.casefold()]
+        if value not in known or value.lstrip("-").isdecimal()
+        else [value]
+        for value in values
+    }
+
+
+def matching(sheet: Sheet, role: str, values: Names) -> Bools:
+    texts, codes = sheet.coded(role)
+    found = as_written(values, sheet.column(role).coded[0])
+    if absent := next((value for value in values if not found[value]), None):
+        message = f"no row has {quoted(absent)} in {sheet.column(role)}. {suggestion(absent, texts)}"
+        raise InputError(f"{sheet.name}: {message}")
+    wanted = {text for own in found.values() for text in own}
+    return np.array([text in wanted for text in texts])[codes]
+
+
+def unit_codes(sheet: Sheet) -> tuple[int, Ints]:
+    """How many units there are, and each row's. Two groups may each have a unit of the same name."""
+    sheet.require(~sheet.blank("unit"), "unit", "Fill it in, or delete the row.")
+    names, unit = sheet.coded("unit")
+    if GROUP not in sheet.cast:
+        return len(names), unit
+    distinct, unit = np.unique(unit + len(names) * sheet.coded(GROUP)[1], return_inverse=True)
+    return len(distinct), unit
+
+
+def without_missing(sheet: Sheet, *roles: str) -> Sheet:
+    for role in roles:
+        if role in sheet.cast:
+            sheet = sheet.without(sheet.missing(role), f"with no {role.replace('_', ' ')}")
+    return sheet
+
+
+UNIT = Role(
+    "unit",
+    aliases=("unit id", "id", "asset", "asset id", "tag", "system", "machine", "equipment", "serial", "serial number"),
+)

@@ -1,0 +1,137 @@
+"""What records of lifetimes and of repairs share: ages or dates, events, counts and late entry."""
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+from pydantic import Field
+
+from lpmdp.base.arrays import Floats, Ints
+from lpmdp.base.errors import InputError, OptionNeeded
+from lpmdp.base.keys import Day, Names, Real
+from lpmdp.fitting.events import EVENT
+from lpmdp.fitting.times import TIME, Timed, looks_like_years, looks_serial
+from lpmdp.tables.column import Column
+from lpmdp.tables.conversion import Quantity, Wanted
+from lpmdp.tables.dates import packings, read_day_option
+from lpmdp.tables.roles import COUNT, INSTALLED, Role
+from lpmdp.tables.sheet import Sheet
+
+AGE_AT_END = replace(
+    TIME,
+    aliases=(
+        *TIME.aliases,
+        *("lifetime", "duration", "ttf", "time to failure", "failure time", "age at failure", "exit"),
+        *("failure date", "end date", "event date", "removal date"),
+    ),
+)
+ENTRY = Role(
+    "entry",
+    Quantity.TIME,
+    required=False,
+    aliases=(
+        *("start", "tl", "truntime", "tstart", "t0", "enter", "entry age", "entry time", "age at entry", "start age"),
+        *("start time", "age at start", "truncation", "left truncation", "truncation time", "ltrunc", "entry date"),
+    ),
+    doubtful=("begin", "from", "age in", "initial age", "observed from", "trunc"),
+    meaning="entry age, at which observation began",
+    hints=("entry", "enter", "trunc", "start"),
+)
+_RIGHT_TRUNCATION = ("tr", "right truncation", "rtrunc")
+
+
+class Histories(Timed):
+    event: str | None = None
+    failed: Names | None = None
+    entry: str | None = None
+    count: str | None = None
+    installed: str | None = None
+    until: Day | None = None
+    fix: dict[str, Real] = Field(default_factory=dict)
+
+    def roles(self) -> list[Role]:
+        named = [role.named(header) for role, header in ((ENTRY, self.entry), (INSTALLED, self.installed)) if header]
+        return [AGE_AT_END.named(self.time), EVENT.named(self.event), COUNT.named(self.count), *named]
+
+    def settled(self, sheet: Sheet, wanted: Wanted) -> tuple[Self, Sheet]:
+        time = sheet.column("time")
+        dated = bool(self.installed) or self.holds_dates(sheet) or self._are_serial_days(sheet)
+        if dated:
+            sheet = sheet.with_roles(replace(INSTALLED, required=False, aliases=(*INSTALLED.aliases, "start")))
+            if "installed" not in sheet:
+                fault = f"{sheet.name}: {time} holds dates, and this fit needs the age at each."
+                choices = {"name the column of the dates from which the ages run": {"installed": "COLUMN"}}
+                raise OptionNeeded(fault, choices)
+        elif self.until is not None:
+            raise InputError(f"{sheet.name}: until is for dates, and {time} holds ages. Leave it out.")
+
+        def may_be_entry(column: Column) -> bool:
+            if dated or not column.is_numeric:
+                return dated and (column.is_dated or column.is_numeric)
+            return self._ages_may_follow(column, time)
+
+        sheet = sheet.with_roles(replace(ENTRY, suits=may_be_entry))
+        for column in sheet.unused:
+            if column.header.is_called(*_RIGHT_TRUNCATION) and column.is_numeric and column not in sheet.ignored:
+                fault = f"{sheet.name}: the column {column} may be right truncation, which cannot be fitted."
+                raise OptionNeeded(fault, {"if it is something else": {"ignore": [column.header.text]}})
+        return self.in_units(sheet, wanted, dated)
+
+    def _ages_may_follow(self, entry: Column, time: Column) -> bool:
+        return bool(np.mean(entry.values > time.values) < 0.5)
+
+    def _are_serial_days(self, sheet: Sheet) -> bool:
+        installed = [each for each in sheet.unused if INSTALLED.is_heading(each.header) and each not in sheet.ignored]
+        plain = self.date_format is not None or bool(sheet.column("time").header.unit)
+        return not plain and looks_serial(sheet.column("time")) and any(map(looks_serial, installed))
+
+    def ages(self, sheet: Sheet, role: str) -> Floats:
+        """The column as ages, from dates if it holds them. NaN where a cell is blank."""
+        if "installed" not in sheet or (role != "time" and not self._is_calendar(sheet.column(role))):
+            return sheet.numbers(role, blank=np.nan)
+        return self.moments(sheet, role) - self.moments(sheet, "installed")
+
+    def _is_calendar(self, column: Column) -> bool:
+        """Beside dates of installation, an entry may be a date or an age."""
+        if column.is_dated or column.header.unit or not column.sample:
+            return column.is_dated
+        numbers = [text for text in column.sample if text != "0"]
+        packed = packings(numbers, short=True)
+        return looks_serial(column) or looks_like_years(column) or self.pattern in packed or "%Y%m%d" in packed
+
+    def ages_until(self, sheet: Sheet) -> Floats | None:
+        if self.until is None:
+            return None
+        until = np.datetime64(read_day_option(self.until, "until", self.pattern))
+        return self.on_calendar(np.asarray(until)) - self.moments(sheet, "installed")
+
+    def needs_until(self, sheet: Sheet, position: int) -> OptionNeeded:
+        fault = f"{sheet.shown(position, 'time')} That is a unit still running, whose age depends on the date."
+        return OptionNeeded(fault, {"give the date on which the records end": {"until": "YYYY-MM-DD"}})
+
+    def entries(self, sheet: Sheet, time: Floats) -> Floats:
+        if "entry" not in sheet:
+            return np.zeros(len(sheet))
+        entry = np.nan_to_num(self.ages(sheet, "entry"))
+        if "installed" in sheet and self._is_calendar(sheet.column("entry")):
+            entry = entry.clip(min=0)  # observation began before the unit was installed
+        sheet.require(entry >= 0, "entry", "It must be 0 or more.")
+        sheet.require(entry <= time, "entry", f"That is past the age in {sheet.column('time')}. Correct one of them.")
+        return entry
+
+
+def complete_rows(sheet: Sheet, *blank_has_meaning: str) -> Sheet:
+    """Without the rows that lack a figure. A mark such as NA is always a lack, and a blank may have a meaning."""
+    for role in ("time", "installed", "count", "entry", "last_good", "life"):
+        if role in sheet.cast:
+            lacks = sheet.missing(role)
+            if role in blank_has_meaning:
+                lacks &= ~sheet.blank(role)
+            sheet = sheet.without(lacks, f"with no {role.replace('_', ' ')}")
+    if "count" in sheet:
+        sheet = sheet.without(sheet.counts() == 0, "with a count of 0", warn=False)
+    return sheet
+
+
+def whole(total: Floats | Ints | float) -> int:
+    return int(np.sum(total))

@@ -1,0 +1,124 @@
+"""From an asset register and a work-order log to a fleet that solves."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lpmdp.base.commands import command_line, offering
+from lpmdp.base.disk import writing_new
+from lpmdp.base.errors import OptionNeeded
+from lpmdp.base.keys import checked
+from lpmdp.base.outline import Outline, Section, Table, versions_section
+from lpmdp.base.result import Result
+from lpmdp.base.words import counted
+from lpmdp.plant.classes import AssetClass, asset_classes
+from lpmdp.plant.files import FLEET, INTEREST, LEFT_OUT, MISSED_RENEWALS, PERIODS, file_stems, plant_files
+from lpmdp.plant.options import PlantOptions
+from lpmdp.plant.reading import Orders, Register, as_date, read_plant
+from lpmdp.tables.sheet import Sheet
+from lpmdp.tables.sources import Source
+from lpmdp.tables.writing import write_csv
+
+
+def prepare(register: Source, orders: Source, folder: str | os.PathLike[str], **options: Any) -> "Preparation":
+    """Write tables, a model for each class and a fleet into a folder. The options are the command's, with `class_`."""
+    given = {name: value for name, value in options.items() if value is not None}
+    try:
+        assets, log = read_plant(register, orders, checked(PlantOptions, given, "prepare"))
+    except OptionNeeded as error:
+        words = [str(each) if isinstance(each, str | os.PathLike) else "FILE" for each in (register, orders, folder)]
+        raise offering(error, given, lambda whole: command_line(["prepare", *words], whole)) from None
+    classes = asset_classes(assets, log)
+    files = {Path(folder) / name: content for name, content in plant_files(assets, log, classes).items()}
+    with writing_new(list(files)) as drafts:
+        for draft, content in zip(drafts, files.values(), strict=True):
+            if isinstance(content, Table):
+                write_csv(content, draft)
+            else:
+                draft.write_text(content, encoding="utf-8")
+    return Preparation(Path(folder) / FLEET, list(files), assets, log, classes)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Preparation(Result):
+    """`fleet` is the path of the model to solve, and `files` those of all that were written."""
+
+    fleet: Path
+    files: Sequence[Path]
+    _register: Register
+    _orders: Orders
+    _classes: Sequence[AssetClass]
+
+    def __repr__(self) -> str:
+        return f"<Preparation of {self.fleet}: {counted(len(self._register.names), 'asset')}>"
+
+    @property
+    def classes(self) -> dict[str, dict[str, Any]]:
+        stems = file_stems([own.name for own in self._classes])
+        return {
+            own.name: {
+                "assets": len(own.states),
+                "lives": len(own.lives.age),
+                "failures": own.failures,
+                "price": own.price,
+                "failure_cost": own.failure_cost,
+                "lifetime": own.lifetime,
+                "max_age": own.max_age,
+                "model": f"{stem}.toml",
+            }
+            for own, stem in zip(self._classes, stems, strict=True)
+        }
+
+    @property
+    def warnings(self) -> list[str]:
+        warnings = [note for sheet in self._sheets.values() for note in sheet.notes]
+        if older := int((self._register.installed < self._orders.since).sum()):
+            warnings.append(f"{counted(older, 'asset')} came before {as_date(self._orders.since)}. {MISSED_RENEWALS}")
+        return warnings + [text for own in self._classes for text in own.warnings]
+
+    @property
+    def _sheets(self) -> Mapping[str, Sheet]:
+        return {"register": self._register.sheet, "orders": self._orders.sheet}
+
+    def _content(self) -> dict[str, Any]:
+        return {
+            "fleet": self.fleet,
+            "since": as_date(self._orders.since),
+            "until": as_date(self._orders.until),
+            "classes": self.classes,
+            "tables": {key: {"name": sheet.name, **sheet.account()} for key, sheet in self._sheets.items()},
+            "files": self.files,
+            "warnings": self.warnings,
+        }
+
+    def _outline(self) -> Outline:
+        (classes, rows), ready = self._tables(), not any(own.lacking for own in self._classes)
+        lead = [
+            f"Wrote {counted(len(self.files), 'file')} to {self.fleet.parent}, from the orders of "
+            f"{as_date(self._orders.since)} to {as_date(self._orders.until)}.",
+            f"They assume {PERIODS} years, {INTEREST:.0%} interest and no resale, as the top of each model says.",
+            f"{'Next' if ready else 'Fill in what is marked, then'}: {command_line(['solve', str(self.fleet)], {})}",
+        ]
+        lines = [line for sheet in self._sheets.values() for line in sheet.account_lines()]
+        if any(sheet.left_out for sheet in self._sheets.values()):
+            lines.append(f"{LEFT_OUT} lists each row that was left out.")
+        sections = [Section("Classes", table=classes), Section("Records", lines, rows), versions_section()]
+        return Outline("Prepared for a plan", lead, sections, self.warnings)
+
+    def _tables(self) -> list[Table]:
+        classes = [
+            {"class": name, **{key: value for key, value in own.items() if key != "lifetime"}}
+            | (own["lifetime"] or {"shape": None, "scale": None})
+            for name, own in self.classes.items()
+        ]
+        rows = [
+            {"table": sheet.name, "what": what, "count": count}
+            for sheet in self._sheets.values()
+            for what, count in sheet.account()["counts"].items()
+        ]
+        return [Table.of_rows("classes", classes, {"scale": "years"}), Table.of_rows("records", rows)]
+
+    def _inputs(self) -> list[Path]:
+        return [*self.files, *(path for sheet in self._sheets.values() for path in sheet.paths)]

@@ -1,0 +1,114 @@
+"""A CSV file as a grid, whatever parts its columns."""
+
+import csv
+import io
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from lpmdp.base.arrays import Ints
+from lpmdp.base.errors import InputError
+from lpmdp.tables.decoding import decode
+from lpmdp.tables.grid import BATCH, FORMULA_START, ROWS_ABOVE_HEADER, TEXT, Grid, Texts
+
+Score = Callable[[Sequence[Sequence[str]]], tuple[int, ...]]
+"""How much the top rows of a grid look like the table that is wanted."""
+
+_WIDEST = 16_384
+_QUOTE_CURE = (
+    'If it is an inch mark, delete it, or write the cell as "6"" pipe". If the cell is meant to have several lines, '
+    "join them into one."
+)
+
+
+def delimited_grid(data: bytes, name: str, score: Score) -> Grid:
+    text, notes = decode(data, name)
+    data = text.encode()
+    del text
+    delimiter = max(",;\t|", key=lambda mark: score(_top_rows(data, mark)))
+    pieces: list[list[Texts]] = []
+    numbers: list[Ints] = []
+    guarded = b"'" in data
+    for rows, first_lines in _batches(data, delimiter, name):
+        columns = [_cleaned(cells, guarded) for cells in itertools.zip_longest(*rows, fillvalue="")]
+        while columns and (columns[-1] == "").all():
+            columns.pop()
+        pieces.append(columns)
+        numbers.append(first_lines)
+    whole = [
+        np.concatenate(
+            [own.pop(0) if own else np.zeros(len(lines), TEXT) for own, lines in zip(pieces, numbers, strict=True)]
+        )
+        for _ in range(max(map(len, pieces), default=0))
+    ]
+    row_numbers = np.concatenate([np.zeros(0, dtype=int), *numbers])
+    return Grid(name, whole, [np.zeros(len(row_numbers), dtype=bool)] * len(whole), row_numbers, delimiter, notes)
+
+
+def _lines(data: bytes) -> io.TextIOWrapper:
+    return io.TextIOWrapper(io.BytesIO(data), encoding="utf-8")
+
+
+def _top_rows(data: bytes, delimiter: str) -> list[list[str]]:
+    lines = itertools.islice(_lines(data), 4 * ROWS_ABOVE_HEADER)
+    try:
+        return list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))[:ROWS_ABOVE_HEADER]
+    except csv.Error:
+        return []
+
+
+def _batches(data: bytes, delimiter: str, name: str) -> Iterator[tuple[list[list[str]], Ints]]:
+    """Some rows at a time, with the line on which each starts."""
+    reader = csv.reader(_lines(data), delimiter=delimiter, skipinitialspace=True)
+    while True:
+        first = reader.line_num + 1
+        rows: list[list[str]] = []
+        try:
+            rows.extend(itertools.islice(reader, BATCH))
+        except csv.Error as error:
+            row = first + sum(map(_height, rows))
+            raise InputError(f"{name}, row {row}: a quote is not closed ({error}). {_QUOTE_CURE}") from None
+        if not rows:
+            return
+        heights = np.ones(len(rows), dtype=int)
+        if reader.line_num - first >= len(rows):
+            heights = np.array(list(map(_height, rows)))
+        lines = first + np.cumsum(heights) - heights
+        for at in np.flatnonzero(heights > 1):
+            if _swallows_rows(rows[at], delimiter):
+                raise InputError(
+                    f"{name}, row {lines[at]}: a quote opens here, and takes in the rows under it. {_QUOTE_CURE}"
+                )
+        if len(widest := max(rows, key=len)) > _WIDEST:
+            raise InputError(f"{name}, row {lines[rows.index(widest)]}: it has over {_WIDEST:,} cells. Split the row.")
+        yield rows, lines
+
+
+def _height(cells: Sequence[str]) -> int:
+    return 1 + "".join(cells).count("\n")
+
+
+def _swallows_rows(cells: Sequence[str], delimiter: str) -> bool:
+    """Whether a line inside a cell looks like a row of its own: it has numbers where this row has them."""
+
+    def alike(ours: Sequence[str], theirs: Sequence[str]) -> bool:
+        filled = ((a[0], b[0]) for a, b in zip(ours, (cell.strip(' "') for cell in theirs), strict=False) if a and b)
+        matches = [a.isdigit() == b.isdigit() for a, b in filled]
+        return 3 * sum(matches) >= 2 * len(matches)
+
+    for place, cell in enumerate(cells):
+        opening, *rest = cell.split("\n")
+        # The row as it would be without the quote, which may have taken in the end of its own line too.
+        own = [*cells[:place], *opening.split(delimiter)]
+        for fields in (line.split(delimiter) for line in rest):
+            if len(fields) >= max(len(own) - 1, len(cells) - 1, 2) and alike(own, fields):
+                return True
+    return False
+
+
+def _cleaned(cells: Sequence[str], guarded: bool) -> Texts:
+    texts = list(map(str.strip, cells))
+    if guarded:
+        texts = [text[1:] if text.startswith("'") and FORMULA_START.match(text) else text for text in texts]
+    return np.array(texts, dtype=TEXT)
