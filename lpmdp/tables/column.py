@@ -69,7 +69,7 @@ class Column:
     @cached_property
     def missing(self) -> Bools:
         """The cells that are empty, or hold a mark such as `NA`."""
-        missing = (self.text < "0") | (self.text >= ":")
+        missing = (self.text < "0") | (self.text >= ":")  # all that do not start with a digit
         missing[missing] = [text.casefold() in MISSING for text in self.text[missing].tolist()]
         return missing
 

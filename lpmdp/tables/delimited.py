@@ -15,6 +15,8 @@ from lpmdp.tables.grid import BATCH, FORMULA_START, ROWS_ABOVE_HEADER, TEXT, Gri
 Score = Callable[[Sequence[Sequence[str]]], tuple[int, ...]]
 """How much the top rows of a grid look like the table that is wanted."""
 
+Columns = Sequence[Sequence[str]]
+
 _WIDEST = 16_384
 _QUOTE_CURE = (
     'If it is an inch mark, delete it, or write the cell as "6"" pipe". If the cell is meant to have several lines, '
@@ -30,8 +32,10 @@ def delimited_grid(data: bytes, name: str, score: Score) -> Grid:
     pieces: list[list[Texts]] = []
     numbers: list[Ints] = []
     guarded = b"'" in data
-    for rows, first_lines in _batches(data, delimiter, name):
-        columns = [_cleaned(cells, guarded) for cells in itertools.zip_longest(*rows, fillvalue="")]
+    for cells, first_lines in (_quoted_batches if b'"' in data else _plain_batches)(data, delimiter, name):
+        if len(cells) > _WIDEST:
+            raise InputError(f"{name}: some row has over {_WIDEST:,} cells. Put each record on a line of its own.")
+        columns = [_cleaned(own, guarded) for own in cells]
         while columns and (columns[-1] == "").all():
             columns.pop()
         pieces.append(columns)
@@ -58,8 +62,22 @@ def _top_rows(data: bytes, delimiter: str) -> list[list[str]]:
         return []
 
 
-def _batches(data: bytes, delimiter: str, name: str) -> Iterator[tuple[list[list[str]], Ints]]:
-    """Some rows at a time, with the line on which each starts."""
+def _plain_batches(data: bytes, delimiter: str, name: str) -> Iterator[tuple[Columns, Ints]]:
+    """With no quotes, rows of one length can be split all at once, in half of the time."""
+    stream, first = _lines(data), 1
+    while lines := list(itertools.islice(stream, BATCH)):
+        widths = set(map(str.count, lines, itertools.repeat(delimiter)))
+        if len(widths) == 1:
+            cells, width = delimiter.join(lines).split(delimiter), widths.pop() + 1
+            columns: Columns = [cells[place::width] for place in range(width)]
+        else:
+            columns = _columns([line.split(delimiter) for line in lines])
+        yield columns, first + np.arange(len(lines))
+        first += len(lines)
+
+
+def _quoted_batches(data: bytes, delimiter: str, name: str) -> Iterator[tuple[Columns, Ints]]:
+    """The columns of some rows at a time, with the line on which each row starts."""
     reader = csv.reader(_lines(data), delimiter=delimiter, skipinitialspace=True)
     while True:
         first = reader.line_num + 1
@@ -80,9 +98,11 @@ def _batches(data: bytes, delimiter: str, name: str) -> Iterator[tuple[list[list
                 raise InputError(
                     f"{name}, row {lines[at]}: a quote opens here, and takes in the rows under it. {_QUOTE_CURE}"
                 )
-        if len(widest := max(rows, key=len)) > _WIDEST:
-            raise InputError(f"{name}, row {lines[rows.index(widest)]}: it has over {_WIDEST:,} cells. Split the row.")
-        yield rows, lines
+        yield _columns(rows), lines
+
+
+def _columns(rows: Sequence[Sequence[str]]) -> Columns:
+    return list(itertools.islice(itertools.zip_longest(*rows, fillvalue=""), _WIDEST + 1))
 
 
 def _height(cells: Sequence[str]) -> int:
