@@ -113,7 +113,7 @@ def _blocks(grid: Grid, known: Known) -> Iterator[tuple[list[str], list[tuple[in
         sides = dict.fromkeys(cells[0] for _, cells in lines[at + 1 : at + size])
         states = [_next_state(header, sides) for header in headers]
         rows = []
-        for row, (side, *cells) in lines[at + 1 : at + size] if not is_number(corner) else ():
+        for row, (side, *cells) in lines[at + 1 : at + size] if any(headers) and not is_number(corner) else ():
             if side not in states or not any(map(is_number, cells)):
                 break
             rows.append((row, side, dict(zip(states, cells, strict=True))))

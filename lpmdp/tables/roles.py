@@ -169,7 +169,7 @@ def _doubts(role: Role, taken: Column | None, unused: Sequence[Column], table: s
     elif not role.required and not taken.header.is_called(role.name):
         yield f"{table}: the column {taken} was read as the {role}."
     for column in unused:
-        hinted = taken is None and any(word.startswith(tuple(role.hints)) for word in column.header.words)
+        hinted = taken is None and any(hint in word for hint in role.hints for word in column.header.words)
         if (hinted and role.suits(column)) or (not role.required and role.is_heading(column.header)):
             yield f"{table}: the column {column} was not read. If it holds the {role}, name it as that."
 

@@ -119,3 +119,62 @@ def test_wear_from_records_in_models():
     problem = lpmdp.Components(components=[part], downtime_cost=9, objective={"interest": 0.1})
     assert problem.components[0].matrix() == approx(np.array(fit.to_dict()["matrix"]))
     assert lpmdp.solve(problem).uncertainty is not None
+
+
+def test_the_maryland_dates_as_the_agency_packs_them():
+    columns = {"unit": "STRUCTURE_NUMBER_008", "time": "DATE_OF_INSPECT_090", "state": "DECK_COND_058"}
+    levels = {"order": "9,8,7,6,5,4", "merge": "4,3,2,1,0", "skip": "N"}
+    fit = lpmdp.fit("inspections", records("maryland-raw-dates.csv"), **columns, **levels, date_format="%m%y")
+    assert fit.parameters["wear_rate"] == approx([0.24764, 0.11614, 0.02899, 0.02679, 0.01823], abs=5e-6)
+    assert "--moves" in fit.warnings[0]
+    with pytest.raises(lpmdp.InputError, match="--date-format %m%y"):
+        lpmdp.fit("inspections", records("maryland-raw-dates.csv"), **columns, **levels)
+
+
+@pytest.mark.parametrize(("flags", "deviance"), [([], 3986.087), (["--exact-level", 4], 3968.798)])
+def test_the_four_grade_panel(flags, deviance):
+    moves = ["--order", "1,2,3,4", "--moves", "1:2,1:4,2:1,2:3,2:4,3:2,3:4"]
+    fit = run_json("fit", "inspections", records("four-grade-panel.csv"), *moves, *flags)
+    assert -2 * fit["log_likelihood"] == approx(deviance, abs=1e-3)
+
+
+def test_known_moves_with_a_level_that_is_seen_at_once():
+    rates, random, rows = (
+        {"ok:worn": 0.4, "ok:failed": 0.05, "worn:ok": 0.2, "worn:failed": 0.3},
+        np.random.default_rng(0),
+        [],
+    )
+    for unit in range(900):
+        level, now, look = "ok", 0.0, 0.0
+        while level != "failed" and look < 6:
+            waits = {
+                move.split(":")[1]: random.exponential(1 / rate)
+                for move, rate in rates.items()
+                if move.startswith(level)
+            }
+            now += min(waits.values())
+            while look < min(now, 6):
+                rows.append((unit, look, level))
+                look += random.uniform(0.5, 1.5)
+            level = min(waits, key=waits.get)
+        if level == "failed" and now < look < 6:
+            rows.append((unit, now, level))
+    rows = pd.DataFrame(rows, columns=["unit", "time", "state"])
+    options = {"order": "ok,worn,failed", "moves": list(rates), "exact_level": "failed"}
+    fit = lpmdp.fit("inspections", rows, **options)
+    assert all(
+        abs(fit.parameters["rates"][k] - rate) < 4 * fit.standard_errors["rates"][k] for k, rate in rates.items()
+    )
+    part = {"name": "seal", "levels": 3, "wear": {"records": rows, **options}, "planned_cost": 1, "corrective_cost": 5}
+    problem = lpmdp.Components(components=[part], objective={"interest": 0.1})
+    assert problem.components[0].matrix() == approx(np.array(fit.keys["wear"]))
+    with pytest.raises(lpmdp.InputError, match="only rise by one"):
+        lpmdp.load("forklift", {"wear_rate": {"records": rows, **options}})
+
+
+def test_serial_days_are_dates():
+    rows = simulated(40).assign(time=lambda rows: (365 * rows.time).round())
+    serial = lpmdp.fit("inspections", rows.assign(time=rows.time + 40_001))
+    assert serial.parameters["wear_rate"] == approx(
+        365 * np.array(lpmdp.fit("inspections", rows).parameters["wear_rate"])
+    )

@@ -60,7 +60,7 @@ def test_tables_solve_back_to_the_same_answer(name, settings, limits):
     problem = lpmdp.load(name, settings)
     expected = lpmdp.solve(problem, limits)
     lpmdp.export(problem, "book.xlsx", limits)
-    write("book.toml", "\n".join(pd.read_excel("book.xlsx", "model").iloc[:, 0].dropna()))
+    write("book.toml", "\n".join(pd.read_excel("book.xlsx", "model", engine="openpyxl").iloc[:, 0].dropna()))
     for model in (lpmdp.export(problem, "folder", limits)[0], "book.toml"):
         again = lpmdp.solve(model)
         assert (again.cost_rate, again.measures) == (approx(expected.cost_rate, rel=1e-10), approx(expected.measures))

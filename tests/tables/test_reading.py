@@ -9,13 +9,14 @@ from pytest import approx
 
 import lpmdp
 from lpmdp.tables.reading import read_table
+from lpmdp.tables.roles import Role
 from tests.support import write
 
 CLEAN = "state,action,cost\n새것,réparer,1234.5\n마모,garder,0.25\n"
 
 
 def read(source):
-    sheet = read_table(source, ["state", "action", "cost"])
+    sheet = read_table(source, [Role("state"), Role("action"), Role("cost")])
     return sheet.labels("state"), sheet.labels("action"), sheet.numbers("cost").tolist()
 
 
@@ -66,8 +67,10 @@ def test_a_sheets_number_matches_a_csvs_label():
 
 
 def test_the_rest_of_a_column_settles_a_doubt():
-    sheet = read_table(write("t.csv", 'when,cost\n03/04/2020,"1,234"\n25/04/2020,"1,234,567"\n'), ["when", "cost"])
-    assert (sheet.dates("when")[0].month, sheet.numbers("cost")[0]) == (4, 1234)
+    sheet = read_table(
+        write("t.csv", 'when,cost\n03/04/2020,"1,234"\n25/04/2020,"1,234,567"\n'), [Role("when"), Role("cost")]
+    )
+    assert (sheet.dates("when")[0].item().month, sheet.numbers("cost")[0]) == (4, 1234)
 
 
 @pytest.mark.parametrize(
