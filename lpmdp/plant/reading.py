@@ -1,5 +1,6 @@
 """The register and the log as arrays, with every row that cannot be used set aside under its reason."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -13,6 +14,7 @@ from lpmdp.plant.options import PlantOptions, Work
 from lpmdp.tables.column import called
 from lpmdp.tables.conversion import Wanted, currency_of
 from lpmdp.tables.dates import read_day_option
+from lpmdp.tables.headers import letters
 from lpmdp.tables.numbers import without_zero_decimals
 from lpmdp.tables.reading import read_table
 from lpmdp.tables.roles import COUNT, Role
@@ -193,8 +195,8 @@ def _register(sheet: Sheet, options: PlantOptions, until: int) -> Register:
         sheet = sheet.without(sheet.blank("class"), "with no class")
     sheet = sheet.without(_days(sheet, "installed", options) > until, "installed after the log ends")
     classes, class_of = sheet.coded("class") if "class" in sheet else ([ONE_CLASS], np.zeros(len(sheet), dtype=int))
-    folded = [name.casefold() for name in classes]
-    if alike := [name for name in classes if folded.count(name.casefold()) > 1]:
+    folded = Counter(map(letters, classes))
+    if alike := [name for name in classes if folded[letters(name)] > 1]:
         sheet = sheet.noting(
             f"{sheet.name}: {listed(map(quoted, alike))} are separate classes. Spell one class one way."
         )

@@ -100,7 +100,11 @@ def _numeric_cells(lines: Sequence[Sequence[str]]) -> tuple[int]:
 
 
 def _next_state(header: str, states: Collection[str]) -> str:
-    return as_known(header if header in states else re.sub(r"(?i)^to[ _]", "", header), states)
+    if header in states:
+        return header
+    name = as_known(re.sub(r"(?i)^to[ _]", "", header), states)
+    alike = [state for state in states if state.casefold() == name.casefold()]
+    return alike[0] if len(alike) == 1 else name
 
 
 def _blocks(grid: Grid, known: Known) -> Iterator[tuple[list[str], list[tuple[int, str, dict[str, str]]]]]:

@@ -10,6 +10,7 @@ from lpmdp.base.words import listed, quoted, suggestion
 from lpmdp.mdp.labels import Labels
 from lpmdp.problems.fleet.keys import AssetClass, FleetKeys
 from lpmdp.tables.column import Column
+from lpmdp.tables.headers import letters
 from lpmdp.tables.reading import read_table
 from lpmdp.tables.roles import ASSET, CLASS, COUNT, Role
 from lpmdp.tables.sheet import Sheet
@@ -72,6 +73,9 @@ def _own_rows(sheet: Sheet, name: str, sharing: list[str]) -> Sheet:
         raise InputError(f"{sheet.name}: no row is of this class. {suggestion(name, dict.fromkeys(classes))}")
     own = np.array(classes)
     strangers = ~np.isin(own, sharing)
+    for text in dict.fromkeys(own[strangers].tolist()):
+        if meant := next((each for each in sharing if letters(each) == letters(text)), None):
+            raise sheet.fault(classes.index(text), f"unknown class {quoted(text)}. Did you mean {quoted(meant)}?")
     sheet = sheet.without(
         strangers, f"of a class that the fleet does not have, such as {quoted(own[strangers.argmax()])}"
     )
