@@ -1,0 +1,137 @@
+"""All that a program may rely on, as a set of lines. `python surface.py FILE`, under a release, writes its list."""
+
+import inspect
+import json
+import os
+import sys
+import tempfile
+import typing
+from pathlib import Path
+
+import typer
+from pydantic import BaseModel
+from typer.testing import CliRunner
+
+import lpmdp
+from lpmdp.cli.main import app
+
+MODELS = ("machine", "forklift", "van-from-records", "pm-failure-limit", "turbine-block", "pump-station", "bridge-fleet")
+RECORDS = {
+    "repairs.csv": "unit,time,event\na,3,1\na,7,1\na,9,0\nb,5,1\nb,8,1\nb,9,0\n",
+    "looks.csv": "unit,time,state\na,2020-01-05,0\na,2021-01-05,1\nb,2020-01-05,0\nb,2021-01-05,0\n",
+}
+COMMANDS = [
+    *(f"solve {name} --out {name}.json --out {name}.csv" for name in MODELS),
+    "solve forklift --budget 600",
+    "solve forklift --budget 600 --deterministic",
+    "solve forklift --budget 300",
+    "solve machine --exact",
+    "solve k131 --set objective.horizon=2",
+    "solve bridge-fleet --set targets.1.from_period=3",
+    "solve nothing",
+    "examples",
+    "frontier forklift",
+    "verify machine machine.json --exact",
+    "evaluate forklift forklift.csv --budget 600",
+    "simulate forklift --runs 1000",
+    "sweep k131 --vary price=1000,3000 --jobs 1",
+    "fit lifetimes data/van/lifetimes.csv",
+    "fit costs data/van/upkeep.csv",
+    "fit repairs repairs.csv",
+    "fit inspections looks.csv",
+    "reproduce",
+]
+
+
+def arguments(name, function):
+    yield name
+    for place, each in enumerate(inspect.signature(function).parameters.values()):
+        default = "" if each.default is each.empty else f"={each.default!r}"
+        where = f"#{place}" if each.kind is each.POSITIONAL_OR_KEYWORD else each.kind.description
+        yield f"{name}({each.name}{default}) {where}"
+
+
+def keys(name, annotation):
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        for key, field in annotation.model_fields.items():
+            yield f"{name}.{field.alias or key}"
+            yield from keys(f"{name}.{field.alias or key}", field.annotation)
+    for part in typing.get_args(annotation):
+        yield from keys(name, part)
+
+
+def names():
+    for name in lpmdp.__all__:
+        value = getattr(lpmdp, name)
+        if isinstance(value, type) and issubclass(value, BaseModel):
+            yield from keys(name, value)
+            yield from arguments(f"{name}.changed", value.changed)
+        elif callable(value) and name not in ("MDP", "Solution"):
+            yield from arguments(name, value)
+        yield name
+    for name in ("from_pairs", "from_arrays", "from_frames"):
+        yield from (line.replace("costs=None", "costs") for line in arguments(f"MDP.{name}", getattr(lpmdp.MDP, name)))
+    solution, program = lpmdp.solve("machine"), lpmdp.formulate("machine")
+    results = {
+        "solve": solution,
+        "formulate": program,
+        "frontier": lpmdp.frontier("bridge-decks"),
+        "verify": lpmdp.verify("machine", solution),
+        "evaluate": lpmdp.evaluate("machine", solution),
+        "check_values": lpmdp.check_values("machine", solution.values),
+        "simulate": lpmdp.simulate("machine", runs=2),
+        "sweep": lpmdp.sweep("k131", "price=1000"),
+        "fit": lpmdp.fit("costs", "data/van/upkeep.csv"),
+        "examples": lpmdp.examples(),
+    }
+    for name, result in results.items():
+        for member in (each for each in dir(result) if not each.startswith("_")):
+            own = getattr(result, member)
+            yield from arguments(f"{name}().{member}", own) if inspect.ismethod(own) else [f"{name}().{member}"]
+    yield from (f"formulate().model.{part.name}" for part in program.model.component_objects())
+
+
+def flags(name, command):
+    for each in command.params:
+        yield from (f"{name} {flag}" for flag in (*each.opts, *each.secondary_opts))
+    for word, inner in getattr(command, "commands", {}).items():
+        yield from flags(f"{name} {word}", inner)
+
+
+def members(path, value):
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from members(f"{path}.{'*' if path.endswith('values') else key}", item)
+    elif isinstance(value, list):
+        for item in value:
+            yield from members(f"{path}[]", item)
+    elif value is not None and "checks." not in path:
+        yield f"{path}: {'number' if type(value) in (int, float) else type(value).__name__}"
+    else:
+        yield path
+
+
+def outputs():
+    for command in COMMANDS:
+        Path("out.csv").unlink(missing_ok=True)
+        done = CliRunner().invoke(app, [*command.split(), "--json", "--out", "out.csv"], catch_exceptions=False)
+        yield f"{command} exits {done.exit_code}"
+        if done.stdout:
+            yield from (line for line in members(f"{command} ", json.loads(done.stdout)) if "warnings[]" not in line)
+            header = Path("out.csv").read_text(encoding="utf-8-sig").splitlines()[0]
+            yield from (f"{command} CSV column {at}: {name}" for at, name in enumerate(header.split(","), 1))
+
+
+def surface():
+    """It writes in the working folder."""
+    lpmdp.init("van-from-records")
+    for name, text in RECORDS.items():
+        Path(name).write_text(text, encoding="utf-8")
+    return {*names(), *flags("lpmdp", typer.main.get_command(app)), *outputs()}
+
+
+if __name__ == "__main__":
+    target = Path(sys.argv[1]).absolute()
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        target.write_text("\n".join(sorted(surface())) + "\n", encoding="utf-8")
