@@ -9,13 +9,13 @@ from scipy import special
 from lpmdp.base.arrays import Floats
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Chart, Series
-from lpmdp.base.words import figure
+from lpmdp.base.words import figure, listed
 from lpmdp.fitting.fitter import Fitter, without_missing
 from lpmdp.fitting.likelihood import Estimates
 from lpmdp.fitting.result import Fit, Named
 from lpmdp.tables.conversion import Quantity, Wanted
 from lpmdp.tables.roles import COUNT, Role, holds_numbers
-from lpmdp.tables.service_ages import AGE, counts_from_one, service_ages
+from lpmdp.tables.service_ages import AGE, counts_from_one, is_headed_as_years, service_ages
 from lpmdp.tables.sheet import Sheet
 
 _TERMS = {"linear": 2, "quadratic": 3, "cubic": 4, "exponential": 2}
@@ -75,6 +75,10 @@ class Costs(Fitter):
         warnings, findings, ages = [], [], np.append(0, np.unique(age))
         if counts_from_one(sheet):
             findings.append(f"{sheet.column('age')} counts from 1, so its first is the period that starts at age 0.")
+        elif is_headed_as_years(sheet):
+            warnings.append(
+                f"{sheet.column('age')} has a 0, so it was read as the age. If that is the purchase, delete it."
+            )
         elif age.min() == 1:
             warnings.append(
                 f"The ages in {sheet.column('age')} start at 1, and were fitted as given. A model reads the upkeep at "
@@ -84,6 +88,8 @@ class Costs(Fitter):
         if (fitted := upkeep_at(ranked[0], ages)).min() < min(0, cost.min()) - 1e-9 * np.abs(cost).max():
             least = f"{figure(fitted.min(), 4)} at age {figure(ages[fitted.argmin()])}"
             warnings.append(f"The fitted upkeep goes under 0, to {least}. Choose another form.")
+        if units := [f"{name}s are in {unit}" for name in ("age", "cost") if (unit := sheet.column(name).header.unit)]:
+            findings.append(f"The records' {listed(units)}. Named in a model, they are checked against its units.")
         counts = {"rows": len(age), "ages": len(np.unique(age))}
         method, figures = _WEIGHTED if weighted else _METHOD, partial(_charts, ranked, age, cost)
         return Fit("costs", method, sheet, ranked, UpkeepKeys(), counts, figures, warnings, _findings=findings)

@@ -45,7 +45,7 @@ LIFE_WORDS: Words = (
 )
 WINDOW_WORDS: Words = dict.fromkeys(("interval", "i", "intervalcensored"), Event.FAILED)
 
-_SAYS_RUNNING = ("censored", "suspend", "suspension", "surviv", "running", "working", "alive")
+_SAYS_RUNNING = ("censored", "suspend", "suspension", "surviv", "running", "working", "alive", "service")
 _USED_BOTH_WAYS = ("cens", "censor", "censoring", "c")
 
 EVENT = Role(
@@ -107,10 +107,11 @@ def refuse_unread_events(sheet: Sheet, words: Words) -> None:
         events = {_usual(text, words, False) for text in set(column.sample)}
         if column not in sheet.ignored and None not in events and events - {Event.FAILED}:
             header = column.header.text
+            codes = sorted(text for text in set(column.sample) if _plain(text) in _YES_OR_NO)
             choices: dict[str, dict[str, object]] = {
-                "if it does": {"event": header},
-                "if every unit failed": {"ignore": [header]},
-            }
+                f"if {text} means failed": {"event": header, "failed": text} for text in codes
+            } or {"if it does": {"event": header}}
+            choices["if every unit failed"] = {"ignore": [header]}
             raise OptionNeeded(f"{sheet.name}: the column {column} may tell which units failed.", choices)
 
 
@@ -144,7 +145,8 @@ def _named(sheet: Sheet, values: Names, warnings: list[str]) -> list[str]:
         message = f"no row has {quoted(absent[0])} in {sheet.column('event')}. {suggestion(absent[0], texts)}"
         raise InputError(f"{sheet.name}: {message}")
     warnings += [f"No row has {quoted(value)} in {sheet.column('event')}." for value in absent]
-    return [text for own in found.values() for text in own]
+    words = {value.casefold() for value in values if len(value) > 1}
+    return [text for own in found.values() for text in own] + [text for text in texts if text.casefold() in words]
 
 
 def _as_named(

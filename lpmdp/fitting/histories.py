@@ -68,7 +68,7 @@ class Histories(Timed):
         def may_be_entry(column: Column) -> bool:
             if dated or not column.is_numeric:
                 return dated and (column.is_dated or column.is_numeric)
-            return self._ages_may_follow(column, time)
+            return not looks_like_years(column) and self._ages_may_follow(column, time)
 
         sheet = sheet.with_roles(replace(ENTRY, suits=may_be_entry))
         for column in sheet.unused:

@@ -47,6 +47,8 @@ class Timed(Fitter):
             return True
         numbers = sorted(set(column.sample))
         patterns = packings(numbers, short=says_date and max(map(len, numbers)) > 2)
+        if all(re.fullmatch(r"(0?[1-9]|1[0-2])\.(19|20)\d\d", text) for text in numbers):
+            patterns = ["%m.%Y"]
         if not patterns or (len(numbers) < 3 and not says_date) or (says_date and looks_like_years(column)):
             return False
         if patterns[0].startswith("%Y%m%d"):

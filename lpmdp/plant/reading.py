@@ -8,6 +8,7 @@ import numpy as np
 
 from lpmdp.base.arrays import Bools, Floats, Ints
 from lpmdp.base.errors import InputError, OptionNeeded
+from lpmdp.base.units import is_time_unit
 from lpmdp.base.words import counted, listed, quoted, suggestion
 from lpmdp.fitting.fitter import as_written
 from lpmdp.plant.options import PlantOptions, Work
@@ -23,6 +24,9 @@ from lpmdp.tables.sources import Source
 
 ONE_CLASS = "assets"
 _COST_WORDS = ("labour", "labor", "material", "part", "cost", "contractor", "service", "spare", "amount", "expense")
+_NOT_MONEY = {"no", "number", "centre", "center", "code", "id"}
+# 2 January 1900. Systems write a day up to this one where they have none.
+_NO_DAY = -25_566
 _TWICE = "equal to an earlier row"
 
 
@@ -64,6 +68,7 @@ def read_plant(register_source: Source, order_source: Source, options: PlantOpti
     _require_options(assets, log, options)
     log = log.without(_repeats(log), _TWICE)
     log = log.without(log.missing("date"), "with no date")
+    log = log.without(_days(log, "date", options) <= _NO_DAY, "with no date")
     since, until = _window(log, options)
     register = _register(assets, options, until)
     return register, _orders(log, register, options, since, until)
@@ -132,9 +137,7 @@ def _likely_costs(log: Sheet) -> list[str]:
     """A total stands for its parts, and hours are no money."""
     columns = [column for column in log.columns if column.is_numeric and column not in log.ignored]
     likely = [each.header for each in columns if any(word.startswith(_COST_WORDS) for word in each.header.words)]
-    likely = [
-        each for each in likely if not {"hours", "hrs", "no", "number", "centre", "center"} & set(each.name.split("_"))
-    ]
+    likely = [each for each in likely if not is_time_unit(each.unit) and not _NOT_MONEY & set(each.words)]
     totals = [header for header in likely if "total" in header.words]
     return [header.text for header in totals[:1] or likely] or ["COLUMNS"]
 
@@ -168,11 +171,21 @@ def _window(log: Sheet, options: PlantOptions) -> tuple[int, int]:
         )
         for name, given, default in (("since", options.since, day.min()), ("until", options.until, day.max()))
     )
+    _refuse_stray_ends(log, day, options)
     if since >= until:
         raise InputError(
             f"{log.name}: the log would run from {as_date(since)} to {as_date(until)}. Check since and until."
         )
     return since, until
+
+
+def _refuse_stray_ends(log: Sheet, day: Ints, options: PlantOptions) -> None:
+    """One mistyped year would stretch the log, and every life with it."""
+    first, last = np.quantile(day, [0.02, 0.98], method="nearest").astype(int).tolist()
+    for name, given, far in (("since", options.since, day.argmin()), ("until", options.until, day.argmax())):
+        if given is None and max(first - day[far], day[far] - last) > max((last - first) // 2, 730):
+            fault = f"{log.shown(int(far), 'date')} Nearly all other orders are of {as_date(first)} to {as_date(last)}."
+            raise OptionNeeded(fault, {"correct it, or give the day": {name: "YYYY-MM-DD"}})
 
 
 def as_date(day: int) -> str:
@@ -191,6 +204,7 @@ def _register(sheet: Sheet, options: PlantOptions, until: int) -> Register:
         rows = np.flatnonzero(code == np.bincount(code).argmax())
         raise sheet.fault(rows, f"the asset {quoted(names[code[rows[0]]])} is listed twice. Keep one row.")
     sheet = sheet.without(sheet.missing("installed"), "with no install date")
+    sheet = sheet.without(_days(sheet, "installed", options) <= _NO_DAY, "with no install date")
     if "class" in sheet:
         sheet = sheet.without(sheet.blank("class"), "with no class")
     sheet = sheet.without(_days(sheet, "installed", options) > until, "installed after the log ends")
@@ -226,13 +240,18 @@ def _orders(log: Sheet, register: Register, options: PlantOptions, since: int, u
         (asset == -2, "of an asset that is left out", True),
         (asset == -1, "with an unknown tag", True),
         (day < register.installed[asset], "before the install date", True),
+        ((day == register.installed[asset]) & is_renewal, "a renewal on the install date", True),
         (day > until, "after until", False),
         ((day < since) & ~is_renewal, "before since", False),
     ):
         log = log.without(rows[log.kept], reason, warn=warn)
-    again = _renewed_again(asset[log.kept], day[log.kept], work[log.kept], register.installed)
-    log = log.without(again, "a renewal on the day on which that life began")
     log, cost = _costs(log, roles)
+    reversal = (cost < 0) & is_renewal[log.kept]
+    log, cost = log.without(reversal, "a renewal whose cost is under 0, as a reversal's is"), cost[~reversal]
+    again, cost = _renewed_again(asset[log.kept], day[log.kept], work[log.kept], cost)
+    log, cost = log.without(again, "a second renewal on one day, whose cost goes to the first"), cost[~again]
+    if free := int(np.sum((cost == 0) & is_renewal[log.kept])):
+        log = log.noting(f"{log.name}: {counted(free, 'renewal')} cost 0, which lowers the mean. If unknown, write NA.")
     no_cost = np.isnan(cost) & ~is_renewal[log.kept]
     log, cost = log.without(no_cost, "with no cost"), cost[~no_cost]
     if unknown := int(np.isnan(cost).sum()):
@@ -256,14 +275,14 @@ def _unseen_types(options: PlantOptions, log: Sheet) -> list[str]:
     return [f"{log.name}: no order is of the type {quoted(name)}." for name in named if not found[name]]
 
 
-def _renewed_again(asset: Ints, day: Ints, work: Ints, installed: Ints) -> Bools:
-    """A failure and its replacement are often two orders on one day. A life of no length is no life."""
+def _renewed_again(asset: Ints, day: Ints, work: Ints, cost: Floats) -> tuple[Bools, Floats]:
+    """One renewal is often several rows on one day. This marks all but the first, and gives it the cost of all."""
     order = np.lexsort((work, day, asset))
     order = order[work[order] <= Work.REPLACED]
-    again = np.zeros(len(day), dtype=bool)
+    again, cost = np.zeros(len(day), dtype=bool), cost.copy()
     again[order[1:]] = (np.diff(asset[order]) == 0) & (np.diff(day[order]) == 0)
-    again[order] |= day[order] == installed[asset[order]]
-    return again
+    cost[order[~again[order]]] = np.bincount(np.cumsum(~again[order]) - 1, cost[order])
+    return again, cost
 
 
 def _costs(log: Sheet, roles: Sequence[str]) -> tuple[Sheet, Floats]:

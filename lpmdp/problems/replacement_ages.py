@@ -10,7 +10,7 @@ from lpmdp.base.arrays import Bools, Floats
 from lpmdp.base.errors import InputError
 from lpmdp.tables.conversion import Quantity
 from lpmdp.tables.roles import Role, holds_numbers
-from lpmdp.tables.service_ages import AGE, counts_from_one, service_ages
+from lpmdp.tables.service_ages import AGE, counts_from_one, is_headed_as_years, service_ages
 from lpmdp.tables.sheet import Sheet
 
 AGE_TABLE = (
@@ -33,6 +33,11 @@ class AgeTable:
 def read_age_table(sheet: Sheet, max_age: int | None) -> AgeTable:
     """A row for age n has the resale value at that age. A row for the n-th year has the one at that year's end."""
     age, by_year = service_ages(sheet), counts_from_one(sheet)
+    if not by_year and is_headed_as_years(sheet):
+        raise InputError(
+            f"{sheet.shown(int(age.argmin()), 'age')} If that row is the purchase, delete it. If each row has the "
+            'upkeep of the period that starts at that age, head the column "age".'
+        )
     order, sold_at = np.argsort(age, kind="stable"), age + by_year
     last = max_age or int(sold_at.max())
     if sold_at.max() < max(last, 1) or not np.array_equal(age[order], np.arange(len(age))):

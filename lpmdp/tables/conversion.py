@@ -92,6 +92,8 @@ def _time_factor(unit: str, time_unit: str | None) -> Fraction:
 
 
 def _money_factor(unit: str, wanted: Wanted) -> Fraction:
+    if is_time_unit(unit):
+        raise InputError("that is no money. Name a column of costs.")
     if per := _PER.search(unit):
         period = per[1] or "year"
         if is_time_unit(period) and wanted.time and _time_factor(period, wanted.time) != 1:
@@ -104,4 +106,6 @@ def _money_factor(unit: str, wanted: Wanted) -> Fraction:
     size, wanted_size = (
         split_multiple(CURRENCY.sub(" ¤ ", _spaced(text)))[0] for text in (unit, wanted.currency or "")
     )
+    if re.search(r"\b(?:cents?|pence)\b|¢", unit, re.IGNORECASE):
+        return Fraction(size, 100 * wanted_size)
     return Fraction(size, wanted_size) if own or size > 1 else Fraction(1)

@@ -69,7 +69,16 @@ COUNT = Role(
     required=False,
     aliases=(
         *("counts", "qty", "quantity", "freq", "frequency", "n", "cnt", "units", "unit count", "n units", "num units"),
-        *("number of units", "no of units", "number of assets", "no of assets", "asset count", "수량"),
+        *(
+            "number of units",
+            "no of units",
+            "number of assets",
+            "no of assets",
+            "asset count",
+            "number in state",
+            "number in group",
+            "수량",
+        ),
     ),
     doubtful=("number", "num", "weight", "weights", "wt", "w", "multiplicity", "assets", "items", "pcs"),
     meaning="number of units that each row stands for",

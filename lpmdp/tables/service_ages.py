@@ -19,9 +19,12 @@ _CALENDAR = range(1900, 2101)
 AGE = Role("age", Quantity.NUMBER, aliases=("ages", "years", *_FROM_ONE))
 
 
+def is_headed_as_years(sheet: Sheet) -> bool:
+    return sheet.column("age").header.is_called(*_FROM_ONE)
+
+
 def counts_from_one(sheet: Sheet) -> bool:
-    """A year 0, as in a table that starts with the purchase, shows that its years are ages."""
-    return sheet.column("age").header.is_called(*_FROM_ONE) and not (sheet.column("age").values == 0).any()
+    return is_headed_as_years(sheet) and not (sheet.column("age").values == 0).any()
 
 
 def service_ages(sheet: Sheet) -> Floats:

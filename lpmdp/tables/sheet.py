@@ -15,7 +15,7 @@ from lpmdp.base.errors import InputError, OptionNeeded
 from lpmdp.base.units import read_duration
 from lpmdp.base.words import counted, figure, listed, quoted, row_numbers
 from lpmdp.tables import conversion
-from lpmdp.tables.column import DATE_CURE, Column, Layout, Moments, called, require_called
+from lpmdp.tables.column import DATE_CURE, Column, Layout, Moments, require_called
 from lpmdp.tables.conversion import Quantity, Wanted
 from lpmdp.tables.dates import packings
 from lpmdp.tables.grid import UNSAVED
@@ -37,7 +37,7 @@ class Account(TypedDict):
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
-    """A column is asked for by its role, or else by its header. Positions count the rows that are kept."""
+    """A column is asked for by its role. Positions count the rows that are kept."""
 
     layout: Layout
     columns: Sequence[Column]
@@ -59,7 +59,7 @@ class Sheet:
         return self.layout.name
 
     def __contains__(self, name: str) -> bool:
-        return self._find(name) is not None
+        return name in self.cast
 
     def __len__(self) -> int:
         return len(self.kept)
@@ -70,9 +70,6 @@ class Sheet:
     @property
     def unused(self) -> list[Column]:
         return [column for column in self.columns if column not in self.cast.values()]
-
-    def _find(self, name: str) -> Column | None:
-        return self.cast.get(name) if name in self.roles else called(name, self.columns)
 
     # Faults.
 

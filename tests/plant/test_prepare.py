@@ -98,3 +98,15 @@ def test_a_class_that_lacks_figures_and_a_name_that_is_not_text_to_a_spreadsheet
         write(model, model.read_text().replace('"FILL IN"', "3"))
     assert tomllib.loads(result.fleet.read_text())["classes"][0]["name"] == name
     assert {row["asset"] for row in lpmdp.solve(result.fleet).decisions["work_list"]} == {"@a", "b"}
+
+
+def test_what_ledgers_do_to_a_log():
+    lpmdp.init("plant")
+    clean, log = prepared("clean").classes, pd.read_csv("work-orders.csv")
+    reversal = log[log["Order Type"] == "BRK"].head(1).assign(Material=-99_000, **{"Finish Date": "2014-01-18"})
+    pd.concat([log.assign(Labour=0), log.assign(Material=0), reversal]).to_csv("work-orders.csv", index=False)
+    assert prepared().classes == clean
+    with pytest.raises(lpmdp.InputError, match="no money"):
+        lpmdp.prepare("register.csv", log.rename(columns={"Labour": "Labour (h)"}), "a", cost="Labour", **TYPES)
+    with pytest.raises(lpmdp.InputError, match="--until YYYY-MM-DD"):
+        lpmdp.prepare("register.csv", log.replace("2014-01-12", "2052-01-12"), "a", cost="Labour", **TYPES)

@@ -15,7 +15,15 @@ from typer.testing import CliRunner
 import lpmdp
 from lpmdp.cli.main import app
 
-MODELS = ("machine", "forklift", "van-from-records", "pm-failure-limit", "turbine-block", "pump-station", "bridge-fleet")
+MODELS = (
+    "machine",
+    "forklift",
+    "van-from-records",
+    "pm-failure-limit",
+    "turbine-block",
+    "pump-station",
+    "bridge-fleet",
+)
 RECORDS = {
     "repairs.csv": "unit,time,event\na,3,1\na,7,1\na,9,0\nb,5,1\nb,8,1\nb,9,0\n",
     "looks.csv": "unit,time,state\na,2020-01-05,0\na,2021-01-05,1\nb,2020-01-05,0\nb,2021-01-05,0\n",

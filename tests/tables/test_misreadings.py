@@ -118,7 +118,7 @@ def test_events_of_the_users_own():
         ("time,event,qty,freq\n5,1,2,1\n7,1,1,4\n9,0,3,3\n", [3, 5]),
         ("time,event,Weight\n5,1,2\n7,1,1\n9,0,3\n", [3, 2]),
         ("n,time,event\n1,5,1\n2,7,1\n3,9,0\n", [3, 2]),
-        ("time,is it broken; $(x)\n5,1\n7,1\n9,0\n", [2, 3]),
+        ("time,is it broken; $(x)\n5,1\n7,1\n9,0\n", [1, 2, 3]),
     ],
 )
 def test_two_readings_are_refused_with_a_command_for_each(text, failures):
@@ -236,3 +236,17 @@ def test_reordered_and_decorated_model_tables(data):
         table.rename(columns=data.draw(st.sampled_from(DECORATIONS))).to_csv(f"{name}.csv", index=False)
     problem = lpmdp.Table(transitions="transitions.csv", costs="costs.csv", objective={"criterion": "average"})
     assert lpmdp.solve(problem).cost_rate == approx(5000 / 3)
+
+
+@pytest.mark.parametrize("more", [{"installed": "1975-03-04"}, {"start": 2005}, {"life": "long"}])
+def test_other_columns_do_not_change_how_ages_are_read(more):
+    rows = pd.DataFrame({"time": [1000 * time for time in TIMES], "event": FAILED})
+    assert weibull(rows.assign(**more)).parameters == weibull(rows).parameters
+
+
+def test_a_year_0_and_a_month_with_its_year_have_two_readings():
+    ages = write("ages.csv", "year,upkeep,resale\n0,0,90\n1,2,60\n2,6,45\n")
+    with pytest.raises(lpmdp.InputError, match="If that row is the purchase"):
+        lpmdp.solve(lpmdp.Replacement(price=90, ages=ages, objective={"interest": 0.1}))
+    with pytest.raises(lpmdp.InputError, match=r"--date-format %m\.%Y"):
+        lpmdp.fit("inspections", write("log.csv", "unit,date,state\na,03.2010,0\na,03.2012,1\n"))
