@@ -25,7 +25,11 @@ def ours(arrays: Arrays, factor: float, bounds: dict, cross_check: bool = False)
 
     def work() -> object:
         result = solution(arrays, factor, usage, bounds, cross_check)
-        return (result.present_value, np.count_nonzero(result._optimum.prices)) if bounds else result._plan.state_values
+        return (
+            (result.present_value, np.count_nonzero(result._found.optimum.multipliers))
+            if bounds
+            else result._found.plan.state_values
+        )
 
     return work
 

@@ -1,17 +1,21 @@
 """Every example in the manual runs, and the manual covers every key."""
 
 import doctest
+import inspect
+import operator
 import re
 import shlex
+from importlib import import_module
 
 import pytest
 
 import lpmdp
-from lpmdp.problems.problem import Problem
+from tests import key_tables
 from tests.support import ROOT, bundled, run, write
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+METHODS = ("MDP.from_pairs", "MDP.from_arrays", "MDP.from_frames", "Table.changed")
 EXAMPLE_OF = {
     "table": "bridge-decks",
     "inspection": "forklift",
@@ -53,10 +57,36 @@ def test_examples_and_links(page):
 
 
 @pytest.mark.parametrize("kind", EXAMPLE_OF)
-def test_every_key_is_on_its_kinds_page(kind):
+def test_every_kind_has_a_table_of_its_keys(kind):
     page = (ROOT / "docs" / "kinds" / f"{kind}.md").read_text(encoding="utf-8")
-    keys = type(lpmdp.load(EXAMPLE_OF[kind])).model_fields.keys() - Problem.model_fields.keys()
-    assert not [key for key in keys if f"`{key}`" not in page]
+    assert f"<!-- keys: {type(lpmdp.load(EXAMPLE_OF[kind])).__name__} -->" in page
+
+
+def test_tables_of_keys_hold_the_keys_own_descriptions():
+    assert not [page.name for page in PAGES if key_tables.current(page) != page.read_text(encoding="utf-8")]
+
+
+@pytest.mark.parametrize("name", [*sorted(set(lpmdp.__all__) - {"__version__"}), *METHODS])
+def test_help_explains_every_argument_with_an_example_that_runs(name):
+    public = operator.attrgetter(name)(lpmdp)
+    text = inspect.getdoc(public)
+    test = doctest.DocTestParser().get_doctest(text, {"lpmdp": lpmdp}, name, None, 0)
+    assert test.examples and not doctest.DocTestRunner().run(test).failed
+    arguments = (
+        inspect.signature(public).parameters if inspect.isfunction(public) else getattr(public, "model_fields", {})
+    )
+    assert not [
+        each for each in arguments if each != "self" and not re.search(rf"^(\*\*|\w+, )?{each}\b", text, re.MULTILINE)
+    ]
+
+
+def test_each_formula_names_a_function_that_exists():
+    homes = re.findall(
+        r"\[`([\w.]+)`\]\(\.\./(lpmdp/[\w/]+)\.py\)", (ROOT / "docs" / "mathematics.md").read_text(encoding="utf-8")
+    )
+    assert len(homes) > 20 and all(
+        operator.attrgetter(name)(import_module(file.replace("/", "."))) for name, file in homes
+    )
 
 
 def test_every_public_name_is_on_the_python_page():

@@ -5,7 +5,16 @@ from typing import Any
 
 
 class LpmdpError(Exception):
-    """Any fault that lpmdp reports. `result` holds what was found before the fault, if anything."""
+    """Any fault that lpmdp reports. `result` holds what was found before the fault, if anything.
+
+    Examples
+    --------
+    >>> try:
+    ...     lpmdp.solve("nothing")
+    ... except lpmdp.LpmdpError as error:
+    ...     print(error.exit_status)
+    2
+    """
 
     exit_status = 1
 
@@ -15,7 +24,16 @@ class LpmdpError(Exception):
 
 
 class InputError(LpmdpError, ValueError):
-    """The input is wrong. The message names the place and the cure."""
+    """The input is wrong. The message names the place and the cure.
+
+    Examples
+    --------
+    >>> try:
+    ...     lpmdp.Availability(99)
+    ... except lpmdp.InputError as error:
+    ...     print(error)
+    availability is 99, but it is a share from 0 to 1. For 99%, write 0.99.
+    """
 
     exit_status = 2
 
@@ -35,12 +53,30 @@ class OptionNeeded(InputError):
 
 
 class InfeasibleError(LpmdpError):
-    """No policy meets the limits. `result` says which of them conflict."""
+    """No policy meets the limits. `result` says which of them conflict.
+
+    Examples
+    --------
+    >>> try:
+    ...     lpmdp.solve("forklift", [lpmdp.Budget(300)])
+    ... except lpmdp.InfeasibleError as error:
+    ...     print(error.result.conflict)
+    ['budget']
+    """
 
     exit_status = 3
 
 
 class SolverError(LpmdpError):
-    """The solver failed, or an answer did not pass its checks."""
+    """The solver failed, or an answer did not pass its checks.
+
+    Examples
+    --------
+    >>> try:
+    ...     lpmdp.verify("machine", lpmdp.solve("machine").to_dict() | {"cost_rate": 1})
+    ... except lpmdp.SolverError as error:
+    ...     print(error.result.passed)
+    False
+    """
 
     exit_status = 4

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic_core import ErrorDetails
 
 from lpmdp.base.errors import InputError
 from lpmdp.base.words import quoted, suggestion
@@ -15,27 +16,27 @@ FILL_IN = "FILL IN"
 """Stands, in a model file that lpmdp wrote, for a figure that the user must give."""
 
 
-def _not_a_flag(value: Any) -> Any:
+def _not_a_flag(value: object) -> object:
     if isinstance(value, bool):
         raise InputError(f"{str(value).lower()} is not a number. Write a number.")
     return value
 
 
-def _as_label(value: Any) -> Any:
+def _as_label(value: object) -> object:
     return str(value) if isinstance(value, int | float | np.number) and not isinstance(value, bool) else value
 
 
-def _split(given: Any) -> Any:
+def _split(given: object) -> object:
     if isinstance(given, str):
         return [name.strip() for name in given.split(",")]
     return [given] if isinstance(given, int | float) else given
 
 
-def as_list(given: Any) -> Any:
+def as_list(given: object) -> Any:
     return [given] if isinstance(given, str) else given
 
 
-def _as_day(given: Any) -> Any:
+def _as_day(given: object) -> object:
     return given.isoformat() if isinstance(given, date) else _as_label(given)
 
 
@@ -62,7 +63,7 @@ else:  # pydantic does not export it
 class _Checked(ModelMetaclass):
     """Raises lpmdp's error where a user calls the class. Nested tables are not called, so their faults add up."""
 
-    def __call__(cls, *arguments: Any, **keys: Any) -> Any:
+    def __call__(cls, *arguments: object, **keys: object) -> object:
         try:
             return super().__call__(*arguments, **keys)
         except ValidationError as error:
@@ -72,7 +73,9 @@ class _Checked(ModelMetaclass):
 class Keys(BaseModel, metaclass=_Checked):
     """A frozen table of keys. Unknown keys, NaN and infinity are refused."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True, use_attribute_docstrings=True
+    )
 
     def one_of(self, *names: str) -> str:
         """The one of these keys that is given."""
@@ -86,15 +89,15 @@ class Keys(BaseModel, metaclass=_Checked):
 K = typing.TypeVar("K", bound=Keys)
 
 
-def checked(model: type[K], given: Mapping[str, Any], source: str) -> K:
+def checked(model: type[K], given: Mapping[str, object], source: str, context: object = None) -> K:
     """The keys, or an error that calls them by the name of their `source`."""
     try:
-        return model.model_validate(given)
+        return model.model_validate(given, context=context)
     except ValidationError as error:
         raise InputError(explain(error, model, given, source)) from None
 
 
-def explain(error: ValidationError, model: Any, given: Mapping[str, Any], source: str) -> str:
+def explain(error: ValidationError, model: object, given: Mapping[str, object], source: str) -> str:
     """One line for each key at fault."""
     faults: dict[tuple[str | int, ...], tuple[int, str]] = {}
     meant = set()
@@ -134,7 +137,7 @@ def _key_path(location: tuple[str | int, ...], given: Any, keep_last: bool) -> t
     return (*path, location[-1]) if keep_last else tuple(path)
 
 
-def _known_keys(annotation: Any, path: tuple[str | int, ...]) -> list[str]:
+def _known_keys(annotation: object, path: tuple[str | int, ...]) -> list[str]:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         fields = {field.alias or name: field.annotation for name, field in annotation.model_fields.items()}
         return _known_keys(fields.get(str(path[0])), path[1:]) if path else list(fields)
@@ -142,12 +145,12 @@ def _known_keys(annotation: Any, path: tuple[str | int, ...]) -> list[str]:
     return [key for part in typing.get_args(annotation) for key in _known_keys(part, inner)]
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     text = quoted(value) if isinstance(value, str) else repr(value)
     return text if len(text) < 60 else f"{text[:56]} ..."
 
 
-def _rule(fault: Mapping[str, Any]) -> str:
+def _rule(fault: ErrorDetails) -> str:
     if fault["input"] == FILL_IN:
         return "that marks a figure which the records did not give. Write a number there"
     if fault["type"] in ("model_type", "dict_type"):

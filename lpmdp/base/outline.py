@@ -11,6 +11,8 @@ from typing import Any, Literal
 from lpmdp.base.arrays import Floats
 from lpmdp.base.version import versions
 
+Json = dict[str, Any]
+"""A JSON object."""
 Numbers = Sequence[float] | Floats
 
 
@@ -23,7 +25,9 @@ class Table:
     units: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
-    def of_rows(cls, title: str, rows: Sequence[Mapping[str, Any]], units: Mapping[str, str] | None = None) -> "Table":
+    def of_rows(
+        cls, title: str, rows: Sequence[Mapping[str, object]], units: Mapping[str, str] | None = None
+    ) -> "Table":
         names = dict.fromkeys(name for row in rows for name in row)
         return cls(title, {name: [row.get(name) for row in rows] for name in names}, units or {})
 
@@ -34,10 +38,10 @@ class Table:
     def headers(self) -> list[str]:
         return [f"{name} ({unit})" if (unit := self.units.get(name)) else name for name in self.columns]
 
-    def rows(self, most: int | None = None) -> list[tuple[Any, ...]]:
+    def rows(self, most: int | None = None) -> list[tuple[object, ...]]:
         return list(zip(*(column[:most] for column in self.columns.values()), strict=True))
 
-    def records(self) -> list[dict[str, Any]]:
+    def records(self) -> list[Json]:
         return [dict(zip(self.columns, row, strict=True)) for row in self.rows()]
 
 

@@ -4,6 +4,7 @@ import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from enum import Enum
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +21,7 @@ class Result(ABC):
     """A subclass supplies the underscored methods; the writers in `lpmdp.report` read them."""
 
     @abstractmethod
-    def _content(self) -> Mapping[str, Any]:
+    def _content(self) -> Mapping[str, object]:
         """The members of the JSON object."""
 
     @abstractmethod
@@ -41,7 +42,7 @@ class Result(ABC):
     def _succeeded(self) -> bool:
         return True
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         """The result as strict JSON data: None stands for what is absent or unbounded."""
         return {"format": RESULT_FORMAT, **strict(self._content())}
 
@@ -68,10 +69,12 @@ class Result(ABC):
         return fragment(self._outline())
 
 
-def strict(value: Any) -> Any:
+def strict(value: object) -> Any:
     """Plain Python data in place of NumPy's, and None in place of NaN and infinity."""
     if isinstance(value, float):
         return float(value) + 0.0 if math.isfinite(value) else None
+    if isinstance(value, Enum):
+        return value.value
     if isinstance(value, str | int) or value is None:
         return value
     if isinstance(value, Mapping):

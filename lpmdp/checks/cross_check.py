@@ -1,6 +1,6 @@
 """The second opinion: value iteration from zero must enclose the linear program's answer.
 
-With limits it runs on the costs plus the measures at their prices. Its optimum, less what the bounds are worth, is a
+With limits it runs on the Lagrangian at the optimal multipliers. Its optimum, less what the bounds are worth, is a
 lower bound on the cost of any policy within the limits, and the answer must be at that bound.
 """
 
@@ -11,11 +11,11 @@ import numpy as np
 from lpmdp.base import clock
 from lpmdp.base.arrays import inner, largest
 from lpmdp.base.words import counted, figure
+from lpmdp.checks.bellman import lagrangian
 from lpmdp.checks.certificate import value_scale
-from lpmdp.dp.value_iteration import backward_induction, multichain_iteration, value_iteration
+from lpmdp.checks.value_iteration import backward_induction, multichain_iteration, value_iteration
 from lpmdp.mdp.answer import Optimum
 from lpmdp.mdp.check import TOLERANCE, Check
-from lpmdp.mdp.limits import priced_bounds, priced_cost
 
 # A small model may take a fixed amount of work, so that its result is the same on every run.
 _SMALL_MODEL = 200_000
@@ -28,9 +28,9 @@ _TIME_SHARE = 1.3
 def cross_check(optimum: Optimum, solve_seconds: float = 0.0, *, optimal: bool = True) -> Check:
     """With `optimal` false, only the dual bound is checked, and not that the plan reaches it."""
     plan, mdp = optimum.plan, optimum.plan.mdp
-    cost, worth = priced_cost(mdp.cost, optimum.rows, optimum.prices), priced_bounds(optimum.rows, optimum.prices)
+    cost, worth = lagrangian(mdp.cost, optimum.rows, optimum.multipliers)
     size, weight = value_scale(optimum), float(mdp.start.sum())
-    claimed = optimum.priced_values if optimum.rows or not optimal else plan.values
+    claimed = optimum.lagrangian_values if optimum.rows or not optimal else plan.values
     deadline = time.perf_counter() + _TIME_SHARE * solve_seconds
 
     def may_go_on(sweeps: int) -> bool:

@@ -5,25 +5,25 @@ cost. The policy drawn from it is then evaluated exactly, and must reach that bo
 """
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from flint import fmpq, fmpq_mat
 
 from lpmdp.base.errors import InputError
+from lpmdp.base.outline import Json
 from lpmdp.base.words import counted
 from lpmdp.checks.fractions import Fractions, fractions_of, rational
 from lpmdp.checks.rational import solve_rational, solved
 from lpmdp.mdp.answer import Optimum, Policy
 from lpmdp.mdp.check import Check
+from lpmdp.mdp.exact_pairs import ExactPairs
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.policy_kernel import PolicyKernel
 from lpmdp.mdp.structure import closed_classes, end_components
-from lpmdp.mdp.typed import TypedPairs
 
 MOST_STATES, MOST_NONZEROS = 500, 500_000
 
-Chances = dict[int, Any]
+Chances = dict[int, fmpq]
 """A policy: the exact probability of each pair in use."""
 
 
@@ -34,10 +34,10 @@ class Proof:
     check: Check
     policy: Policy
     moved: bool = False
-    figures: dict[str, Any] = field(default_factory=dict)
+    figures: Json = field(default_factory=dict)
 
 
-def prove(optimum: Optimum, typed: TypedPairs | None) -> Proof | None:
+def prove(optimum: Optimum, typed: ExactPairs | None) -> Proof | None:
     """None if time runs out."""
     mdp, given = optimum.plan.mdp, optimum.plan.policy
     if mdp.stages is not None:
@@ -61,9 +61,9 @@ def prove(optimum: Optimum, typed: TypedPairs | None) -> Proof | None:
     ):
         return Proof(Check(False, "the policy drawn from the exact optimum does not reach it"), given)
 
-    sign, prices = int(mdp.sign), [fmpq(0)] * len(optimum.rows)
+    sign, multipliers = int(mdp.sign), [fmpq(0)] * len(optimum.rows)
     for side, dual in zip(data.sides, vertex.duals[len(vertex.duals) - len(data.sides) :], strict=True):
-        prices[side.row] += sign * data.rate_factor * dual / side.per_total
+        multipliers[side.row] += sign * data.rate_factor * dual / side.per_total
     rows = policy.columns(mdp) | {"probability": list(map(str, chances.values()))}
     figures = {
         "cost_rate": str(sign * data.rate_factor * cost),
@@ -71,7 +71,7 @@ def prove(optimum: Optimum, typed: TypedPairs | None) -> Proof | None:
         "values": {label: str(sign * value) for label, value in zip(mdp.states.texts, values, strict=True)},
         "policy": [dict(zip(rows, row, strict=True)) for row in zip(*rows.values(), strict=True)],
         "constraints": [
-            {"name": row.name, "shadow_price": str(p)} for row, p in zip(optimum.rows, prices, strict=True)
+            {"name": row.name, "shadow_price": str(p)} for row, p in zip(optimum.rows, multipliers, strict=True)
         ],
         "data": "as typed" if data.as_typed else "as stored",
     }
@@ -112,7 +112,7 @@ class _Program:
         self.columns += [{first_side + k: fmpq(1)} for k in range(len(data.sides))]
         self.cost = [data.cost[pair] for pair in self._x] + [fmpq(0)] * (len(self._y) + len(data.sides))
 
-    def _flow(self, pair: int, first_row: int) -> dict[int, Any]:
+    def _flow(self, pair: int, first_row: int) -> dict[int, fmpq]:
         column = {first_row + state: -weight for state, weight in self._data.kernel[pair].items()}
         column[first_row + self._state[pair]] = column.get(first_row + self._state[pair], 0) + fmpq(1)
         return column
@@ -123,12 +123,12 @@ class _Program:
         pairs = [at for at, pair in enumerate(self._x + self._y) if pair in used]
         sides = self._data.sides
         leaned = [
-            optimum.prices[side.row] * optimum.rows[side.row].factor * (1 if side.per_total > 0 else -1) > 0
+            optimum.multipliers[side.row] * optimum.rows[side.row].factor * (1 if side.per_total > 0 else -1) > 0
             for side in sides
         ]
         return pairs + [first_slack + k for k in sorted(range(len(sides)), key=leaned.__getitem__)]
 
-    def policy(self, x: dict[int, Any], given: Policy) -> Chances:
+    def policy(self, x: dict[int, fmpq], given: Policy) -> Chances:
         """In proportion to x; where a state has none, to y; and where it has neither, as the given policy does."""
         layers: list[dict[int, Chances]] = [{}, {}, {}]
         for column, value in x.items():
@@ -141,7 +141,7 @@ class _Program:
         return dict(sorted((pair, weight / sum(own.values())) for own in by_state for pair, weight in own.items()))
 
 
-def _evaluated(mdp: MDP, data: Fractions, chances: Chances, policy: Policy) -> list[tuple[Any, list[Any]]]:
+def _evaluated(mdp: MDP, data: Fractions, chances: Chances, policy: Policy) -> list[tuple[fmpq, list[fmpq]]]:
     """For the cost and then each side of a limit: the policy's total from the start, and its values by state."""
     count, state_of = mdp.state_count, dict(zip(chances, mdp.state_of(policy.pairs).tolist(), strict=True))
     classes = closed_classes(PolicyKernel(mdp, policy).matrix()) if mdp.average else np.zeros(0, dtype=int)

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 from flint import fmpq
 
+from lpmdp.mdp.exact_pairs import ExactPair, ExactPairs
 from lpmdp.mdp.limits import Row
 from lpmdp.mdp.model import MDP
-from lpmdp.mdp.typed import TypedPair, TypedPairs
 from lpmdp.tables.numbers import as_typed
 
 
@@ -19,33 +18,33 @@ class Side:
     """One bound of a limit, as amounts·x ≤ bound. The user's bound moves by `per_total` for each unit of this one."""
 
     row: int
-    amounts: list[Any]
-    bound: Any
-    per_total: Any
+    amounts: list[fmpq]
+    bound: fmpq
+    per_total: fmpq
 
 
 @dataclass(frozen=True)
 class Fractions:
     """`kernel` holds each pair's discounted row. `as_typed` says that nothing was rounded on the way from the user."""
 
-    cost: list[Any]
-    duration: list[Any]
-    kernel: list[dict[int, Any]]
-    start: list[Any]
-    rate_factor: Any
+    cost: list[fmpq]
+    duration: list[fmpq]
+    kernel: list[dict[int, fmpq]]
+    start: list[fmpq]
+    rate_factor: fmpq
     sides: list[Side]
     as_typed: bool
 
 
-def rational(number: float | Fraction | int) -> Any:
+def rational(number: float | Fraction | int) -> fmpq:
     exact = as_typed(float(number)) if isinstance(number, float | np.floating) else Fraction(number)
     return fmpq(int(exact.numerator), int(exact.denominator))
 
 
-def fractions_of(mdp: MDP, rows: Sequence[Row], typed: TypedPairs | None) -> Fractions:
+def fractions_of(mdp: MDP, rows: Sequence[Row], typed: ExactPairs | None) -> Fractions:
     factor = mdp.objective.typed_factor if mdp.average or not mdp.continuous else None
     pairs = _typed(mdp, typed) if typed else _stored(mdp)
-    keeps = [1 - rational(leak) for leak in mdp.leak] if factor is None else [rational(factor)] * mdp.pair_count
+    keeps = [1 - rational(stop) if factor is None else rational(factor) for stop in mdp.stop_probability]
     kernel = []
     for pair, keep in zip(pairs, keeps, strict=True):
         weights = {mdp.states.positions[label]: rational(weight) for label, weight in pair.successors.items() if weight}
@@ -54,11 +53,8 @@ def fractions_of(mdp: MDP, rows: Sequence[Row], typed: TypedPairs | None) -> Fra
     rate_factor = rational(mdp.rate_factor) if factor is None or mdp.average else 1 - rational(factor)
 
     given = mdp.objective.start
-    start = (
-        [rational(given.get(label, 0.0)) for label in mdp.states.texts]
-        if isinstance(given, dict)
-        else list(map(rational, mdp.start))
-    )
+    shares = [given.get(label, 0.0) for label in mdp.states.texts] if isinstance(given, dict) else mdp.start
+    start = [rational(share) for share in shares]
     sides = []
     for k, row in enumerate(rows):
         assert row.limit is not None
@@ -81,7 +77,7 @@ def fractions_of(mdp: MDP, rows: Sequence[Row], typed: TypedPairs | None) -> Fra
     )
 
 
-def _typed(mdp: MDP, typed: TypedPairs) -> list[TypedPair]:
+def _typed(mdp: MDP, typed: ExactPairs) -> list[ExactPair]:
     every = np.arange(mdp.pair_count)
     return [
         typed[mdp.states.texts[s], mdp.actions.texts[a]]
@@ -89,10 +85,10 @@ def _typed(mdp: MDP, typed: TypedPairs) -> list[TypedPair]:
     ]
 
 
-def _stored(mdp: MDP) -> list[TypedPair]:
+def _stored(mdp: MDP) -> list[ExactPair]:
     matrix, names = mdp.kernel.matrix().tocoo(), mdp.states.texts
     pairs = [
-        TypedPair(
+        ExactPair(
             as_typed(float(mdp.cost[at])),
             as_typed(float(mdp.duration[at])),
             {name: as_typed(float(amounts[at])) for name, amounts in mdp.measures.items()},

@@ -5,15 +5,14 @@ any cost that would stop it raised for the while, and the primal method then fin
 """
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from flint import fmpq, fmpq_mat, fmpz, nmod_mat
 
 from lpmdp.base import clock
 
-Column = Mapping[int, Any]
+Column = Mapping[int, fmpq]
 _PRIME = 2**61 - 1
 
 
@@ -21,13 +20,13 @@ _PRIME = 2**61 - 1
 class Vertex:
     """`x` holds the basic columns' values. It is None if the program has no solution."""
 
-    x: dict[int, Any] | None
-    duals: list[Any]
+    x: dict[int, fmpq] | None
+    duals: list[fmpq]
     pivots: int
 
 
 def solve_rational(
-    columns: Sequence[Column], cost: Sequence[Any], right: Sequence[Any], preferred: Sequence[int]
+    columns: Sequence[Column], cost: Sequence[fmpq], right: Sequence[fmpq], preferred: Sequence[int]
 ) -> Vertex | None:
     """Start from the first independent columns of `preferred`, then of the rest. None if time runs out."""
     # Whole columns keep the numbers short, since each has a denominator of its own.
@@ -38,7 +37,7 @@ def solve_rational(
     cost = [each * scale for each, scale in zip(cost, scales, strict=True)]
     basis, rows = _first_basis(whole, len(right), list(dict.fromkeys([*preferred, *range(len(columns))])))
 
-    def spread(by_kept_row: Sequence[Any]) -> list[Any]:
+    def spread(by_kept_row: Sequence[fmpq]) -> list[fmpq]:
         full = dict(zip(rows, by_kept_row, strict=True))
         return [full.get(row, fmpq(0)) for row in range(len(right))]
 
@@ -75,15 +74,15 @@ def solve_rational(
     raise AssertionError("unreachable")
 
 
-def solved(matrix: Any, right: Sequence[Any]) -> list[Any]:
+def solved(matrix: fmpq_mat, right: Sequence[fmpq]) -> list[fmpq]:
     return list(matrix.solve(fmpq_mat(len(right), 1, list(right))).entries())
 
 
-def _dot(by_row: Sequence[Any], column: Column) -> Any:
+def _dot(by_row: Sequence[fmpq], column: Column) -> fmpq:
     return sum((by_row[row] * entry for row, entry in column.items()), fmpz(0))
 
 
-def _common_denominator(numbers: Any) -> Any:
+def _common_denominator(numbers: Iterable[fmpq]) -> fmpz:
     denominator = fmpz(1)
     for number in numbers:
         if denominator % number.q:
@@ -91,7 +90,7 @@ def _common_denominator(numbers: Any) -> Any:
     return denominator
 
 
-def _over_one_denominator(numbers: Sequence[Any]) -> tuple[list[Any], Any]:
+def _over_one_denominator(numbers: Sequence[fmpq]) -> tuple[list[fmpz], fmpz]:
     """Sums of long fractions spend their time on common factors; sums of whole numbers do not."""
     denominator = _common_denominator(numbers)
     return [number.p * (denominator // number.q) for number in numbers], denominator
@@ -100,14 +99,14 @@ def _over_one_denominator(numbers: Sequence[Any]) -> tuple[list[Any], Any]:
 def _first_basis(columns: Sequence[Column], height: int, order: list[int]) -> tuple[list[int], list[int]]:
     """Independent columns and rows. What is independent modulo a prime is independent."""
 
-    def leading(matrix: Any) -> list[int]:
+    def leading(matrix: nmod_mat) -> list[int]:
         echelon, rank = matrix.rref()
         found = [-1]
         for row in range(rank):
             found.append(next(j for j in range(found[-1] + 1, echelon.ncols()) if echelon[row, j]))
         return found[1:]
 
-    def residues(chosen: Sequence[int]) -> Any:
+    def residues(chosen: Sequence[int]) -> nmod_mat:
         matrix = nmod_mat(len(chosen), height, _PRIME)
         for at, j in enumerate(chosen):
             for row, entry in columns[j].items():

@@ -13,7 +13,7 @@ import numpy as np
 from lpmdp.base import clock
 from lpmdp.base.arrays import Floats, Ints
 from lpmdp.base.errors import InputError
-from lpmdp.mdp.answer import Plan
+from lpmdp.mdp.answer import EvaluatedPolicy
 from lpmdp.mdp.outcome import Outcome, Step
 
 FORGOTTEN = 1e-5
@@ -39,15 +39,14 @@ class Runs:
 
     @property
     def standard_error(self) -> float:
-        return float(
-            np.std(self.cost - self.mean * self.time, ddof=1) / abs(self.time.mean()) / math.sqrt(len(self.cost))
-        )
+        deviation = np.std(self.cost - self.mean * self.time, ddof=1)
+        return float(deviation / abs(self.time.mean()) / math.sqrt(len(self.cost)))
 
 
 class Simulator:
     """A run follows one asset, or every asset of a fleet."""
 
-    def __init__(self, plan: Plan, step: Step | None, seed: int) -> None:
+    def __init__(self, plan: EvaluatedPolicy, step: Step | None, seed: int) -> None:
         mdp = self._mdp = plan.mdp
         self._plan, self._step, self._random = plan, step or self._matrix_step, np.random.default_rng(seed)
         self._cumulative = np.cumsum(plan.policy.probability)
@@ -67,11 +66,9 @@ class Simulator:
         """With no count, enough for the target's standard error, within a bound on the work."""
         runs = self._batches(count or max(_FIRST_WALKERS // self.assets, _FEWEST_RUNS))
         most = int(_MOST_WORK / (self.assets * self.steps))
-        while (
-            count is None
-            and (done := len(runs.cost)) < most
-            and runs.standard_error > TARGET_ERROR * abs(runs.mean) > 0
-        ):
+        while count is None and (done := len(runs.cost)) < most:
+            if not runs.standard_error > TARGET_ERROR * abs(runs.mean) > 0:
+                break
             wanted = 1.1 * done * (runs.standard_error / (TARGET_ERROR * runs.mean)) ** 2
             more = self._batches(math.ceil(min(wanted, most)) - done)
             runs = Runs(np.append(runs.cost, more.cost), np.append(runs.time, more.time))
@@ -82,13 +79,11 @@ class Simulator:
         ends = np.arange(1, (self._periods or _PROFILE_STEPS) + 1) * (self._mean_step if self._mdp.continuous else 1.0)
         runs = max(2 * _FIRST_WALKERS // self.assets, 2)
         totals: dict[str, Floats] = {}
-        for _, began, outcome in self._walk(
-            self._starts(runs, self._mdp.start), self._periods or _MOST_STEPS, ends[-1]
-        ):
+        starts = self._starts(runs, self._mdp.start)
+        for _, began, outcome in self._walk(starts, self._periods or _MOST_STEPS, ends[-1]):
             # What happens within a step is spread evenly over it.
-            share = ((ends - began[:, None]) / np.maximum(outcome.elapsed, 1e-300 + 1e-12 * ends[0])[:, None]).clip(
-                0, 1
-            )
+            elapsed = np.maximum(outcome.elapsed, 1e-300 + 1e-12 * ends[0])
+            share = ((ends - began[:, None]) / elapsed[:, None]).clip(0, 1)
             totals = {name: totals.get(name, 0.0) + amounts @ share for name, amounts in outcome.counts.items()}
         return {"time": ends} | {name: np.diff(total, prepend=0) / (runs * ends[0]) for name, total in totals.items()}
 
@@ -107,9 +102,8 @@ class Simulator:
             cost[going] += outcome.cost * np.exp(-rate * began)
             time[going] += outcome.elapsed
             clock.progress(f"simulating: {done:,} of {wanted:,} runs done")
-        return cost.reshape(runs, -1).sum(axis=1), mdp.sign * (
-            time if mdp.average else np.full(runs, 1 / mdp.rate_factor)
-        )
+        span = time if mdp.average else np.full(runs, 1 / mdp.rate_factor)
+        return cost.reshape(runs, -1).sum(axis=1), mdp.sign * span
 
     def _starts(self, runs: int, weights: Floats) -> Ints:
         if self.assets > 1:
@@ -130,7 +124,7 @@ class Simulator:
 
     def _choose(self, state: Ints) -> Ints:
         policy = self._plan.policy
-        if not policy.mixes(self._mdp):
+        if not policy.is_randomised(self._mdp):
             return policy.pairs[state]
         drawn = np.searchsorted(self._cumulative, state + self._random.random(len(state)))
         return policy.pairs[drawn.clip(self._first[state], self._first[state + 1] - 1)]

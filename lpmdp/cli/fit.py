@@ -1,13 +1,15 @@
 """The `fit` commands, and `prepare`. Each passes its options on by name."""
 
-from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+from typer.models import OptionInfo
 
 import lpmdp
-from lpmdp.cli.options import Json, Outs, settings_of
-from lpmdp.cli.running import deliver
+from lpmdp.cli.options import settings_of, with_output
+
+if TYPE_CHECKING:
+    from lpmdp.base.result import Result
 
 app = typer.Typer(help="Model parameters from your own records.", no_args_is_help=True, rich_markup_mode=None)
 
@@ -15,11 +17,11 @@ Text = str | None
 Texts = list[str] | None
 
 
-def _column(meaning: str, *flag: str) -> Any:
+def _column(meaning: str, *flag: str) -> OptionInfo:
     return typer.Option(*flag, metavar="COLUMN", help=f"The column {meaning}.")
 
 
-def _values(meaning: str) -> Any:
+def _values(meaning: str) -> OptionInfo:
     return typer.Option(metavar="A,B", help=f"{meaning}.")
 
 
@@ -40,23 +42,21 @@ By = Annotated[Text, _column("of groups, each of which gets a fit of its own")]
 Ignore = Annotated[Texts, typer.Option(metavar="COLUMN", help="A column that has no role. Repeatable.")]
 
 
-def _given(context: typer.Context, *own: str) -> dict[str, Any]:
+def _given(context: typer.Context, *own: str) -> dict[str, object]:
     """The options that were given, but for the command line's `own`."""
     given = {name: value for name, value in context.params.items() if name not in ("as_json", "outs", *own)}
     return {name: value for name, value in given.items() if value is not None and value is not False and value != ()}
 
 
-def _fit(context: typer.Context, file: str, as_json: bool, outs: list[Path] | None) -> None:
-    def work() -> Any:
-        options = _given(context, "file")
-        if "fix" in options:
-            options["fix"] = settings_of(options["fix"])
-        return lpmdp.fit(str(context.command.name), file, **options)
-
-    deliver(work, as_json, outs)
+def _fit(context: typer.Context, file: str) -> "Result":
+    options = _given(context, "file")
+    if "fix" in options:
+        options["fix"] = settings_of(context.params["fix"])
+    return lpmdp.fit(str(context.command.name), file, **options)
 
 
 @app.command()
+@with_output
 def lifetimes(
     context: typer.Context,
     file: Records,
@@ -76,14 +76,13 @@ def lifetimes(
     where: Where = None,
     by: By = None,
     ignore: Ignore = None,
-    as_json: Json = False,
-    outs: Outs = None,
-) -> None:
+) -> "Result":
     """A life distribution, with any censoring and late entry."""
-    _fit(context, file, as_json, outs)
+    return _fit(context, file)
 
 
 @app.command()
+@with_output
 def repairs(
     context: typer.Context,
     file: Records,
@@ -107,14 +106,13 @@ def repairs(
     where: Where = None,
     by: By = None,
     ignore: Ignore = None,
-    as_json: Json = False,
-    outs: Outs = None,
-) -> None:
+) -> "Result":
     """The power-law process, under minimal or imperfect repair."""
-    _fit(context, file, as_json, outs)
+    return _fit(context, file)
 
 
 @app.command()
+@with_output
 def inspections(
     context: typer.Context,
     file: Records,
@@ -134,14 +132,13 @@ def inspections(
     where: Where = None,
     by: By = None,
     ignore: Ignore = None,
-    as_json: Json = False,
-    outs: Outs = None,
-) -> None:
+) -> "Result":
     """Wear rates, from inspections at uneven gaps."""
-    _fit(context, file, as_json, outs)
+    return _fit(context, file)
 
 
 @app.command()
+@with_output
 def costs(
     context: typer.Context,
     file: Records,
@@ -152,13 +149,12 @@ def costs(
     where: Where = None,
     by: By = None,
     ignore: Ignore = None,
-    as_json: Json = False,
-    outs: Outs = None,
-) -> None:
+) -> "Result":
     """Upkeep by age."""
-    _fit(context, file, as_json, outs)
+    return _fit(context, file)
 
 
+@with_output
 def prepare(
     context: typer.Context,
     register: Annotated[str, typer.Argument(help="A table with a row for each asset.")],
@@ -180,9 +176,6 @@ def prepare(
     until: Until = None,
     date_format: DateFormat = None,
     ignore: Ignore = None,
-    as_json: Json = False,
-    outs: Outs = None,
-) -> None:
+) -> "Result":
     """Turn an asset register and a work-order log into models, and a fleet that solves."""
-    options = _given(context, "register", "orders", "folder")
-    deliver(lambda: lpmdp.prepare(register, orders, folder, **options), as_json, outs)
+    return lpmdp.prepare(register, orders, folder, **_given(context, "register", "orders", "folder"))

@@ -3,27 +3,19 @@
 import io
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import lpmdp
 from lpmdp.cli import fit
-from lpmdp.cli.options import (
-    Availability,
-    Budget,
-    Exact,
-    Json,
-    Limits,
-    ModelName,
-    Outs,
-    Settings,
-    TimeLimit,
-    limits_of,
-    problem_of,
-    settings_of,
-)
-from lpmdp.cli.running import deliver, exit_soon_after_interrupt, guarded
+from lpmdp.cli.options import Exact, ModelName, Settings, TimeLimit, settings_of, with_model, with_output
+from lpmdp.cli.running import exit_soon_after_interrupt, guarded
+
+if TYPE_CHECKING:
+    from lpmdp.base.result import Result
+    from lpmdp.problems.problem import Problem
+    from lpmdp.solving.context import Constraints
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 app.add_typer(fit.app, name="fit")
@@ -52,34 +44,27 @@ def main(
 
 
 @app.command()
+@with_output
+@with_model
 def solve(
-    model: ModelName,
-    settings: Settings = None,
-    budget: Budget = None,
-    availability: Availability = None,
-    limits: Limits = None,
+    problem: "Problem",
+    limits: "Constraints",
     deterministic: Annotated[bool, typer.Option("--deterministic", help="Never mix actions by chance.")] = False,
     exact: Exact = False,
     time_limit: TimeLimit = None,
     method: Annotated[str, typer.Option(help="auto, lp or decomposition.")] = "auto",
     cross_check: Annotated[bool, typer.Option(help="Check the answer by value iteration.")] = True,
-    as_json: Json = False,
-    outs: Outs = None,
-) -> None:
+) -> "Result":
     """The optimal policy, checked."""
-
-    def work() -> "lpmdp.Solution":
-        problem, constraints = problem_of(model, settings), limits_of(budget, availability, limits)
-        how = {"deterministic": deterministic, "exact": exact, "cross_check": cross_check}
-        return lpmdp.solve(problem, constraints, method=method, time_limit=time_limit, **how)
-
-    deliver(work, as_json, outs)
+    how = {"deterministic": deterministic, "exact": exact, "cross_check": cross_check}
+    return lpmdp.solve(problem, limits, method=method, time_limit=time_limit, **how)
 
 
 @app.command()
-def examples(as_json: Json = False, outs: Outs = None) -> None:
+@with_output
+def examples() -> "Result":
     """List the bundled models."""
-    deliver(lambda: lpmdp.examples(), as_json, outs)
+    return lpmdp.examples()
 
 
 @app.command()
@@ -89,115 +74,85 @@ def init(
 ) -> None:
     """Copy a bundled model, with its data, to edit."""
     with guarded():
-        from lpmdp.files.examples import next_step
+        from lpmdp.problems.loading.examples import next_step
 
         print(next_step(name, lpmdp.init(name, folder)))
 
 
 @app.command()
+@with_output
+@with_model
 def frontier(
-    model: ModelName,
+    problem: "Problem",
+    limits: "Constraints",
     measure: Annotated[str, typer.Option(help="The measure to limit.")] = "spend",
     at_least: Annotated[
         bool, typer.Option("--at-least", help="Limit it from below, as availability always is.")
     ] = False,
-    settings: Settings = None,
-    budget: Budget = None,
-    availability: Availability = None,
-    limits: Limits = None,
     time_limit: TimeLimit = None,
-    as_json: Json = False,
-    outs: Outs = None,
-) -> None:
+) -> "Result":
     """Least cost against a limit on one measure."""
-    deliver(
-        lambda: lpmdp.frontier(
-            problem_of(model, settings),
-            measure,
-            limits_of(budget, availability, limits),
-            at_least=at_least,
-            time_limit=time_limit,
-        ),
-        as_json,
-        outs,
-    )
+    return lpmdp.frontier(problem, measure, limits, at_least=at_least, time_limit=time_limit)
 
 
 @app.command()
+@guarded()
+@with_model
 def export(
-    model: ModelName,
+    problem: "Problem",
+    limits: "Constraints",
     file: Annotated[Path, typer.Argument(help="A .lp, .mps or .xlsx file, or a folder for a table model.")],
-    settings: Settings = None,
-    budget: Budget = None,
-    availability: Availability = None,
-    limits: Limits = None,
 ) -> None:
     """Write the linear program, or the MDP as tables."""
-    with guarded():
-        written = lpmdp.export(problem_of(model, settings), file, limits_of(budget, availability, limits))
-        print(f"Wrote {', '.join(map(str, written))}.")
+    print(f"Wrote {', '.join(map(str, lpmdp.export(problem, file, limits)))}.")
 
 
 @app.command()
+@with_output
 def verify(
     model: ModelName,
     result: Annotated[Path, typer.Argument(metavar="RESULT.json", help="A result that solve saved.")],
     settings: Settings = None,
     exact: Exact = False,
-    as_json: Json = False,
-    outs: Outs = None,
-) -> None:
+) -> "Result":
     """Check a saved result, without a solver."""
-    deliver(lambda: lpmdp.verify(model, result, exact=exact, settings=settings_of(settings)), as_json, outs)
+    return lpmdp.verify(model, result, exact=exact, settings=settings_of(settings))
 
 
 @app.command()
+@with_output
+@with_model
 def evaluate(
-    model: ModelName,
+    problem: "Problem",
+    limits: "Constraints",
     policy: Annotated[
         str, typer.Argument(metavar="POLICY.csv", help="state, action; optionally interval, probability.")
     ],
-    settings: Settings = None,
-    budget: Budget = None,
-    availability: Availability = None,
-    limits: Limits = None,
-    as_json: Json = False,
-    outs: Outs = None,
-) -> None:
+) -> "Result":
     """What a given policy costs, and what it loses against the best."""
-    deliver(
-        lambda: lpmdp.evaluate(problem_of(model, settings), policy, limits_of(budget, availability, limits)),
-        as_json,
-        outs,
-    )
+    return lpmdp.evaluate(problem, policy, limits)
 
 
 @app.command()
+@with_output
+@with_model
 def simulate(
-    model: ModelName,
+    problem: "Problem",
+    limits: "Constraints",
     policy: Annotated[str | None, typer.Option(metavar="POLICY.csv", help="By default, the optimal policy.")] = None,
     seed: Annotated[int, typer.Option(help="The same seed gives the same runs.")] = 0,
     runs: Annotated[int | None, typer.Option(help="By default, enough for a standard error of 0.4%.")] = None,
-    settings: Settings = None,
-    budget: Budget = None,
-    availability: Availability = None,
-    limits: Limits = None,
-    as_json: Json = False,
-    outs: Outs = None,
-) -> None:
+) -> "Result":
     """The spread of outcomes, by Monte Carlo."""
-    deliver(
-        lambda: lpmdp.simulate(
-            problem_of(model, settings), policy, limits_of(budget, availability, limits), seed=seed, runs=runs
-        ),
-        as_json,
-        outs,
-    )
+    return lpmdp.simulate(problem, policy, limits, seed=seed, runs=runs)
 
 
 @app.command()
+@with_output
+@with_model
 def sweep(
-    model: ModelName,
+    problem: "Problem",
+    limits: "Constraints",
     vary: Annotated[
         list[str], typer.Option(metavar="KEY=1,2,3|KEY=LO:HI:COUNT", help="A key and its values. Repeatable.")
     ],
@@ -205,30 +160,13 @@ def sweep(
     locate: Annotated[bool, typer.Option("--locate", help="Narrow each change of policy down by bisection.")] = False,
     jobs: Annotated[int | None, typer.Option(help="Processes to use. By default, one for each core.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
-    settings: Settings = None,
-    budget: Budget = None,
-    availability: Availability = None,
-    limits: Limits = None,
-    as_json: Json = False,
-    outs: Outs = None,
-) -> None:
+) -> "Result":
     """How the cost and the policy move with any keys."""
-    deliver(
-        lambda: lpmdp.sweep(
-            problem_of(model, settings),
-            vary,
-            limits_of(budget, availability, limits),
-            grid=grid,
-            locate=locate,
-            jobs=jobs,
-            scheduler=scheduler,
-        ),
-        as_json,
-        outs,
-    )
+    return lpmdp.sweep(problem, vary, limits, grid=grid, locate=locate, jobs=jobs, scheduler=scheduler)
 
 
 @app.command()
-def reproduce(as_json: Json = False, outs: Outs = None) -> None:
+@with_output
+def reproduce() -> "Result":
     """The four papers' tables, beside the exact figures."""
-    deliver(lambda: lpmdp.reproduce(), as_json, outs)
+    return lpmdp.reproduce()

@@ -1,19 +1,26 @@
 """The arguments that several commands share, and their translation into the library's terms."""
 
+import inspect
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
+import lpmdp
+from lpmdp.cli.running import deliver
+
 if TYPE_CHECKING:
-    from lpmdp.mdp.limits import Limit
-    from lpmdp.problems.problem import Problem
+    from lpmdp.base.result import Result
+
+T = TypeVar("T")
 
 ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A model file, or the name of a bundled model.")]
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the model. Repeatable.")
 ]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")]
 Outs = Annotated[
     list[Path] | None,
     typer.Option("--out", metavar="FILE", help="Save as .json, .csv, .xlsx, .html, .png or .svg. Repeatable."),
@@ -25,21 +32,46 @@ Exact = Annotated[bool, typer.Option("--exact", help="Prove optimality in ration
 TimeLimit = Annotated[float | None, typer.Option(metavar="SECONDS", help="Stop with the best found so far.")]
 
 
-def settings_of(texts: list[str] | None) -> dict[str, Any]:
-    from lpmdp.problems.settings import read_setting
+def settings_of(texts: list[str] | None) -> dict[str, object]:
+    from lpmdp.problems.loading.settings import read_setting
 
     return dict(map(read_setting, texts or []))
 
 
-def problem_of(model: str, settings: list[str] | None) -> "Problem":
-    from lpmdp.problems.kinds import load
+def with_output(work: "Callable[..., Result]") -> Callable[..., None]:
+    """The command that prints and saves what `work` returns."""
 
-    return load(model, settings_of(settings))
+    def command(*, as_json: AsJson = False, outs: Outs = None, **own: object) -> None:
+        deliver(partial(work, **own), as_json, outs)
+
+    return _joined(command, work)
 
 
-def limits_of(budget: float | None, availability: float | None, texts: list[str] | None) -> "list[Limit]":
-    from lpmdp.mdp import limits
+def with_model(work: Callable[..., T]) -> Callable[..., T]:
+    """Gives `work` its first two arguments: the problem and the limits that the command line names."""
 
-    given: list[limits.Limit] = [] if budget is None else [limits.Budget(budget)]
-    given += [] if availability is None else [limits.Availability(availability)]
-    return given + [limits.Limit.parse(text) for text in texts or []]
+    def command(
+        model: ModelName,
+        *,
+        settings: Settings = None,
+        budget: Budget = None,
+        availability: Availability = None,
+        limits: Limits = None,
+        **own: object,
+    ) -> T:
+        problem = lpmdp.load(model, settings_of(settings))
+        given: list[lpmdp.Limit] = [] if budget is None else [lpmdp.Budget(budget)]
+        given += [] if availability is None else [lpmdp.Availability(availability)]
+        return work(problem, given + [lpmdp.Limit.parse(text) for text in limits or []], **own)
+
+    return _joined(command, work, supplied=2)
+
+
+def _joined(command: Callable[..., T], work: Callable[..., object], supplied: int = 0) -> Callable[..., T]:
+    """Typer reads a command's options from its signature. This puts those of `work` in the place of `**own`."""
+    shared, own = (list(inspect.signature(each).parameters.values()) for each in (command, work))
+    # A stable sort by kind leaves the arguments in order, and the shared options last.
+    parameters = sorted([*shared[:-1], *own[supplied:]], key=lambda parameter: parameter.kind)
+    command.__dict__["__signature__"] = inspect.Signature(parameters)
+    command.__name__, command.__doc__, command.__annotations__ = work.__name__, work.__doc__, {}
+    return command

@@ -57,7 +57,7 @@ def deliver(work: "Callable[[], Result]", as_json: bool, outs: Sequence[Path] | 
             text.show(outline, _console(stderr=False))
         text.show_warnings(outline, _console(stderr=True))
         if fault or unsaved:
-            complain("\n".join([str(fault)] * bool(fault) + unsaved))
+            complain("\n".join([str(fault), *unsaved] if fault else unsaved))
             raise typer.Exit(fault.exit_status if fault else InputError.exit_status)
         if not result._succeeded():
             raise typer.Exit(SolverError.exit_status)

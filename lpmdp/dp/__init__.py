@@ -1,1 +1,1 @@
-"""Dynamic programming: policy evaluation, policy iteration, backward induction and value iteration."""
+"""Dynamic programming: policy evaluation, policy iteration and action elimination."""

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from lpmdp.base.arrays import Floats, Ints, compact, constant, inner, largest
-from lpmdp.dp.linear import Experience, System, factorised
-from lpmdp.dp.shortlist import Ranker
-from lpmdp.mdp.answer import Plan, Policy
+from lpmdp.dp.action_elimination import ActionEliminator
+from lpmdp.dp.linear import MethodMemory, System, factorised
+from lpmdp.mdp.answer import EvaluatedPolicy, Policy
 from lpmdp.mdp.model import MDP, Values
 from lpmdp.mdp.policy_kernel import PolicyKernel
 from lpmdp.mdp.structure import closed_classes
@@ -27,13 +27,13 @@ FINE_ACCURACY = 1e-13
 class Chain:
     """The equations of one policy."""
 
-    def __init__(self, mdp: MDP, policy: Policy, experience: Experience) -> None:
+    def __init__(self, mdp: MDP, policy: Policy, memory: MethodMemory) -> None:
         self.mdp, self.policy, self.kernel = mdp, policy, PolicyKernel(mdp, policy)
-        self.clock = self.kernel.per_state(mdp.clock)
-        self._mean_clock = float(compact(self.clock).mean())
-        uniform = len(compact(self.clock)) == 1
-        border = constant(1, mdp.state_count) if uniform else self.clock / self._mean_clock
-        self._system = System(self.kernel, border, int(mdp.start.argmax()), experience)
+        self.sojourn_time = self.kernel.per_state(mdp.sojourn_time)
+        self._mean_sojourn = float(compact(self.sojourn_time).mean())
+        uniform = len(compact(self.sojourn_time)) == 1
+        border = constant(1, mdp.state_count) if uniform else self.sojourn_time / self._mean_sojourn
+        self._system = System(self.kernel, border, int(mdp.start.argmax()), memory)
 
     @cached_property
     def classes(self) -> Ints | None:
@@ -55,20 +55,20 @@ class Chain:
         if self.classes is not None:
             return self._split.values(own)
         anchor, discounted = self._system.anchor, not self.mdp.average
-        shortest = max(float(compact(self.clock).min()), 1e-3 * self._mean_clock)
+        shortest = max(float(compact(self.sojourn_time).min()), 1e-3 * self._mean_sojourn)
 
         def unpacked(solution: Floats) -> Values:
             shift = float(solution[anchor])
-            return Values(shift / self._mean_clock + discounted * shift, solution - shift)
+            return Values(shift / self._mean_sojourn + discounted * shift, solution - shift)
 
         def enough(solution: Floats, first: float) -> float:
-            size = abs(solution[anchor]) / self._mean_clock
-            size = max(size, largest(solution + solution[anchor] / self._mean_clock)) if discounted else size
+            size = abs(solution[anchor]) / self._mean_sojourn
+            size = max(size, largest(solution + solution[anchor] / self._mean_sojourn)) if discounted else size
             return max(accuracy * shortest * (size or largest(own)), roughly * first)
 
         start = None
         if guess is not None and np.ndim(guess.level) == 0:
-            start = guess.relative + guess.level / (1 / self._mean_clock + discounted)
+            start = guess.relative + guess.level / (1 / self._mean_sojourn + discounted)
         return unpacked(self._system.solve(own, start, enough))
 
     def occupation(self, guess: Floats | None = None, accuracy: float = ACCURACY) -> Floats:
@@ -78,12 +78,12 @@ class Chain:
             return self._split.occupation(mdp.start)
         source, total = (np.zeros(mdp.state_count), 1.0) if mdp.average else (mdp.start, float(mdp.start.sum()))
         occupation = np.maximum(self.flow(source, total, guess, accuracy), 0)
-        return occupation * (total / inner(self.clock, occupation))
+        return occupation * (total / inner(self.sojourn_time, occupation))
 
     def flow(self, source: Floats, total: float, guess: Floats | None = None, accuracy: float = ACCURACY) -> Floats:
-        """The x with (I − K)ᵀ·x = source, given that clock·x = total."""
+        """The x with (I − K)ᵀ·x = source, given that sojourn_time·x = total."""
         right = source.copy()
-        right[self._system.anchor] += total / self._mean_clock
+        right[self._system.anchor] += total / self._mean_sojourn
 
         def enough(solution: Floats, _: float) -> float:
             return accuracy * max(float(np.abs(solution).sum()), largest(right))
@@ -93,7 +93,7 @@ class Chain:
     @cached_property
     def _split(self) -> "_SplitChain":
         assert self.classes is not None
-        return _SplitChain(self.kernel.matrix(), self.clock, self.classes)
+        return _SplitChain(self.kernel.matrix(), self.sojourn_time, self.classes)
 
 
 class _SplitChain:
@@ -140,7 +140,7 @@ class Evaluator:
 
     def __init__(self, mdp: MDP, accuracy: float = ACCURACY) -> None:
         self.mdp, self.accuracy = mdp, accuracy
-        self.ranker, self._experience = Ranker(mdp), Experience.first(mdp.kernel)
+        self.eliminator, self._memory = ActionEliminator(mdp), MethodMemory.first(mdp.kernel)
         self._last: Chain | None = None
 
     def chain(self, policy: Policy) -> Chain:
@@ -148,21 +148,23 @@ class Evaluator:
         if not (
             last
             and np.array_equal(last.policy.pairs, policy.pairs)
-            and (not policy.mixes(self.mdp) or np.array_equal(last.policy.probability, policy.probability))
+            and (not policy.is_randomised(self.mdp) or np.array_equal(last.policy.probability, policy.probability))
         ):
-            last = self._last = Chain(self.mdp, policy, self._experience)
+            last = self._last = Chain(self.mdp, policy, self._memory)
         return last
 
-    def plan(self, policy: Policy, values: Values | None = None, occupation: Floats | None = None) -> Plan:
+    def evaluate(
+        self, policy: Policy, values: Values | None = None, occupation: Floats | None = None
+    ) -> EvaluatedPolicy:
         """The policy's values and occupation, from the original matrix. Guesses at either save time."""
         chain = self.chain(policy)
         values = chain.values(self.mdp.cost, values, self.accuracy)
         # A residual in the flow moves the cost by itself times the relative values.
-        spread = largest(values.relative) / chain.clock.mean()
+        spread = largest(values.relative) / chain.sojourn_time.mean()
         size = largest(values.level) + (0.0 if self.mdp.average else largest(values.relative))
         accuracy = self.accuracy * (min(1.0, 5 * size / spread) if spread else 1.0)
-        return Plan(self.mdp, policy, chain.kernel.per_pair(chain.occupation(occupation, accuracy)), values)
+        return EvaluatedPolicy(self.mdp, policy, chain.kernel.per_pair(chain.occupation(occupation, accuracy)), values)
 
 
-def evaluate_policy(mdp: MDP, policy: Policy) -> Plan:
-    return Evaluator(mdp, FINE_ACCURACY).plan(policy)
+def evaluate_policy(mdp: MDP, policy: Policy) -> EvaluatedPolicy:
+    return Evaluator(mdp, FINE_ACCURACY).evaluate(policy)

@@ -12,11 +12,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator, bicgstab, gcrotmk, splu
+from scipy.sparse.linalg import LinearOperator, SuperLU, bicgstab, gcrotmk, splu
 
 from lpmdp.base.arrays import Floats, compact, inner, largest
 from lpmdp.base.errors import SolverError
@@ -35,7 +34,7 @@ _ROUNDING = 8 * np.finfo(float).eps
 _NEAR_ROUNDING = 100 * _ROUNDING
 
 
-class Method(IntEnum):
+class LinearMethod(IntEnum):
     PLAIN = 0
     KRYLOV = 1
     GCROT = 2
@@ -44,20 +43,25 @@ class Method(IntEnum):
 
 
 # The steps of one trial of a method, and the share of the residual that it must get under to be kept.
-_TRIALS = {Method.PLAIN: (80, 1e-9), Method.KRYLOV: (300, 0.9), Method.GCROT: (50, 0.9), Method.SWEPT: (30, 0.01)}
+_TRIALS = {
+    LinearMethod.PLAIN: (80, 1e-9),
+    LinearMethod.KRYLOV: (300, 0.9),
+    LinearMethod.GCROT: (50, 0.9),
+    LinearMethod.SWEPT: (30, 0.01),
+}
 # Plain iteration must shrink the residual to this share at each step, after a few in which it may spread.
 _PLAIN_RATE, _SPREADING = 0.7, (2, 10)
 
 
 @dataclass
-class Experience:
+class MethodMemory:
     """The method that has worked so far for the policies of one MDP."""
 
-    method: Method
+    method: LinearMethod
 
     @classmethod
-    def first(cls, kernel: Kernel) -> "Experience":
-        return cls(Method.KRYLOV if kernel.work < kernel.nonzeros else Method.PLAIN)
+    def first(cls, kernel: Kernel) -> "MethodMemory":
+        return cls(LinearMethod.KRYLOV if kernel.work < kernel.nonzeros else LinearMethod.PLAIN)
 
 
 @dataclass(eq=False)
@@ -71,7 +75,7 @@ class System:
     kernel: PolicyKernel
     border: Floats
     anchor: int
-    experience: Experience
+    memory: MethodMemory
     _diverged: bool = False
 
     @property
@@ -81,13 +85,14 @@ class System:
     @property
     def is_direct(self) -> bool:
         """Whether solutions come to full accuracy, whatever accuracy is asked."""
-        return self.size <= _DENSE_STATES or self.experience.method is Method.FACTORED
+        return self.size <= _DENSE_STATES or self.memory.method is LinearMethod.FACTORED
 
     @property
-    def _method(self) -> Method:
+    def _method(self) -> LinearMethod:
         if self.is_direct:
-            return Method.FACTORED
-        return Method.GCROT if self._diverged and self.experience.method is Method.KRYLOV else self.experience.method
+            return LinearMethod.FACTORED
+        known = self.memory.method
+        return LinearMethod.GCROT if self._diverged and known is LinearMethod.KRYLOV else known
 
     def solve(
         self, right: Floats, guess: Floats | None, enough: Callable[[Floats, float], float], transposed: bool = False
@@ -104,9 +109,9 @@ class System:
         size = first = norm(residual)
         while size > (goal := max(0.0 if self.is_direct else enough(solution, first), _ROUNDING * norm(solution))):
             method = self._method
-            if method is Method.FACTORED:
+            if method is LinearMethod.FACTORED:
                 correction, converged = self._factored(residual, transposed), True
-            elif method is Method.PLAIN:
+            elif method is LinearMethod.PLAIN:
                 correction, converged = self._plain(residual, lambda step: enough(solution + step, first), transposed)  # noqa: B023
             else:
                 correction, converged = self._krylov(residual / size, _MARGIN * goal / size, transposed)
@@ -117,7 +122,7 @@ class System:
             if share < 1:
                 solution, residual, size = better, remainder, share * size
             if converged and not share < 0.5:
-                if method is not Method.KRYLOV or size < _NEAR_ROUNDING * norm(solution):
+                if method is not LinearMethod.KRYLOV or size < _NEAR_ROUNDING * norm(solution):
                     break  # only rounding is left
                 converged = False  # BiCGSTAB's own residual has drifted from the true one
             if not converged and not share < _TRIALS[method][1] and not self._fall_back():
@@ -127,19 +132,19 @@ class System:
     def _fall_back(self) -> bool:
         """Whether there is another way to try."""
         method, rows = self._method, self.kernel.rows
-        if method is Method.KRYLOV and rows.nonzeros > min(_WRITABLE * rows.work, _FACTORABLE_NONZEROS):
+        if method is LinearMethod.KRYLOV and rows.nonzeros > min(_WRITABLE * rows.work, _FACTORABLE_NONZEROS):
             self._diverged = True
-        elif method is Method.GCROT and rows.nonzeros > _FACTORABLE_NONZEROS:
+        elif method is LinearMethod.GCROT and rows.nonzeros > _FACTORABLE_NONZEROS:
             return False
         else:
-            self.experience.method = Method.FACTORED if method is Method.SWEPT else Method.SWEPT
+            self.memory.method = LinearMethod.FACTORED if method is LinearMethod.SWEPT else LinearMethod.SWEPT
         return True
 
     def _plain(self, residual: Floats, enough: Callable[[Floats], float], transposed: bool) -> tuple[Floats, bool]:
         """Add the residual, again and again. It gives up as soon as that is seen to be slow."""
         norm, correction, border = _total if transposed else largest, residual.copy(), compact(self.border)
         first, goal = norm(residual), 0.0
-        for step in range(_TRIALS[Method.PLAIN][0]):
+        for step in range(_TRIALS[LinearMethod.PLAIN][0]):
             if transposed:
                 lost, residual = inner(self.border, residual), self.kernel.spread(residual)
                 residual[self.anchor] -= lost
@@ -169,14 +174,14 @@ class System:
     def _krylov(self, right: Floats, share: float, transposed: bool) -> tuple[Floats, bool]:
         """BiCGSTAB or GCROT, until the residual is within that share of the right side."""
         method, goal = self._method, share * np.sqrt(inner(right, right))
-        if method is Method.SWEPT:
+        if method is LinearMethod.SWEPT:
             product, right = self._swept(right, transposed)
         else:
             product = self._transposed_product if transposed else self._product
         # The shadow residual is the first one, and a right side with one entry soon stands at right angles to it.
         nudge = None if np.count_nonzero(right) > self.size // 2 else np.full(self.size, 1 / self.size)
         operator = LinearOperator((self.size, self.size), product, dtype=float)
-        iterate, least = (gcrotmk, _GCROT_REACH) if method is Method.GCROT else (bicgstab, 0.0)
+        iterate, least = (gcrotmk, _GCROT_REACH) if method is LinearMethod.GCROT else (bicgstab, 0.0)
         with np.errstate(all="ignore"):  # a breakdown shows in the true residual
             solution, status = iterate(operator, right, nudge, rtol=least, atol=goal, maxiter=_TRIALS[method][0])
         return solution, status == 0
@@ -216,7 +221,7 @@ class System:
         return self._sparse_factors.solve(right, "T" if transposed else "N")
 
     @cached_property
-    def _dense_factors(self) -> Any:
+    def _dense_factors(self) -> tuple[Floats, Floats]:
         matrix = np.eye(self.size) - self.kernel.matrix().toarray()
         matrix[:, self.anchor] += self.border
         with warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning):
@@ -226,7 +231,7 @@ class System:
         return factors
 
     @cached_property
-    def _sparse_factors(self) -> Any:
+    def _sparse_factors(self) -> SuperLU:
         column = sparse.coo_array(
             (self.border, (np.arange(self.size), np.full(self.size, self.anchor))), (self.size,) * 2
         )
@@ -237,7 +242,7 @@ def _total(flow: Floats) -> float:
     return float(np.abs(flow).sum())
 
 
-def factorised(matrix: sparse.sparray) -> Any:
+def factorised(matrix: sparse.sparray) -> SuperLU:
     try:
         # Pivots off the diagonal would draw the dense column into every row.
         return splu(sparse.csc_array(matrix), diag_pivot_thresh=1e-3)

@@ -23,7 +23,7 @@ _FIRST_SWEEPS = 2
 
 
 @dataclass(frozen=True, eq=False)
-class Best:
+class GreedyPolicy:
     """One pair for each state, and its values. They are optimal if `finished`."""
 
     pairs: Ints
@@ -31,43 +31,45 @@ class Best:
     finished: bool = True
 
 
-def policy_iteration(evaluator: Evaluator, cost: Floats, start: Best | Ints | None = None, rounds: int = 0) -> Best:
+def policy_iteration(
+    evaluator: Evaluator, cost: Floats, start: GreedyPolicy | Ints | None = None, rounds: int = 0
+) -> GreedyPolicy:
     """With `rounds`, it stops after so many, at a policy that is only better than the start."""
     mdp = evaluator.mdp
-    values = start.values if isinstance(start, Best) else None
-    pairs = start.pairs if isinstance(start, Best) else _first_policy(mdp, cost) if start is None else start
+    values = start.values if isinstance(start, GreedyPolicy) else None
+    pairs = start.pairs if isinstance(start, GreedyPolicy) else _first_policy(mdp, cost) if start is None else start
     roughly, seen = _ROUGHLY, set()
     for round_number in itertools.count(1):
         chain = evaluator.chain(Policy.of(pairs))
         values = chain.values(cost, values, evaluator.accuracy, roughly)
         settled = chain.is_exact or not roughly
-        ranking = evaluator.ranker.rank(cost, values, pairs)
-        current = ranking.ahead.take(ranking.taken)
+        ranked = evaluator.eliminator.rank(cost, values, pairs)
+        current = ranked.q.take(ranked.taken)
         noise = _ROUNDING * (np.abs(values.relative) + np.abs(pick(cost, pairs)))
         if settled:
             noise += 2 * largest((current - values.relative)[np.isfinite(current)])
-        moving = np.flatnonzero(current - ranking.among.least(ranking.ahead) > noise)
+        moving = np.flatnonzero(current - ranked.among.min_by_state(ranked.q) > noise)
         # Rounding can make tied actions take turns, so a policy that comes round again is as good as the rest.
         if settled and (not len(moving) or (key := hash(pairs.tobytes())) in seen):
             break
         if settled:
             seen.add(key)
         if clock.out_of_time():
-            return Best(pairs, values, finished=False)
+            return GreedyPolicy(pairs, values, finished=False)
         clock.progress(f"policy iteration: round {round_number}, {len(moving):,} states change")
         if len(moving) <= mdp.state_count // 2000 or round_number >= _ROUGH_ROUNDS:
             roughly = 0.0
         pairs = pairs.copy()
-        pairs[moving] = ranking.best(moving)
+        pairs[moving] = ranked.best(moving)
         if round_number == rounds:
-            return Best(pairs, values, finished=False)
+            return GreedyPolicy(pairs, values, finished=False)
     assert values is not None
-    return Best(pairs, values)
+    return GreedyPolicy(pairs, values)
 
 
 def _first_policy(mdp: MDP, cost: Floats) -> Ints:
     """Looking a few steps ahead costs less than the rounds that it saves."""
-    ahead = cost
+    q = cost
     for _ in range(_FIRST_SWEEPS):
-        ahead = mdp.look_ahead(cost, Values(0.0, mdp.least(ahead)))
-    return mdp.argleast(ahead)
+        q = mdp.q_values(cost, Values(0.0, mdp.min_by_state(q)))
+    return mdp.argmin_by_state(q)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from lpmdp.base.commands import command_line, offering
 from lpmdp.base.errors import InputError, OptionNeeded
@@ -25,8 +24,27 @@ _FITS: dict[str, type[Fitter]] = {
 }
 
 
-def fit(what: str, records: Source, **options: Any) -> Fit:
-    """Fit `lifetimes`, `repairs`, `inspections` or `costs` to a file or a data frame. The options are the command's."""
+def fit(what: str, records: Source, **options: object) -> Fit:
+    """A model's parameters from records.
+
+    Parameters
+    ----------
+    what : {"lifetimes", "repairs", "inspections", "costs"}
+    records : path or DataFrame
+    **options
+        The command's flags, such as ``time="hours"`` or ``distribution="weibull"``.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> lives = pd.DataFrame({"time": [4, 6, 10], "event": [1, 1, 0]})
+    >>> round(lpmdp.fit("lifetimes", lives, distribution="exponential").parameters["scale"], 4)
+    10.0
+    """
     given = {name: value for name, value in options.items() if value is not None}
     try:
         return fitter_of(what, given).fit(records, Wanted())

@@ -24,7 +24,7 @@ GROUP = "by"
 _MOST_GROUPS = 500
 
 
-def _as_filters(given: Any) -> Any:
+def _as_filters(given: Any) -> object:
     if isinstance(given, Mapping) or not all(isinstance(text, str) for text in as_list(given)):
         return given
     filters: dict[str, str] = {}

@@ -8,14 +8,14 @@ from typing import Any, Protocol
 import numpy as np
 
 from lpmdp.base.arrays import Floats
-from lpmdp.base.outline import Chart, Outline, Section, Table, versions_section
+from lpmdp.base.outline import Chart, Json, Outline, Section, Table, versions_section
 from lpmdp.base.result import Result
 from lpmdp.base.words import figure, listed, quoted
 from lpmdp.fitting.distributions import FAMILIES, LIFE_RATIO
 from lpmdp.fitting.likelihood import Estimates
 from lpmdp.tables.sheet import Sheet
 
-Named = dict[str, Any]
+Named = Json
 
 # A positive parameter is barely determined if its interval spans more than this factor.
 _WIDE = 5.0
@@ -69,7 +69,7 @@ class Fit(Result):
     groups: Mapping[str, "Fit"] | None = None
     pooling: Pooling | None = None
     _findings: Sequence[str] = ()
-    _extras: Mapping[str, Any] = field(default_factory=dict)
+    _extras: Mapping[str, object] = field(default_factory=dict)
     _more_tables: Sequence[Table] = ()
 
     def __repr__(self) -> str:

@@ -12,20 +12,20 @@ import numpy as np
 from lpmdp.base.arrays import Bools
 from lpmdp.base.errors import SolverError
 from lpmdp.lp.optimiser import Optimiser
-from lpmdp.mdp.answer import Optimum, Plan, Policy
+from lpmdp.mdp.answer import EvaluatedPolicy, Optimum, Policy
 
 _MOST_NODES, _MOST_NONZEROS_IN_ALL = 120, 200_000
 _SAME = 1e-9
 
 
-def better_by_branching(mixed: Optimum, best: Plan | None) -> tuple[Policy | None, bool]:
+def better_by_branching(mixed: Optimum, best: EvaluatedPolicy | None) -> tuple[Policy | None, bool]:
     """A policy that beats `best`, if one is found, and whether the search was complete."""
     mdp = mixed.plan.mdp
     ceiling = np.inf if best is None else best.cost - _SAME * abs(best.cost)
     waiting, count = [(mixed.plan.cost, 0, np.ones(mdp.pair_count, dtype=bool), mixed.plan.policy)], itertools.count(1)
     while waiting and waiting[0][0] < ceiling:
         _, _, allowed, policy = heapq.heappop(waiting)
-        if not policy.mixes(mdp):
+        if not policy.is_randomised(mdp):
             return policy, True
         pair = policy.pairs[np.abs(policy.probability - 0.5).argmin()]
         is_pair = np.arange(mdp.pair_count) == pair
@@ -42,9 +42,9 @@ def better_by_branching(mixed: Optimum, best: Plan | None) -> tuple[Policy | Non
     return None, True
 
 
-def _best_among(mixed: Optimum, kept: Bools) -> Plan | None:
+def _best_among(mixed: Optimum, kept: Bools) -> EvaluatedPolicy | None:
     rows = [row.among(kept) for row in mixed.rows]
     answer = Optimiser(mixed.plan.mdp.restricted(kept), rows).solve()
     if isinstance(answer, Optimum) and answer.stopped:
-        raise SolverError(answer.stopped)
+        raise SolverError(answer.stopped.value)
     return answer.plan if isinstance(answer, Optimum) else None

@@ -6,9 +6,10 @@ import pyomo.core as pyomo
 
 from lpmdp.lp.compiling import compiled
 from lpmdp.lp.formulation import dual_lp, rate
-from lpmdp.lp.highs import Highs, Status
+from lpmdp.lp.full_lp import set_policy_basis
+from lpmdp.lp.highs import Highs
 from lpmdp.lp.optimiser import Optimiser
-from lpmdp.lp.whole import set_policy_basis
+from lpmdp.mdp.answer import Status
 from lpmdp.mdp.limits import Row
 from lpmdp.mdp.model import MDP
 

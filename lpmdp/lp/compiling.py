@@ -3,11 +3,12 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pyomo.core as pyomo
 from pyomo.common.errors import InfeasibleConstraintException, InvalidConstraintError, InvalidExpressionError
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
 from pyomo.repn.plugins.standard_form import BoundType, LinearStandardFormCompiler, StandardFormFormat
 from scipy import sparse
 
@@ -27,16 +28,12 @@ class Matrices:
     lower: Floats
     upper: Floats
     integer: Bools
-    variables: list[Any]
-    constraints: list[Any]
+    variables: list[VarData]
+    constraints: list[ConstraintData]
 
-    def columns_of(self, variables: Iterable[Any]) -> Ints:
-        """−1 stands for a variable that the compiler dropped, as fixed or unused."""
-        return np.array([self._positions.get(id(variable), -1) for variable in variables], dtype=int)
-
-    def rows_of(self, constraints: Iterable[Any]) -> Ints:
-        """−1 stands for a row that the compiler dropped, as holding whatever the variables are."""
-        return self.columns_of(constraints)
+    def positions(self, components: Iterable[VarData | ConstraintData]) -> Ints:
+        """Columns or rows. −1 stands for what the compiler dropped: a fixed or unused variable, or a constant row."""
+        return np.array([self._positions.get(id(each), -1) for each in components], dtype=int)
 
     @cached_property
     def _positions(self) -> dict[int, int]:

@@ -5,7 +5,8 @@ so far, within the limits:
 
     minimise Σ cost[p]·weight[p]   subject to   lower ≤ Σ total[p]·weight[p] ≤ upper,   Σ weight[p] = 1,   weight ≥ 0
 
-Its duals price the limits, and policy iteration at those prices finds the next policy, or shows that none would help.
+Its duals are the limits' Lagrange multipliers. Policy iteration on the Lagrangian, the pricing problem, finds the next
+policy, or shows that none would help.
 Until some mix meets the limits, the master minimises the amount by which they are missed.
 """
 
@@ -19,14 +20,14 @@ from lpmdp.base import clock
 from lpmdp.base.arrays import Floats, Ints, inner, largest, pick
 from lpmdp.base.errors import SolverError
 from lpmdp.dp.evaluation import Evaluator
-from lpmdp.dp.policy_iteration import Best, policy_iteration
+from lpmdp.dp.policy_iteration import GreedyPolicy, policy_iteration
 from lpmdp.lp.compiling import compiled
-from lpmdp.lp.engine import Draft, OutOfTime, Ray
+from lpmdp.lp.engine import FarkasRay, OutOfTime, RawSolution
 from lpmdp.lp.formulation import weighted
-from lpmdp.lp.highs import Highs, Status
-from lpmdp.lp.whole import leaning
-from lpmdp.mdp.answer import Policy
-from lpmdp.mdp.limits import Row, priced_cost
+from lpmdp.lp.full_lp import with_valid_signs
+from lpmdp.lp.highs import Highs
+from lpmdp.mdp.answer import Policy, Status
+from lpmdp.mdp.limits import Row, lagrangian_cost
 
 _GAP = 2e-12
 _MISS = 1e-11
@@ -50,49 +51,52 @@ class _Column:
 
 
 class Decomposition:
-    def __init__(self, evaluator: Evaluator, rows: Sequence[Row], first: Best) -> None:
+    def __init__(self, evaluator: Evaluator, rows: Sequence[Row], first: GreedyPolicy) -> None:
         self._evaluator, self._rows, self._best = evaluator, rows, first
         self._columns: list[_Column] = []
         self._columns.append(self._column(first.pairs))
 
-    def minimise(self, cost: Floats, rows: Sequence[Row]) -> Draft | Ray:
+    def minimise(self, cost: Floats, rows: Sequence[Row]) -> RawSolution | FarkasRay:
         occupation = float(self._columns[0].occupation.sum())
         scales = np.array([row.scale(occupation) for row in rows])
         nothing = np.zeros(len(cost))
-        while (mix := self._master(None, rows, scales)).objective > _MISS:
+        while (master := self._master(None, rows, scales)).objective > _MISS:
             if clock.out_of_time():
                 raise OutOfTime
-            clock.progress(f"decomposition: {len(self._columns)} policies, limits missed by {mix.objective:.1e}")
-            gain = self._add_best(nothing, mix)
-            if self._best.finished and gain <= max(_GAP, 0.5 * mix.objective):
-                if gain <= 0.5 * mix.objective:
-                    return Ray(mix.prices)
+            clock.progress(f"decomposition: {len(self._columns)} policies, limits missed by {master.objective:.1e}")
+            gain = self._add_best(nothing, master)
+            if self._best.finished and gain <= max(_GAP, 0.5 * master.objective):
+                if gain <= 0.5 * master.objective:
+                    return FarkasRay(master.multipliers)
                 break
-        rows = [_stretched(row, total) for row, total in zip(rows, mix.weights @ self._totals(), strict=True)]
+        rows = [_stretched(row, total) for row, total in zip(rows, master.weights @ self._totals(), strict=True)]
         costs = [column.total(cost) for column in self._columns]
         while True:
-            mix = self._master(np.array(costs), rows, scales)
+            master = self._master(np.array(costs), rows, scales)
             if clock.out_of_time():
-                return self._draft(mix, finished=False)
-            size = max(abs(mix.objective), float(np.abs(mix.prices) @ scales))
+                return self._raw_solution(master, finished=False)
+            size = max(abs(master.objective), float(np.abs(master.multipliers) @ scales))
             # Any better policy will do until none is found quickly. Only then must it be the best.
-            gain = self._add_best(cost, mix, _QUICK_ROUNDS)
+            gain = self._add_best(cost, master, _QUICK_ROUNDS)
             if gain <= _GAP * size:
-                gain = self._add_best(cost, mix)
+                gain = self._add_best(cost, master)
             if self._best.finished and gain <= _GAP * size:
-                return self._draft(mix, finished=True)
+                return self._raw_solution(master, finished=True)
             clock.progress(f"decomposition: {len(self._columns)} policies, gap {gain / (size or 1):.1e}")
             costs += [column.total(cost) for column in self._columns[len(costs) :]]
 
-    def _add_best(self, cost: Floats, mix: "_Mix", rounds: int = 0) -> float:
-        """Add the best policy at the mix's prices, and return how much less than the mix it costs at them."""
-        self._best = policy_iteration(self._evaluator, priced_cost(cost, self._rows, mix.prices), self._best, rounds)
+    def _add_best(self, cost: Floats, master: "_MasterSolution", rounds: int = 0) -> float:
+        """Add the best policy at the mix's multipliers, and return how much less than the mix it costs at them."""
+        self._best = policy_iteration(
+            self._evaluator, lagrangian_cost(cost, self._rows, master.multipliers), self._best, rounds
+        )
         if any(np.array_equal(column.pairs, self._best.pairs) for column in self._columns):
             return 0.0
-        used = [(weight, self._columns[at]) for at, weight in enumerate(mix.weights) if weight > 0]
+        used = [(weight, self._columns[at]) for at, weight in enumerate(master.weights) if weight > 0]
         self._columns.append(new := self._column(self._best.pairs))
+        prices = master.multipliers
         return float(
-            sum(w * (old.total(cost) - new.total(cost) + mix.prices @ (old.totals - new.totals)) for w, old in used)
+            sum(w * (old.total(cost) - new.total(cost) + prices @ (old.totals - new.totals)) for w, old in used)
         )
 
     def _column(self, pairs: Ints) -> _Column:
@@ -103,7 +107,7 @@ class Decomposition:
     def _totals(self) -> Floats:
         return np.array([column.totals for column in self._columns])
 
-    def _master(self, costs: Floats | None, rows: Sequence[Row], scales: Floats) -> "_Mix":
+    def _master(self, costs: Floats | None, rows: Sequence[Row], scales: Floats) -> "_MasterSolution":
         """The cheapest mix within the rows; with no `costs`, the mix that misses them least."""
         # Late policies differ in their last digits, so all are measured from the newest.
         totals = self._totals()
@@ -134,22 +138,24 @@ class Decomposition:
             run = highs.solve()
         if run.status is not Status.OPTIMAL:
             raise SolverError("The decomposition's master program lost its solution to rounding.")
-        weights, duals = run.x[matrices.columns_of(weight)].clip(min=0), np.zeros(len(rows))
-        duals[list(model.limit)] = run.duals[matrices.rows_of(model.limit.values())]
+        weights, duals = run.x[matrices.positions(weight)].clip(min=0), np.zeros(len(rows))
+        duals[list(model.limit)] = run.duals[matrices.positions(model.limit.values())]
         objective = run.bound * unit + (0.0 if costs is None else costs[-1])
-        return _Mix(weights / weights.sum(), leaning(rows, -duals * unit / units), objective)
+        return _MasterSolution(weights / weights.sum(), with_valid_signs(rows, -duals * unit / units), objective)
 
-    def _draft(self, mix: "_Mix", finished: bool) -> Draft:
-        used = [(weight, self._columns[at]) for at, weight in enumerate(mix.weights) if weight > 0]
+    def _raw_solution(self, master: "_MasterSolution", finished: bool) -> RawSolution:
+        used = [(weight, self._columns[at]) for at, weight in enumerate(master.weights) if weight > 0]
         pairs, position = np.unique(np.concatenate([column.pairs for _, column in used]), return_inverse=True)
         occupation = np.bincount(position, np.concatenate([weight * column.occupation for weight, column in used]))
-        return Draft(pairs[occupation > 0], occupation[occupation > 0], mix.prices, finished, best=self._best)
+        return RawSolution(
+            pairs[occupation > 0], occupation[occupation > 0], master.multipliers, finished, best=self._best
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class _Mix:
+class _MasterSolution:
     weights: Floats
-    prices: Floats
+    multipliers: Floats
     objective: float
 
 

@@ -15,12 +15,12 @@ from lpmdp.dp.evaluation import Evaluator
 from lpmdp.lp.branching import better_by_branching
 from lpmdp.lp.compiling import compiled
 from lpmdp.lp.formulation import dual_lp, row_of
-from lpmdp.lp.highs import Highs, Status
-from lpmdp.mdp.answer import Optimum, Plan, Policy
+from lpmdp.lp.highs import Highs
+from lpmdp.mdp.answer import EvaluatedPolicy, Optimum, Policy, Status
 from lpmdp.mdp.check import TOLERANCE
 from lpmdp.mdp.equations import incidence
 from lpmdp.mdp.model import MDP
-from lpmdp.mdp.pace import pace_of
+from lpmdp.mdp.norm_weights import norm_weights
 from lpmdp.mdp.structure import reachable, steer_towards
 
 _PROVEN = 1e-7
@@ -28,26 +28,28 @@ _ROUNDINGS = 64
 
 
 @dataclass(frozen=True)
-class Unmixed:
+class DeterministicOptimum:
     """The best plan found, if any, and a bound on the cost of every other. If `finished`, the search is complete."""
 
-    plan: Plan | None
+    plan: EvaluatedPolicy | None
     bound: float
-    finished: bool
+    finished: bool = True
     confirmed: bool = False
     """Whether a second search, of another kind, was complete too."""
 
 
-def best_deterministic(evaluator: Evaluator, mixed: Optimum) -> Unmixed:
+def best_deterministic(evaluator: Evaluator, mixed: Optimum) -> DeterministicOptimum:
     found = _by_integer_program(evaluator, mixed)
     if not found.finished or mixed.stopped:
         return found
     better, complete = better_by_branching(mixed, found.plan)
-    plan = evaluator.plan(better) if better else found.plan
-    return Unmixed(plan, min(found.bound, plan.cost if plan else np.inf), finished=True, confirmed=complete)
+    plan = evaluator.evaluate(better) if better else found.plan
+    return DeterministicOptimum(
+        plan, min(found.bound, plan.cost if plan else np.inf), finished=True, confirmed=complete
+    )
 
 
-def _by_integer_program(evaluator: Evaluator, mixed: Optimum) -> Unmixed:
+def _by_integer_program(evaluator: Evaluator, mixed: Optimum) -> DeterministicOptimum:
     mdp, rows = evaluator.mdp, mixed.rows
     formulation = dual_lp(mdp, rows)
     model, x, choose = formulation.model, formulation.x, incidence(mdp)
@@ -58,9 +60,9 @@ def _by_integer_program(evaluator: Evaluator, mixed: Optimum) -> Unmixed:
     model.cuts = pyomo.ConstraintList()
     sensible, best = mixed.plan.policy.main_pairs(mdp), None
 
-    def consider(pairs: Ints) -> Plan:
+    def consider(pairs: Ints) -> EvaluatedPolicy:
         nonlocal best
-        plan = evaluator.plan(Policy.of(pairs))
+        plan = evaluator.evaluate(Policy.of(pairs))
         if all(plan.excess(row) <= TOLERANCE for row in rows) and (best is None or plan.cost < best.cost):
             best = plan
         return plan
@@ -70,37 +72,37 @@ def _by_integer_program(evaluator: Evaluator, mixed: Optimum) -> Unmixed:
     bound = -np.inf
     while not clock.out_of_time():
         matrices = compiled(model)
-        highs, columns = Highs(matrices), matrices.columns_of(z)
+        highs, columns = Highs(matrices), matrices.positions(z)
         if best is not None and not formulation.y and not len(model.cuts):
             known = np.zeros(len(matrices.cost))
             known[columns[best.policy.pairs]] = 1
-            known[matrices.columns_of(x)[best.policy.pairs]] = best.occupation
+            known[matrices.positions(x)[best.policy.pairs]] = best.occupation
             highs.offer(known)
         run = highs.solve()
         bound = max(bound, run.bound)
         if run.status is Status.INFEASIBLE:
-            return Unmixed(best, np.inf if best is None else best.cost, finished=True)
+            return DeterministicOptimum(best, np.inf if best is None else best.cost, finished=True)
         if not len(run.x):
             break
-        chosen = mdp.argleast(-run.x[columns])
-        used = np.add.reduceat(run.x[matrices.columns_of(x)], mdp.first_pair[:-1]) > 1e-9
+        chosen = mdp.argmin_by_state(-run.x[columns])
+        used = np.add.reduceat(run.x[matrices.positions(x)], mdp.first_pair[:-1]) > 1e-9
         # The search leaves any action in a state that it does not use.
         tidied = np.where(used, chosen, sensible)
         consider(steer_towards(mdp, used, tidied) if mdp.average else tidied)
         if best is None or best.cost > bound + _PROVEN * abs(bound):
             consider(chosen)
         if best is not None and best.cost <= bound + _PROVEN * abs(bound):
-            return Unmixed(best, min(bound, best.cost), finished=True)
+            return DeterministicOptimum(best, min(bound, best.cost), finished=True)
         reached = chosen[reachable(mdp.kernel.take(chosen).matrix(), mdp.start > 0)]
         model.cuts.add(sum(z[pair] for pair in reached) <= len(reached) - 1)
-    return Unmixed(best, bound if best is None else min(bound, best.cost), finished=False)
+    return DeterministicOptimum(best, bound if best is None else min(bound, best.cost), finished=False)
 
 
 def _most_occupation(mdp: MDP) -> list[float]:
-    """Weighting the balance rows by the pace gives Σ pace·x = a constant, which bounds each x."""
-    pace = pace_of(mdp)
-    total = 1.0 if mdp.average else inner(mdp.start, np.ones(mdp.state_count) + pace.tilt)
-    return np.broadcast_to(total / pace.by_pair, mdp.pair_count).tolist()
+    """Weighting the balance rows by the norm's weights w gives Σ w·x = a constant, which bounds each x."""
+    weights = norm_weights(mdp)
+    total = 1.0 if mdp.average else inner(mdp.start, np.ones(mdp.state_count) + weights.by_state)
+    return np.broadcast_to(total / weights.by_pair, mdp.pair_count).tolist()
 
 
 def _roundings(mdp: MDP, policy: Policy) -> list[Ints]:

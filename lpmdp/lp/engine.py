@@ -5,34 +5,32 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from lpmdp.base.arrays import Floats, Ints, inner
-from lpmdp.dp.policy_iteration import Best
+from lpmdp.dp.policy_iteration import GreedyPolicy
 from lpmdp.mdp.limits import Row
-
-OUT_OF_TIME = "The time limit came before the policy was proven best."
 
 
 @dataclass(frozen=True, eq=False)
-class Draft:
-    """An occupation measure, on the pairs that it uses, and prices: both good only to a solver's tolerance."""
+class RawSolution:
+    """An occupation measure on the pairs that it uses, and multipliers: both good only to a solver's tolerance."""
 
     pairs: Ints
     occupation: Floats
-    prices: Floats
+    multipliers: Floats
     finished: bool = True
     passage: Floats | None = None
     """The second layer, y, of the multichain program."""
-    best: Best | None = None
-    """A policy that is optimal at these prices, if the engine has one."""
+    best: GreedyPolicy | None = None
+    """A policy that is optimal at these multipliers, if the engine has one."""
 
     def total(self, amounts: Floats) -> float:
         return inner(amounts[self.pairs], self.occupation)
 
 
 @dataclass(frozen=True, eq=False)
-class Ray:
-    """Prices that show the rows to be infeasible."""
+class FarkasRay:
+    """Multipliers that show the rows to be infeasible."""
 
-    prices: Floats
+    multipliers: Floats
 
 
 class OutOfTime(Exception):
@@ -40,5 +38,5 @@ class OutOfTime(Exception):
 
 
 class Engine(Protocol):
-    def minimise(self, cost: Floats, rows: Sequence[Row]) -> Draft | Ray:
+    def minimise(self, cost: Floats, rows: Sequence[Row]) -> RawSolution | FarkasRay:
         """`rows` are those that the engine was built with, in order, with any bounds. Earlier work is reused."""

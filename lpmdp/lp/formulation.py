@@ -1,7 +1,7 @@
 """The dual linear program of an MDP, as a Pyomo model.
 
     minimise    Σ c[s,a]·x[s,a]
-    subject to  Σ_a x[j,a] − Σ K[s,a→j]·x[s,a] = start[j]     for each state j       (balance)
+    subject to  Σ_a x[j,a] − Σ β·P[s,a→j]·x[s,a] = start[j]   for each state j       (balance)
                 min ≤ rate of a measure ≤ max                  for each limit         (limit)
                 x ≥ 0
 
@@ -13,17 +13,19 @@ among closed classes, a second layer y carries the start to them, and `time` bec
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyomo.core as pyomo
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
+from pyomo.core.expr import ExpressionBase as Expression
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from scipy import sparse
 
 from lpmdp.base.arrays import Floats, Ints
-from lpmdp.mdp.equations import flow_matrix, incidence
+from lpmdp.mdp.equations import discounted_inflow, incidence
 from lpmdp.mdp.limits import Row
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.size import check_size
@@ -40,37 +42,39 @@ class Formulation:
     mdp: MDP
     rows: Sequence[Row]
     model: pyomo.ConcreteModel
-    x: list[Any]
-    y: list[Any]
-    limits: list[Any]
+    x: list[VarData]
+    y: list[VarData]
+    limits: list[ConstraintData]
 
 
 def dual_lp(mdp: MDP, rows: Sequence[Row] = ()) -> Formulation:
     check_size(_PYOMO_WEIGHT * mdp.kernel.nonzeros)
-    flow = flow_matrix(mdp)
     states, pairs = _indices(mdp)
     place = {state: j for j, state in enumerate(states)}
-
-    def j(state: tuple[Any, ...]) -> int:
-        return place[state if len(state) > 1 else state[0]]
-
     model = pyomo.ConcreteModel(name="lpmdp")
     model.states = pyomo.Set(initialize=states)
     model.pairs = pyomo.Set(initialize=pairs)
     model.x = pyomo.Var(model.pairs, domain=pyomo.NonNegativeReals)
-    x, y = list(model.x.values()), []
+    x = list(model.x.values())
+    y: list[VarData] = []
+    outflow, inflow, start = incidence(mdp), discounted_inflow(mdp), mdp.start
 
-    model.cost = pyomo.Objective(
-        expr=weighted(mdp.sign * mdp.cost, x), sense=pyomo.minimize if mdp.sign > 0 else pyomo.maximize
-    )
-    source = np.zeros(mdp.state_count) if mdp.average else mdp.start
-    model.balance = pyomo.Constraint(model.states, rule=lambda _, *s: row_of(flow, j(s), x) == source[j(s)])
+    def balance(_: pyomo.Block, *state: Hashable) -> Expression:
+        j = place[state if len(state) > 1 else state[0]]
+        return row_of(outflow, j, x) - row_of(inflow, j, x) == (0 if mdp.average else start[j])
+
+    def time(_: pyomo.Block, *state: Hashable) -> Expression:
+        j = place[state if len(state) > 1 else state[0]]
+        return row_of(time_spent, j, x) + row_of(outflow, j, y) - row_of(inflow, j, y) == start[j]
+
+    sense = pyomo.minimize if mdp.sign > 0 else pyomo.maximize
+    model.cost = pyomo.Objective(expr=weighted(mdp.sign * mdp.cost, x), sense=sense)
+    model.balance = pyomo.Constraint(model.states, rule=balance)
 
     if mdp.average and end_components(mdp).count > 1:
         model.y = pyomo.Var(model.pairs, domain=pyomo.NonNegativeReals)
-        y = list(model.y.values())
-        layers, both = sparse.hstack([incidence(mdp) * mdp.duration, flow], format="csr"), x + y
-        model.time = pyomo.Constraint(model.states, rule=lambda _, *s: row_of(layers, j(s), both) == mdp.start[j(s)])
+        y, time_spent = list(model.y.values()), sparse.csr_array(outflow * mdp.duration)
+        model.time = pyomo.Constraint(model.states, rule=time)
     elif mdp.average:
         model.time = pyomo.Constraint(expr=weighted(mdp.duration, x) == 1)
 
@@ -82,29 +86,29 @@ def dual_lp(mdp: MDP, rows: Sequence[Row] = ()) -> Formulation:
     return Formulation(mdp, rows, model, x, y, list(model.limit.values()))
 
 
-def rate(row: Row, x: Sequence[Any]) -> Any:
+def rate(row: Row, x: Sequence[VarData]) -> Expression:
     """A row's measure in the user's units."""
     total = weighted(row.factor * row.amounts, x)
     return row.offset + total if row.offset else total
 
 
-def weighted(weights: Floats, variables: Sequence[Any]) -> LinearExpression:
+def weighted(weights: Floats, variables: Sequence[VarData]) -> LinearExpression:
     used = np.flatnonzero(weights)
     return _sum(weights[used], used, variables)
 
 
-def row_of(matrix: sparse.csr_array, row: int, variables: Sequence[Any]) -> LinearExpression:
+def row_of(matrix: sparse.csr_array, row: int, variables: Sequence[VarData]) -> LinearExpression:
     entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
     return _sum(matrix.data[entries], matrix.indices[entries], variables)
 
 
-def _sum(weights: Floats, positions: Ints, variables: Sequence[Any]) -> LinearExpression:
+def _sum(weights: Floats, positions: Ints, variables: Sequence[VarData]) -> LinearExpression:
     """One flat expression, the only form that Pyomo builds quickly. An empty sum keeps a term, to stay a row."""
     terms = [(weight, variables[at]) for weight, at in zip(weights.tolist(), positions.tolist(), strict=True)]
     return LinearExpression([MonomialTermExpression(term) for term in terms or [(0.0, variables[0])]])
 
 
-def _indices(mdp: MDP) -> tuple[list[Any], list[tuple[Any, ...]]]:
+def _indices(mdp: MDP) -> tuple[list[Hashable], list[tuple[Hashable, ...]]]:
     """Pyomo's index of each state and pair: the state's labels, and then the action's."""
     states = list(zip(*mdp.states.columns.values(), strict=True))
     every = np.arange(mdp.pair_count)

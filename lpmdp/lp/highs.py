@@ -1,8 +1,6 @@
 """The HiGHS driver: scales the model, sets a basis, obeys the clock, and checks every status."""
 
 from dataclasses import dataclass
-from enum import Enum
-from typing import Any
 
 import highspy
 import numpy as np
@@ -12,20 +10,21 @@ from lpmdp.base import clock
 from lpmdp.base.arrays import Bools, Floats, Ints, largest
 from lpmdp.base.errors import InputError, SolverError
 from lpmdp.lp.compiling import Matrices
+from lpmdp.mdp.answer import Status
 
-_OPTIONS: dict[str, Any] = {
+_OPTIONS: dict[str, object] = {
     "output_flag": False,
     "small_matrix_value": 1e-12,  # entries under this are dropped, and it goes no lower
     "primal_feasibility_tolerance": 1e-10,
     "dual_feasibility_tolerance": 1e-10,
     "factor_pivot_threshold": 0.5,  # the basis of a long chain is unstable at the default
 }
-_LINEAR_OPTIONS = {"solver": "simplex", "presolve": "off"}
+_LINEAR_OPTIONS: dict[str, object] = {"solver": "simplex", "presolve": "off"}
 # From a cold start; then by the primal simplex method; then after presolve.
-_RETRIES: tuple[dict[str, Any], ...] = ({}, {"simplex_strategy": 4}, {"presolve": "on"})
+_RETRIES: tuple[dict[str, object], ...] = ({}, {"simplex_strategy": 4}, {"presolve": "on"})
 # With entries under 1e-9 kept and a feasibility tolerance of 1e-9, branch and bound cut off true optima, and called
 # worse ones optimal. Whatever these let through is evaluated on the original matrix.
-_INTEGER_OPTIONS = {
+_INTEGER_OPTIONS: dict[str, object] = {
     "small_matrix_value": 1e-9,
     "mip_feasibility_tolerance": 1e-7,
     "mip_rel_gap": 1e-9,
@@ -33,12 +32,6 @@ _INTEGER_OPTIONS = {
 }
 # A model with fewer nonzeros ends before a user could interrupt it.
 _WORTH_WATCHING = 20_000
-
-
-class Status(Enum):
-    OPTIMAL = "optimal"
-    INFEASIBLE = "infeasible"
-    STOPPED = "stopped"
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,9 +107,8 @@ class Highs:
         nothing, pivots = np.zeros(0), info.simplex_iteration_count
         if status == known.kInfeasible:
             _, has_ray, ray = (None, False, nothing) if self._integer else highs.getDualRay()
-            return Run(
-                Status.INFEASIBLE, nothing, np.array(ray) / self._row_scale if has_ray else nothing, np.inf, pivots
-            )
+            duals = np.array(ray) / self._row_scale if has_ray else nothing
+            return Run(Status.INFEASIBLE, nothing, duals, np.inf, pivots)
         if status in (known.kUnbounded, known.kUnboundedOrInfeasible):
             raise InputError("The linear program is unbounded, or has no solution. Bound the variables that you added.")
         if status not in (known.kOptimal, known.kTimeLimit, known.kSolutionLimit):
@@ -139,7 +131,7 @@ class Highs:
             self._set(options)
         _expect(run(), "solve the model")
 
-    def _run_watched(self) -> Any:
+    def _run_watched(self) -> highspy.HighsStatus:
         """Solve in another thread, so that Ctrl-C reaches this one."""
         highs = self._highs
         highs.HandleUserInterrupt = True
@@ -155,11 +147,11 @@ class Highs:
         thread.join()
         return outcome[1]
 
-    def _set(self, options: dict[str, Any]) -> None:
+    def _set(self, options: dict[str, object]) -> None:
         for name, value in options.items():
             _expect(self._highs.setOptionValue(name, value), f"set {name}")
 
 
-def _expect(status: Any, task: str) -> None:
+def _expect(status: highspy.HighsStatus, task: str) -> None:
     if status == highspy.HighsStatus.kError:
         raise SolverError(f"HiGHS could not {task}.")

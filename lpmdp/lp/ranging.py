@@ -11,10 +11,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from lpmdp.base.arrays import Bools, largest
-from lpmdp.lp.engine import Ray
+from lpmdp.lp.engine import FarkasRay
 from lpmdp.lp.optimiser import Optimiser
 from lpmdp.mdp.answer import Optimum
-from lpmdp.mdp.limits import Row, priced_cost
+from lpmdp.mdp.limits import Row, lagrangian_cost
 from lpmdp.mdp.structure import end_components
 
 _TIE = 1e-11
@@ -27,13 +27,13 @@ def price_ranges(optimum: Optimum) -> list[tuple[float, float]]:
     plan, (allowed, in_passing) = optimum.plan, _face(optimum)
     totals = [plan.total(row.amounts) for row in optimum.rows]
     held = [
-        row.among(allowed).between(*_held(row, total, price))
-        for row, total, price in zip(optimum.rows, totals, optimum.prices, strict=True)
+        row.among(allowed).between(*_held(row, total, multiplier))
+        for row, total, multiplier in zip(optimum.rows, totals, optimum.multipliers, strict=True)
     ]
     if in_passing.any():
         held.append(Row(in_passing[allowed].astype(float), 1.0, upper=0.0))
     face = Optimiser(plan.mdp.restricted(allowed), held)
-    return [_range(face, held, k, row, totals[k], optimum.prices[k]) for k, row in enumerate(optimum.rows)]
+    return [_range(face, held, k, row, totals[k], optimum.multipliers[k]) for k, row in enumerate(optimum.rows)]
 
 
 def _face(optimum: Optimum) -> tuple[Bools, Bools]:
@@ -42,17 +42,17 @@ def _face(optimum: Optimum) -> tuple[Bools, Bools]:
     Under the average criterion, a pair that keeps the gain costs nothing on the way to a closed class, whatever its
     reduced cost. That matters where there are several classes to choose from.
     """
-    plan, mdp, values = optimum.plan, optimum.plan.mdp, optimum.priced_values
-    cost = priced_cost(mdp.cost, optimum.rows, optimum.prices)
+    plan, mdp, values = optimum.plan, optimum.plan.mdp, optimum.lagrangian_values
+    cost = lagrangian_cost(mdp.cost, optimum.rows, optimum.multipliers)
     loss = mdp.reduced_costs(cost, values)
     # The prices may cancel the cost, and leave only its rounding.
     step = largest(cost[plan.policy.pairs]) + largest(mdp.cost[plan.policy.pairs])
     if isinstance(values.level, np.ndarray):
         gain = mdp.kernel.expect(values.level)
         same = _TIE * (largest(values.level) + step / largest(mdp.duration[plan.policy.pairs]))
-        loss[gain > mdp.per_pair(mdp.least(gain)) + same] = np.inf
+        loss[gain > mdp.per_pair(mdp.min_by_state(gain)) + same] = np.inf
     tied = loss <= _TIE * (largest(values.relative) + step)
-    tied[mdp.argleast(loss)] = True
+    tied[mdp.argmin_by_state(loss)] = True
     tied[plan.policy.pairs[plan.occupation > _NOTHING * plan.occupation.sum()]] = True
     if not mdp.average or end_components(mdp.restricted(tied)).count == 1:
         return tied, np.zeros_like(tied)
@@ -60,20 +60,22 @@ def _face(optimum: Optimum) -> tuple[Bools, Bools]:
     return allowed, allowed & ~tied
 
 
-def _held(row: Row, total: float, price: float) -> tuple[float, float]:
-    return (total, total) if price else (min(row.lower, total), max(row.upper, total))
+def _held(row: Row, total: float, multiplier: float) -> tuple[float, float]:
+    return (total, total) if multiplier else (min(row.lower, total), max(row.upper, total))
 
 
-def _range(face: Optimiser, held: Sequence[Row], k: int, row: Row, total: float, price: float) -> tuple[float, float]:
+def _range(
+    face: Optimiser, held: Sequence[Row], k: int, row: Row, total: float, multiplier: float
+) -> tuple[float, float]:
     others = [other.between() if at == k else other for at, other in enumerate(held)]
 
     def furthest(direction: float) -> float:
-        draft = face.minimise(-direction * held[k].amounts, others)
-        reached = total if isinstance(draft, Ray) else draft.total(held[k].amounts)
+        raw = face.minimise(-direction * held[k].amounts, others)
+        reached = total if isinstance(raw, FarkasRay) else raw.total(held[k].amounts)
         return direction * max(direction * reached, direction * total)
 
     # A row with no price keeps it however far its bound is loosened. An equality cannot be loosened.
-    loosens = 0 if price or row.lower == row.upper else 1 if row.nearest_bound(total) == row.upper else -1
+    loosens = 0 if multiplier or row.lower == row.upper else 1 if row.nearest_bound(total) == row.upper else -1
     ends = [direction * math.inf if direction == loosens else furthest(direction) for direction in (-1, 1)]
     low, high = sorted(map(row.shown, ends))
     return low, high

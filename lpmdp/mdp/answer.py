@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import Enum, StrEnum
 from functools import cached_property
 from typing import Any
 
@@ -9,8 +10,35 @@ import numpy as np
 
 from lpmdp.base.arrays import Floats, Ints, constant, inner, pick
 from lpmdp.mdp.horizon import opening_states
-from lpmdp.mdp.limits import Row, measure_names, measure_row
+from lpmdp.mdp.limits import Row, lagrangian_offset, measure_names, measure_row
 from lpmdp.mdp.model import MDP, Values
+
+
+class Method(StrEnum):
+    AUTO = "auto"
+    LP = "lp"
+    DECOMPOSITION = "decomposition"
+    POLICY_ITERATION = "policy-iteration"
+    MILP = "milp"
+    SEARCH = "search"
+
+
+class Status(StrEnum):
+    OPTIMAL = "optimal"
+    INFEASIBLE = "infeasible"
+    STOPPED = "stopped"
+
+
+class Stop(Enum):
+    """Why a policy is not proven optimal, in the user's words."""
+
+    TIME_LIMIT = "The time limit came before the policy was proven best."
+    STILL_RANDOMISED = "The time limit came before any policy that does not mix was found. This one mixes."
+    NOT_PROVED_EXACTLY = "The time limit came before the exact proof was complete."
+    NOT_STATIONARY = (
+        "The linear program's cost needs a policy that changes with time: the stationary policy drawn from it misses "
+        "that cost or a limit. The program's cost is given as a bound."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +63,12 @@ class Policy:
         order = np.argsort(pairs, kind="stable")
         return cls(pairs[order], np.concatenate([weights / totals[state], np.ones(len(spare))])[order])
 
-    def mixes(self, mdp: MDP) -> bool:
+    def is_randomised(self, mdp: MDP) -> bool:
         return len(self.pairs) > mdp.state_count
 
     def main_pairs(self, mdp: MDP) -> Ints:
         """The likeliest pair of each state."""
-        if not self.mixes(mdp):
+        if not self.is_randomised(mdp):
             return self.pairs
         state = mdp.state_of(self.pairs)
         main = self.pairs[np.searchsorted(state, np.arange(mdp.state_count))]
@@ -60,8 +88,8 @@ class Policy:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
-    """A policy, with how much it uses each of its pairs from the start, and what it costs from each state."""
+class EvaluatedPolicy:
+    """A policy, with its occupation measure from the start, and its values."""
 
     mdp: MDP
     policy: Policy
@@ -117,25 +145,28 @@ class Plan:
 class Optimum:
     """A plan, with the dual solution that bounds the cost of any plan within the rows.
 
-    `priced_values` are the optimal values of the cost plus the rows' amounts at their `prices`. They are not what the
-    policy costs: that is `plan.values`.
+    `lagrangian_values` are the optimal values of the Lagrangian, c + Σ λ·d, at the `multipliers` λ. They are not what
+    the policy costs: that is `plan.values`.
     """
 
-    plan: Plan
+    plan: EvaluatedPolicy
     rows: Sequence[Row]
-    prices: Floats
-    priced_values: Values
-    method: str
-    stopped: str | None = None
-    """Why the plan is not proven optimal, if it is not."""
+    multipliers: Floats
+    lagrangian_values: Values
+    method: Method
+    stopped: Stop | None = None
+
+    @property
+    def dual_objective(self) -> float:
+        return self.plan.mdp.start_value(self.lagrangian_values) - lagrangian_offset(self.rows, self.multipliers)
 
 
 @dataclass(frozen=True, eq=False)
-class Impossibility:
-    """Prices at which every policy uses more of the rows than their bounds are worth: no policy meets them all."""
+class FarkasCertificate:
+    """Multipliers at which every policy uses more of the rows than their bounds are worth, so none meets them."""
 
     mdp: MDP
     rows: Sequence[Row]
-    prices: Floats
-    priced_values: Values
-    method: str
+    multipliers: Floats
+    lagrangian_values: Values
+    method: Method

@@ -2,9 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
-from lpmdp.base.outline import Section
+from lpmdp.base.outline import Json, Section
 
 TOLERANCE = 1e-9
 """The error that a check allows, as a share of the largest value, or of a limit's bound."""
@@ -16,12 +15,13 @@ class Check:
 
     passed: bool
     says: str
-    figures: Mapping[str, Any] = field(default_factory=dict)
+    figures: Json = field(default_factory=dict)
     history: Sequence[tuple[int, float, float]] = ()
     """For an iteration, its bounds on the cost rate as they closed."""
 
-    def to_dict(self) -> dict[str, Any]:
-        return {"passed": bool(self.passed), **self.figures, "says": self.says}
+
+def as_dicts(checks: Mapping[str, Check]) -> dict[str, Json]:
+    return {name: {"passed": bool(c.passed), **c.figures, "says": c.says} for name, c in checks.items()}
 
 
 def checks_section(checks: Mapping[str, Check]) -> Section:

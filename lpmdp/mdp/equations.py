@@ -3,7 +3,11 @@
 import numpy as np
 from scipy import sparse
 
+from lpmdp.base.arrays import Floats
 from lpmdp.mdp.model import MDP
+
+LinearRows = tuple[sparse.sparray | Floats, Floats | float, Floats | float]
+"""A matrix, and the lower and upper bounds of its rows."""
 
 
 def incidence(mdp: MDP) -> sparse.csr_array:
@@ -12,6 +16,6 @@ def incidence(mdp: MDP) -> sparse.csr_array:
     return sparse.csr_array((np.ones(mdp.pair_count), np.arange(mdp.pair_count), mdp.first_pair), shape=shape)
 
 
-def flow_matrix(mdp: MDP) -> sparse.csr_array:
-    """What each pair takes out of each state, less what it brings in."""
-    return sparse.csr_array(incidence(mdp) - mdp.kernel.matrix().T * (1 - mdp.leak))
+def discounted_inflow(mdp: MDP) -> sparse.csr_array:
+    """β·P, transposed."""
+    return sparse.csr_array(mdp.kernel.matrix().T * (1 - mdp.stop_probability))

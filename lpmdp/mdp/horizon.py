@@ -17,18 +17,18 @@ def unrolled(mdp: MDP, periods: int, terminal: Floats) -> MDP:
     """One copy of a per-period MDP for each period, each leading to the next. The last pays `terminal` and ends."""
     check_size(mdp.kernel.nonzeros * periods)
     states, pairs, factor = mdp.state_count, mdp.pair_count, mdp.objective.factor
-    # The last period's rows lead back to itself, but all of their weight leaks away.
+    # The last period's rows lead back to itself, but the process stops there.
     order = np.arange(periods)
     following = sparse.csr_array((np.ones(periods), (order, np.minimum(order + 1, periods - 1))), shape=(periods,) * 2)
-    cost, leak = np.tile(mdp.cost, periods), np.tile(mdp.leak, periods)
+    cost, stop_probability = np.tile(mdp.cost, periods), np.tile(mdp.stop_probability, periods)
     cost[-pairs:] += factor * mdp.kernel.expect(terminal)
-    leak[-pairs:] = 1
+    stop_probability[-pairs:] = 1
     return replace(
         mdp,
         first_pair=np.concatenate([[0], np.cumsum(np.tile(mdp.choices, periods))]),
         cost=cost,
         kernel=SparseKernel(sparse.kron(following, mdp.kernel.matrix(), format="coo").tocsr()),
-        leak=leak,
+        stop_probability=stop_probability,
         duration=constant(1, pairs * periods),
         measures={name: np.tile(amounts, periods) for name, amounts in mdp.measures.items()},
         states=Labels(partial(_with_periods, mdp.states, periods)),

@@ -44,7 +44,7 @@ class Labels:
         return {name: [column[position] for position in chosen] for name, column in self.columns.items()}
 
 
-def label_text(parts: Iterable[Any]) -> str:
+def label_text(parts: Iterable[object]) -> str:
     return "/".join(figure(part, 12) if isinstance(part, float) else str(part) for part in parts if part is not None)
 
 

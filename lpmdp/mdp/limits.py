@@ -5,12 +5,12 @@ import re
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from lpmdp.base.arrays import Bools, Floats
 from lpmdp.base.errors import InputError
+from lpmdp.base.outline import Json
 from lpmdp.base.words import figure, quoted, suggestion
 from lpmdp.mdp.model import MDP
 from lpmdp.tables.headers import Header, column_name
@@ -19,7 +19,21 @@ from lpmdp.tables.numbers import read_number
 
 @dataclass(frozen=True)
 class Limit:
-    """Keep the rate of a measure, per time unit, at most `max`, at least `min`, or both."""
+    """Keep the rate of a measure, per time unit, within bounds.
+
+    Parameters
+    ----------
+    measure : str
+    max, min : float, optional
+        One bound, or both.
+    name : str
+        What results call it.
+
+    Examples
+    --------
+    >>> print(lpmdp.Limit("failures", max=0.01))
+    failures <= 0.01
+    """
 
     measure: str
     _: KW_ONLY
@@ -66,7 +80,7 @@ class Limit:
             return f"{self.measure} <= {upper}"
         return f"{self.measure} >= {lower}" if self.max is None else f"{lower} <= {self.measure} <= {upper}"
 
-    def to_keys(self) -> dict[str, Any]:
+    def to_keys(self) -> Json:
         """As a `[[constraints]]` table."""
         return {"name": self.label, "measure": self.measure, **self.bounds}
 
@@ -78,14 +92,40 @@ class Limit:
 
 
 class Budget(Limit):
-    """Keep `spend`, per time unit, at most `amount`."""
+    """Keep `spend` within a budget.
+
+    Parameters
+    ----------
+    amount : float
+        The most, per time unit.
+    name : str
+        What results call it.
+
+    Examples
+    --------
+    >>> print(lpmdp.Budget(600))
+    spend <= 600
+    """
 
     def __init__(self, amount: float, *, name: str = "budget") -> None:
         super().__init__("spend", max=amount, name=name)
 
 
 class Availability(Limit):
-    """Keep the share of time that the equipment is up at least `share`."""
+    """Keep the equipment up for enough of the time.
+
+    Parameters
+    ----------
+    share : float
+        The least, from 0 to 1.
+    name : str
+        What results call it.
+
+    Examples
+    --------
+    >>> print(lpmdp.Availability(0.995))
+    availability >= 0.995
+    """
 
     def __init__(self, share: float, *, name: str = "availability") -> None:
         super().__init__("availability", min=share, name=name)
@@ -126,9 +166,9 @@ class Row:
         """For the MDP that is restricted to these pairs."""
         return replace(self, amounts=self.amounts[kept])
 
-    def priced_bound(self, price: float) -> float:
-        """The bound that a price of this sign leans on: a positive price holds the total down."""
-        return self.upper if price > 0 else self.lower if price < 0 else 0.0
+    def active_bound(self, multiplier: float) -> float:
+        """The bound that goes with a multiplier of this sign: a positive one holds the total down."""
+        return self.upper if multiplier > 0 else self.lower if multiplier < 0 else 0.0
 
     def nearest_bound(self, total: float) -> float:
         return self.upper if abs(self.upper - total) <= abs(self.lower - total) else self.lower
@@ -160,16 +200,18 @@ def measure_row(mdp: MDP, measure: str) -> Row:
     raise InputError(f"unknown measure {quoted(measure)}.{needs.get(measure, '')} {known}")
 
 
-def priced_cost(cost: Floats, rows: Sequence[Row], prices: Floats) -> Floats:
-    """The cost plus each row's amounts at its price."""
-    for row, price in zip(rows, prices, strict=True):
-        if price:
-            charge = price * row.amounts
+def lagrangian_cost(cost: Floats, rows: Sequence[Row], multipliers: Floats) -> Floats:
+    """c + Σ λ·d: the cost, plus each row's amounts d times its Lagrange multiplier λ."""
+    for row, multiplier in zip(rows, multipliers, strict=True):
+        if multiplier:
+            charge = multiplier * row.amounts
             charge += cost
             cost = charge
     return cost
 
 
-def priced_bounds(rows: Sequence[Row], prices: Floats) -> float:
-    """What the bounds are worth at these prices."""
-    return float(sum(price * row.priced_bound(price) for row, price in zip(rows, prices, strict=True)))
+def lagrangian_offset(rows: Sequence[Row], multipliers: Floats) -> float:
+    """Σ λ·b, which the Lagrangian's optimum must be lowered by to bound the cost."""
+    return float(
+        sum(multiplier * row.active_bound(multiplier) for row, multiplier in zip(rows, multipliers, strict=True))
+    )

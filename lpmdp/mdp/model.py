@@ -1,21 +1,23 @@
 """The Markov decision process, where every problem kind and every solver meet.
 
-A pair (s, a) has a cost c, a duration, named measures, and a kernel row K = (1 − leak)·P: the probabilities of the
-next state, times the discount until the next decision. The optimal values solve
+A pair (s, a) has a cost c, a duration, named measures, and a row P of the probabilities of the next state. The discount
+until the next decision is β(s, a) = 1 − stop_probability. Where durations differ, the process is semi-Markov. The
+optimal values solve the Bellman equation,
 
-    v(s) = min over a of  c(s, a) + K(s, a)·v                          when discounted,
+    v(s) = min over a of  c(s, a) + β(s, a)·P(s, a)·v                  when discounted,
     h(s) = min over a of  c(s, a) − gain·duration(s, a) + P(s, a)·h    under the average criterion.
 
-Writing v = level + h turns the first into the second, with `level` for the gain and `leak` for the duration. One code
-then serves both, and the differences between states keep their accuracy as the discount factor nears 1.
+Writing v = level + h turns the first into the second, with `level` for the gain and 1 − β for the duration: both are
+the `sojourn_time`. One code then serves both, and the differences between states discount their accuracy as β nears 1.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lpmdp.base.arrays import Bools, Floats, Ints, compact, inner, pick
 from lpmdp.base.errors import InputError
@@ -41,13 +43,19 @@ class Values:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MDP:
-    """An immutable MDP. Build one with `from_pairs`, `from_arrays` or `from_frames`."""
+    """An immutable Markov decision process. Build one with `from_pairs`, `from_arrays` or `from_frames`.
+
+    Examples
+    --------
+    >>> lpmdp.MDP.from_arrays([[1, 2]], [[[1], [1]]], discount_factor=0.9)
+    <MDP: 1 state, 2 pairs>
+    """
 
     first_pair: Ints
     """The pairs of state s are those from `first_pair[s]` up to `first_pair[s + 1]`."""
     cost: Floats
     kernel: Kernel
-    leak: Floats
+    stop_probability: Floats
     duration: Floats
     measures: Mapping[str, Floats]
     states: Labels
@@ -68,40 +76,102 @@ class MDP:
 
     @staticmethod
     def from_pairs(
-        state: Any,
-        cost: Any,
-        transitions: Any,
+        state: ArrayLike,
+        cost: ArrayLike,
+        transitions: ArrayLike,
         *,
-        measures: Mapping[str, Any] | None = None,
-        duration: Any = None,
-        states: Sequence[Any] | None = None,
-        actions: Sequence[Any] | None = None,
+        measures: Mapping[str, ArrayLike] | None = None,
+        duration: ArrayLike | None = None,
+        states: Sequence[object] | None = None,
+        actions: Sequence[object] | None = None,
         maximize: bool = False,
-        **objective: Any,
+        **objective: object,
     ) -> "MDP":
-        """From each pair's state index and cost, and a sparse pairs × states matrix of probabilities.
+        """From a row for each state-action pair. The arrays are not copied: do not change them afterwards.
 
-        `states` names each state and `actions` each pair's action. With `maximize`, `cost` holds rewards. The other
-        keywords are those of a model file's `[objective]`. The arrays are not copied: do not change them afterwards.
+        Parameters
+        ----------
+        state : array of int
+            Each pair's state, as an index.
+        cost : array
+            Each pair's cost. `inf` bars it.
+        transitions : sparse or dense matrix
+            The probabilities, pairs × states.
+        measures : mapping of arrays, optional
+            Each pair's amounts, which limits may bound.
+        duration : array, optional
+            Each pair's duration, which makes time continuous.
+        states, actions : sequence, optional
+            A name for each state, and for each pair's action.
+        maximize : bool
+            Whether `cost` holds rewards.
+        **objective
+            The keys of a model file's `[objective]`, such as ``discount_factor=0.9``.
+
+        Returns
+        -------
+        MDP
+
+        Examples
+        --------
+        >>> lpmdp.solve(lpmdp.MDP.from_pairs([0, 1], [1, 3], [[0, 1], [1, 0]], criterion="average")).cost_rate
+        2.0
         """
-        from lpmdp.mdp.from_arrays import mdp_from_pairs
+        from lpmdp.mdp.build.from_arrays import mdp_from_pairs
 
         return mdp_from_pairs(state, cost, transitions, measures or {}, duration, states, actions, maximize, objective)
 
     @staticmethod
-    def from_arrays(cost: Any, transitions: Any, **options: Any) -> "MDP":
-        """From dense `cost[state, action]` and `transitions[state, action, next_state]`. See `from_pairs`.
+    def from_arrays(cost: ArrayLike, transitions: ArrayLike, **options: object) -> "MDP":
+        """From dense arrays.
 
-        Measures and durations are shaped like `cost`, and `actions` names its columns. A cost of `inf` bars a pair.
+        Parameters
+        ----------
+        cost : array
+            By state and action. `inf` bars a pair.
+        transitions : array
+            By state, action and next state.
+        **options
+            As for `from_pairs`, with measures and durations shaped like `cost`, and `actions` naming its columns.
+
+        Returns
+        -------
+        MDP
+
+        Examples
+        --------
+        >>> lpmdp.solve(lpmdp.MDP.from_arrays([[1, 2]], [[[1], [1]]], discount_factor=0.5)).present_value
+        2.0
         """
-        from lpmdp.mdp.from_arrays import dense_as_pairs
+        from lpmdp.mdp.build.from_arrays import dense_as_pairs
 
         return MDP.from_pairs(**dense_as_pairs(cost, transitions, options))
 
     @staticmethod
-    def from_frames(transitions: "pd.DataFrame", costs: "pd.DataFrame | None" = None, **objective: Any) -> "MDP":
-        """From the two tables of the `table` kind, and the keys of a model file's `[objective]`."""
-        from lpmdp.mdp.from_tables import mdp_from_frames
+    def from_frames(transitions: "pd.DataFrame", costs: "pd.DataFrame | None" = None, **objective: object) -> "MDP":
+        """From the tables of the `table` kind.
+
+        Parameters
+        ----------
+        transitions : DataFrame
+            `state`, `action`, `next_state` and `probability`.
+        costs : DataFrame, optional
+            `state`, `action` and `cost`, unless the transitions have the costs.
+        **objective
+            The keys of a model file's `[objective]`, such as ``discount_factor=0.9``.
+
+        Returns
+        -------
+        MDP
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> moves = pd.DataFrame([dict(state="up", action="run", next_state="up", probability=1, cost=3)])
+        >>> lpmdp.MDP.from_frames(moves, interest=0.05)
+        <MDP: 1 state, 1 pair>
+        """
+        from lpmdp.mdp.build.from_tables import mdp_from_frames
 
         return mdp_from_frames(transitions, costs, Objective(**objective))
 
@@ -126,9 +196,9 @@ class MDP:
         return self.sign * self.rate_factor
 
     @property
-    def clock(self) -> Floats:
+    def sojourn_time(self) -> Floats:
         """What multiplies `Values.level` in each pair's equation."""
-        return self.duration if self.average else self.leak
+        return self.duration if self.average else self.stop_probability
 
     @cached_property
     def choices(self) -> Ints:
@@ -149,7 +219,7 @@ class MDP:
     def per_pair(self, by_state: np.ndarray) -> np.ndarray:
         return np.repeat(by_state, self.width or self.choices)
 
-    def least(self, by_pair: Floats) -> Floats:
+    def min_by_state(self, by_pair: Floats) -> Floats:
         """The least number among each state's pairs."""
         if self.width is None or self.width > _FEW_ACTIONS:
             return np.minimum.reduceat(by_pair, self.first_pair[:-1])
@@ -158,29 +228,33 @@ class MDP:
             np.minimum(least, by_pair[action :: self.width], out=least)
         return least
 
-    def argleast(self, by_pair: Floats, states: Ints | None = None) -> Ints:
+    def argmin_by_state(self, by_pair: Floats, states: Ints | None = None) -> Ints:
         """The first pair with the least number, in each state or in those given."""
         chosen = slice(0, self.state_count) if states is None else states
         if self.width:
             return self.first_pair[chosen] + by_pair.reshape(-1, self.width)[chosen].argmin(axis=1)
-        ties = np.flatnonzero(by_pair == self.per_pair(self.least(by_pair)))
+        ties = np.flatnonzero(by_pair == self.per_pair(self.min_by_state(by_pair)))
         return ties[np.searchsorted(ties, self.first_pair[chosen])]
 
-    def look_ahead(self, cost: Floats, values: Values) -> Floats:
-        """Each pair's cost plus what follows it, relative to the level."""
-        keep, clock = 1 - compact(self.leak), compact(self.clock)
-        if len(keep) == len(clock) == 1 and np.ndim(values.level) == 0:
+    def q_values(self, cost: Floats, values: Values) -> Floats:
+        """Q(s, a) = c + β·P·v, less the level."""
+        discount, sojourn = 1 - compact(self.stop_probability), compact(self.sojourn_time)
+        if len(discount) == len(sojourn) == 1 and np.ndim(values.level) == 0:
             # Rows sum to 1, so uniform terms can be folded into the shorter vector.
-            ahead = self.kernel.expect(keep * values.relative - clock * values.level)
+            q = self.kernel.expect(discount * values.relative - sojourn * values.level)
         else:
             level = self.per_pair(values.level) if isinstance(values.level, np.ndarray) else values.level
-            ahead = keep * self.kernel.expect(values.relative) - clock * level
-        ahead += cost
-        return ahead
+            q = discount * self.kernel.expect(values.relative) - sojourn * level
+        q += cost
+        return q
+
+    def bellman(self, cost: Floats, values: Values) -> Floats:
+        """The Bellman operator: (T v)(s) = min over a of Q(s, a), less the level."""
+        return self.min_by_state(self.q_values(cost, values))
 
     def reduced_costs(self, cost: Floats, values: Values) -> Floats:
-        """What each pair loses against these values."""
-        return self.look_ahead(cost, values) - self.per_pair(values.relative)
+        """Q(s, a) − v(s): what each pair loses against these values."""
+        return self.q_values(cost, values) - self.per_pair(values.relative)
 
     def start_value(self, values: Values) -> float:
         """What the values say of the start: its present cost, or its gain."""
@@ -201,7 +275,7 @@ class MDP:
             first_pair=np.concatenate([[0], np.cumsum(choices)]),
             cost=self.cost[pairs],
             kernel=self.kernel.take(pairs),
-            leak=pick(self.leak, pairs),
+            stop_probability=pick(self.stop_probability, pairs),
             duration=pick(self.duration, pairs),
             measures={name: pick(amounts, pairs) for name, amounts in self.measures.items()},
             action=self.action_of(pairs),

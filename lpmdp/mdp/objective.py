@@ -24,13 +24,21 @@ class Objective(Keys):
     """The `[objective]` table of a model file."""
 
     discount_rate: Real | None = None
+    """r, continuous, per time unit."""
     discount_factor: Positive | None = None
+    """β = e^(−r)."""
     interest: _Growth | None = None
+    """Per time unit, as a share. β = (1 + inflation) / (1 + interest)."""
     inflation: _Growth | None = None
+    """Per time unit, as a share. It goes with `interest`."""
     criterion: Literal["average"] | None = None
+    """`"average"` for the long-run average."""
     start: Label | dict[Label, NonNegative] | None = None
+    """A state, or a table of weights. By default, the first state."""
     horizon: Count | None = None
+    """A number of periods, for a per-period kind. β may then be 1."""
     terminal_value: Literal["resale"] | dict[Label, Real] | list[Real] | None = None
+    """With a horizon, each state's cost at the end, as a list or a table. By default 0."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -66,7 +74,7 @@ class Objective(Keys):
         return self.discount_rate or 0.0
 
     @property
-    def leak(self) -> float:
+    def stop_probability(self) -> float:
         """1 − β, without the cancellation."""
         typed = self.typed_factor
         return -math.expm1(-self.rate) if typed is None else float(1 - typed)
@@ -74,7 +82,7 @@ class Objective(Keys):
     @property
     def factor(self) -> float:
         """The discount factor β for one time unit."""
-        return 1 - self.leak
+        return 1 - self.stop_probability
 
     @property
     def typed_factor(self) -> Fraction | None:

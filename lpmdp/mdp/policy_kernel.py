@@ -12,8 +12,8 @@ class PolicyKernel:
     def __init__(self, mdp: MDP, policy: Policy) -> None:
         self.rows = mdp.kernel.take(policy.pairs)
         self.policy, self._size = policy, mdp.state_count
-        self._state = mdp.state_of(policy.pairs) if policy.mixes(mdp) else None
-        self._keep = 1 - compact(pick(mdp.leak, policy.pairs))
+        self._state = mdp.state_of(policy.pairs) if policy.is_randomised(mdp) else None
+        self._keep = 1 - compact(pick(mdp.stop_probability, policy.pairs))
 
     def per_state(self, amounts: Floats) -> Floats:
         """The policy's expected amount in each state, from an amount for every pair of the MDP."""
@@ -24,9 +24,9 @@ class PolicyKernel:
         return by_state if self._state is None else by_state[self._state] * self.policy.probability
 
     def expect(self, values: Floats) -> Floats:
-        ahead = self.rows.expect(values)
-        ahead *= self._keep
-        return self._mixed(ahead)
+        q = self.rows.expect(values)
+        q *= self._keep
+        return self._mixed(q)
 
     def spread(self, flow: Floats) -> Floats:
         return self.rows.spread(self._keep * self.per_pair(flow))

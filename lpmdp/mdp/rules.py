@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from lpmdp.base.arrays import Bools
 from lpmdp.base.errors import InputError
+from lpmdp.base.outline import Json
 from lpmdp.base.words import listed, quoted, suggestion
 from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.model import MDP
@@ -18,7 +19,7 @@ class Rule:
     """`action` is a name, such as `minimal`, or a full label, such as `minimal/0.75`. No `states` means all."""
 
     action: str
-    states: Iterable[Any] | None = None
+    states: Iterable[str | int] | None = None
     verb: ClassVar[str]
 
     def __post_init__(self) -> None:
@@ -31,7 +32,7 @@ class Rule:
         where = "every state" if self.states is None else f"state {listed(self.states)}"
         return f"{self.verb} {quoted(self.action)} in {where}"
 
-    def to_keys(self) -> dict[str, Any]:
+    def to_keys(self) -> Json:
         """As a `[[rules]]` table."""
         return {self.verb: self.action} | ({} if self.states is None else {"states": list(self.states)})
 
@@ -39,17 +40,45 @@ class Rule:
         """The pairs that the rule takes away."""
         named = matching(mdp.actions, "action", [self.action])[mdp.action_of(np.arange(mdp.pair_count))]
         barred = named if self.verb == "forbid" else ~named
-        return barred if self.states is None else barred & mdp.per_pair(matching(mdp.states, "state", self.states))
+        if self.states is None:
+            return barred
+        return barred & mdp.per_pair(matching(mdp.states, "state", map(str, self.states)))
 
 
 class Forbid(Rule):
-    """Never take this action in these states."""
+    """Never take this action in these states.
+
+    Parameters
+    ----------
+    action : str
+        A name, such as `minimal`, or a full label, such as `minimal/0.75`.
+    states : iterable, optional
+        By default, all.
+
+    Examples
+    --------
+    >>> print(lpmdp.Forbid("major", [5, 6]))
+    forbid "major" in state 5 and 6
+    """
 
     verb = "forbid"
 
 
 class Force(Rule):
-    """Always take this action in these states."""
+    """Always take this action in these states.
+
+    Parameters
+    ----------
+    action : str
+        A name, such as `minimal`, or a full label, such as `minimal/0.75`.
+    states : iterable, optional
+        By default, all.
+
+    Examples
+    --------
+    >>> print(lpmdp.Force("major", [5, 6]))
+    force "major" in state 5 and 6
+    """
 
     verb = "force"
 

@@ -65,7 +65,7 @@ def steer_towards(mdp: MDP, goal: Bools, pairs: Ints) -> Ints:
     while True:
         goal = reachable(mdp.kernel.take(pairs).matrix().T.tocsr(), goal)
         chance = mdp.kernel.expect(goal.astype(float))
-        turning = np.flatnonzero((mdp.least(-chance) < 0) & ~goal)
+        turning = np.flatnonzero((mdp.min_by_state(-chance) < 0) & ~goal)
         if not len(turning):
             return pairs
-        pairs[turning] = mdp.argleast(-chance, turning)
+        pairs[turning] = mdp.argmin_by_state(-chance, turning)

@@ -4,13 +4,12 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from lpmdp.base.commands import command_line, offering
 from lpmdp.base.disk import writing_new
 from lpmdp.base.errors import OptionNeeded
 from lpmdp.base.keys import checked
-from lpmdp.base.outline import Outline, Section, Table, versions_section
+from lpmdp.base.outline import Json, Outline, Section, Table, versions_section
 from lpmdp.base.result import Result
 from lpmdp.base.words import counted
 from lpmdp.plant.classes import AssetClass, asset_classes
@@ -22,8 +21,29 @@ from lpmdp.tables.sources import Source
 from lpmdp.tables.writing import write_csv
 
 
-def prepare(register: Source, orders: Source, folder: str | os.PathLike[str], **options: Any) -> "Preparation":
-    """Write tables, a model for each class and a fleet into a folder. The options are the command's, with `class_`."""
+def prepare(register: Source, orders: Source, folder: str | os.PathLike[str], **options: object) -> "Preparation":
+    """Turn an asset register and a work-order log into tables, a model for each class, and a fleet.
+
+    Parameters
+    ----------
+    register, orders : path or DataFrame
+        A row for each asset, and a row for each work order.
+    folder : path
+        Where to write. Nothing is written over.
+    **options
+        The command's flags, with `class_` for `--class`.
+
+    Returns
+    -------
+    Preparation
+
+    Examples
+    --------
+    >>> register = lpmdp.init("plant")
+    >>> types = {"failed": "BRK", "replaced": "REPL", "repaired": "CM", "serviced": "PM"}
+    >>> list(lpmdp.prepare(register, "work-orders.csv", "plant", cost="Labour,Material", **types).classes)
+    ['Centrifugal', 'Submersible']
+    """
     given = {name: value for name, value in options.items() if value is not None}
     try:
         assets, log = read_plant(register, orders, checked(PlantOptions, given, "prepare"))
@@ -55,7 +75,7 @@ class Preparation(Result):
         return f"<Preparation of {self.fleet}: {counted(len(self._register.names), 'asset')}>"
 
     @property
-    def classes(self) -> dict[str, dict[str, Any]]:
+    def classes(self) -> dict[str, Json]:
         stems = file_stems([own.name for own in self._classes])
         return {
             own.name: {
@@ -82,7 +102,7 @@ class Preparation(Result):
     def _sheets(self) -> Mapping[str, Sheet]:
         return {"register": self._register.sheet, "orders": self._orders.sheet}
 
-    def _content(self) -> dict[str, Any]:
+    def _content(self) -> Json:
         return {
             "fleet": self.fleet,
             "since": as_date(self._orders.since),

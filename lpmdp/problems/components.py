@@ -7,7 +7,7 @@ costs, and the downtime cost if too few parts now work; then each part wears. Th
 import itertools
 import math
 from functools import partial
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -17,23 +17,30 @@ from lpmdp.base.errors import InputError
 from lpmdp.base.keys import Count, Keys, Label, NonNegative, Real, Share
 from lpmdp.base.outline import Section, Table
 from lpmdp.base.words import figure, quoted
-from lpmdp.mdp.answer import Plan
-from lpmdp.mdp.building import ROW_SUM_TOLERANCE, Pairs, build_mdp
+from lpmdp.mdp.answer import EvaluatedPolicy
+from lpmdp.mdp.build.pairs import ROW_SUM_TOLERANCE, Pairs, build_mdp
 from lpmdp.mdp.kronecker import KroneckerKernel
 from lpmdp.mdp.labels import Columns, Labels
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.size import check_size
-from lpmdp.problems.problem import Decisions, Problem
-from lpmdp.problems.reading import Rate
+from lpmdp.problems.common.protocols import ChoiceValues, Decisions
+from lpmdp.problems.common.quantities import Rate
+from lpmdp.problems.problem import Problem
 
 
 class Part(Keys):
     name: Label
+    """What actions call the part."""
     levels: Annotated[Count, Field(ge=2)]
+    """How many it has. The last is failed."""
     wear: Share | tuple[tuple[Share, ...], ...]
+    """The chance of one level more in a period, a matrix, or records of inspections."""
     planned_cost: NonNegative
+    """To replace it while it works."""
     corrective_cost: NonNegative
+    """To replace it once it has failed."""
     operating_cost: tuple[Real, ...] | None = None
+    """A list, with a cost for each level."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -62,11 +69,27 @@ class Part(Keys):
 
 
 class Components(Problem):
+    """Parts that wear independently, and share a set-up cost.
+
+    Examples
+    --------
+    >>> part = {"levels": 3, "wear": 0.2, "planned_cost": 1, "corrective_cost": 5}
+    >>> parts = [{"name": "seal", **part}, {"name": "shaft", **part}]
+    >>> problem = lpmdp.Components(components=parts, setup_cost=2, downtime_cost=9, objective={"interest": 0.1})
+    >>> len(lpmdp.solve(problem).values)
+    9
+    """
+
     kind: Literal["components"] = "components"
+    """The kind of model, whose page has its own keys."""
     components: Annotated[tuple[Part, ...], Field(min_length=1)]
+    """A table for each part."""
     setup_cost: NonNegative = 0.0
+    """Paid once in any period in which a part is replaced."""
     downtime_cost: Rate = 0.0
+    """For a period in which too few parts work."""
     needed: Count | None = None
+    """How many parts must work. By default, all."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -81,7 +104,7 @@ class Components(Problem):
     def _shape(self) -> list[int]:
         return [part.levels for part in self.components]
 
-    def build(self, choice: Any = None) -> MDP:
+    def build(self, choice: ChoiceValues = None) -> MDP:
         parts, states, actions = self.components, math.prod(self._shape), 2 ** len(self.components)
         check_size(max(states * actions, max(self._shape) ** 2))
         level = np.indices(self._shape).reshape(len(parts), states)
@@ -113,13 +136,13 @@ class Components(Problem):
         )
         return build_mdp(pairs, self.objective)
 
-    def decisions(self, plan: Plan, choice: Any) -> Decisions:
+    def decisions(self, plan: EvaluatedPolicy, choice: ChoiceValues) -> Decisions:
         """For each part, the least level at which it is replaced while the others are new, and at which it ever is."""
         mdp, states = plan.mdp, math.prod(self._shape)
         pairs = plan.policy.pairs[plan.policy.pairs < mdp.first_pair[states]]
         level, action = np.array(np.unravel_index(mdp.state_of(pairs), self._shape)), mdp.action_of(pairs)
 
-        def least(part: int, where: Any) -> int | None:
+        def least(part: int, where: object) -> int | None:
             levels = level[part][where & ((action >> part) & 1 == 1)]
             return int(levels.min()) if len(levels) else None
 
@@ -129,7 +152,7 @@ class Components(Problem):
             "replace_with_others_from": {name: least(part, True) for part, name in names},
         }
 
-    def sections(self, plan: Plan, decisions: Decisions) -> list[Section]:
+    def sections(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[Section]:
         columns = {
             "part": [part.name for part in self.components],
             "failed at level": [part.levels - 1 for part in self.components],
@@ -137,9 +160,9 @@ class Components(Problem):
             "with others from": list(decisions["replace_with_others_from"].values()),
         }
         note = "A part may be replaced early, along with others. The full policy says in which states."
-        return [Section("Policy" + " in period 1" * (plan.mdp.stages is not None), [note], Table("parts", columns))]
+        return [Section("Policy" if plan.mdp.stages is None else "Policy in period 1", [note], Table("parts", columns))]
 
-    def breakdown(self, plan: Plan) -> dict[str, float]:
+    def breakdown(self, plan: EvaluatedPolicy) -> dict[str, float]:
         mdp = plan.mdp
         setups = self.setup_cost * mdp.rate_factor * float(plan.occupation[mdp.action_of(plan.policy.pairs) > 0].sum())
         spend, downtime = plan.measures["spend"], self.downtime_cost * plan.measures["downtime"]

@@ -1,39 +1,39 @@
-"""What every kind has: the common keys, and the questions that the rest of the package asks of it."""
+"""What every kind has: the common keys, `build`, and the words and figures that suit any MDP."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
-from typing import Any, ClassVar, Self
+import inspect
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import ClassVar, Self
 
 import numpy as np
-from pydantic import PrivateAttr, ValidationError, ValidationInfo, field_validator, model_validator
+from pydantic import ModelWrapValidatorHandler, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from lpmdp.base.errors import InputError
-from lpmdp.base.keys import Keys, Label, Real, explain
-from lpmdp.base.outline import Chart, Section
+from lpmdp.base.keys import Keys, Label, Real, checked
+from lpmdp.base.outline import Chart
 from lpmdp.base.units import Units
-from lpmdp.mdp.answer import Optimum, Plan, Policy
+from lpmdp.mdp.answer import EvaluatedPolicy
 from lpmdp.mdp.limits import Limit
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.objective import Objective
 from lpmdp.mdp.outcome import Step
-from lpmdp.mdp.policy_table import policy_from_table
 from lpmdp.mdp.rules import Forbid, Force, Rule
-from lpmdp.mdp.typed import TypedPairs
-from lpmdp.problems.reading import Origin, in_time_unit, naming_records, read_growth
-from lpmdp.problems.settings import as_data
-from lpmdp.problems.state_charts import policy_chart, time_chart
-from lpmdp.problems.task import Choice, Task
-from lpmdp.tables.conversion import Wanted
-from lpmdp.tables.sheet import Sheet
-
-Decisions = dict[str, Any]
+from lpmdp.problems.common.protocols import Action, Choice, ChoiceValues, Decisions, SolveContext
+from lpmdp.problems.common.quantities import in_time_unit, read_growth
+from lpmdp.problems.common.state_charts import policy_chart, time_chart
+from lpmdp.problems.loading.origin import Origin
+from lpmdp.problems.loading.settings import naming_records
 
 
 class LimitKeys(Keys):
     measure: str
+    """The measure whose rate is limited."""
     max: Real | None = None
+    """Its most, per time unit."""
     min: Real | None = None
+    """Its least, per time unit."""
     name: Label | None = None
+    """What results call the limit; by default, the measure."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -46,8 +46,11 @@ class LimitKeys(Keys):
 
 class RuleKeys(Keys):
     forbid: Label | None = None
+    """An action that is never taken."""
     force: Label | None = None
+    """An action that is always taken."""
     states: tuple[Label, ...] | None = None
+    """Where the rule holds; by default, everywhere."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -59,29 +62,43 @@ class RuleKeys(Keys):
 
 
 class Problem(Keys):
-    """A kind must write `build`. The other methods have answers that suit any MDP, for it to improve on."""
+    """A kind must write `build`. It may improve on the other hooks, and add those of `common.protocols`."""
 
     kind: str
+    """The kind of model, whose page has its own keys."""
     name: Label | None = None
+    """A label for reports."""
     time_unit: str | None = None
+    """The unit of plain numbers, and the period of a per-period kind."""
     currency: str | None = None
+    """A label for money."""
     objective: Objective
+    """What is minimised."""
     constraints: tuple[LimitKeys, ...] = ()
+    """A table for each limit."""
     rules: tuple[RuleKeys, ...] = ()
+    """A table for each rule."""
 
     state_noun: ClassVar[str] = "state"
     default_time_unit: ClassVar[str] = "period"
     _origin: Origin = PrivateAttr(default_factory=Origin)
 
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: object) -> None:
+        """Gives `help` the keys, from their descriptions."""
+        head, examples, rest = inspect.cleandoc(cls.__doc__ or "").partition("Examples\n--------")
+        keys = (f"{name}\n{textwrap.indent(key.description or '', '    ')}" for name, key in cls.model_fields.items())
+        cls.__doc__ = "\n".join([head, "Parameters\n----------", *keys, "", examples + rest])
+
     @model_validator(mode="wrap")
     @classmethod
-    def _read(cls, keys: Any, validate: Any, info: ValidationInfo) -> Self:
+    def _read(cls, keys: object, validate: ModelWrapValidatorHandler[Self], info: ValidationInfo) -> Self:
         if not isinstance(keys, Mapping):
             return validate(keys)
-        origin = (info.context or {}).get("origin") or Origin(keys)
+        origin = info.context or Origin(keys)
         with in_time_unit(keys.get("time_unit")):
             if named := naming_records(keys):
-                from lpmdp.problems.records import with_fitted_values
+                from lpmdp.problems.loading.records import with_fitted_values
 
                 keys = with_fitted_values(keys, named, cls.model_fields["kind"].default, origin)
             problem = validate(keys)
@@ -90,27 +107,33 @@ class Problem(Keys):
 
     @field_validator("constraints", "rules", mode="before")
     @classmethod
-    def _as_keys(cls, given: Any) -> Any:
+    def _as_keys(cls, given: object) -> object:
         if isinstance(given, list | tuple):
             return [item.to_keys() if isinstance(item, Limit | Rule) else item for item in given]
         return given
 
     @field_validator("objective", mode="before")
     @classmethod
-    def _with_units(cls, given: Any) -> Any:
+    def _with_units(cls, given: object) -> object:
         return {key: read_growth(key, value) for key, value in given.items()} if isinstance(given, Mapping) else given
 
     @classmethod
     def _from(cls, origin: Origin) -> Self:
-        try:
-            return cls.model_validate(origin.keys, context={"origin": origin})
-        except ValidationError as error:
-            raise InputError(
-                explain(error, cls, origin.keys, origin.path.name if origin.path else cls.__name__)
-            ) from None
+        return checked(cls, origin.keys, origin.path.name if origin.path else cls.__name__, context=origin)
 
-    def changed(self, settings: Mapping[str, Any]) -> Self:
-        """A copy with some keys changed, as `--set` does: `problem.changed({"inspection.cost": 150})`."""
+    def changed(self, settings: Mapping[str, object]) -> Self:
+        """A copy with some keys changed, as `--set` does.
+
+        Parameters
+        ----------
+        settings : mapping
+            New values by dotted key. The entries of a list are numbered from 1.
+
+        Examples
+        --------
+        >>> lpmdp.load("forklift").changed({"inspection.cost": 150}).inspection.cost
+        150.0
+        """
         return self._from(self._origin.changed(settings))
 
     def __repr__(self) -> str:
@@ -124,114 +147,58 @@ class Problem(Keys):
     def units(self) -> Units:
         return Units((self.time_unit or self.default_time_unit).removesuffix("s") or "second", self.currency or "")
 
-    @property
-    def wanted(self) -> Wanted:
-        """The units into which its tables are converted."""
-        return Wanted(self.time_unit, self.currency)
-
-    def sheets(self) -> dict[str, Sheet]:
-        """The tables that have been read, by key. All have been once `build` has run."""
-        return self._origin.sheets
-
-    def fitted(self) -> dict[str, Any]:
-        """The fit behind each key that names records."""
-        return self._origin.fitted
-
-    def inputs(self) -> list[Path]:
-        return [*filter(None, [self._origin.path]), *(path for sheet in self.sheets().values() for path in sheet.paths)]
-
-    def record(self) -> dict[str, Any]:
-        """The keys as they were given, and a fingerprint of each table, which show whether the model has changed."""
-        tables = {key: sheet.digest() for key, sheet in self.sheets().items()}
-        return {"keys": as_data(self._origin.keys), "tables": tables}
-
     def doubts(self) -> list[str]:
         """Warnings about the input."""
-        notes = [note for sheet in self.sheets().values() for note in sheet.notes]
-        notes += [
-            f"{key}: {text}"
-            for key, fitted in self.fitted().items()
-            for text in (*fitted.fit.warnings, *fitted.doubts)
-            if text not in notes
-        ]
+        notes = [note for sheet in self._origin.all_sheets().values() for note in sheet.notes]
+        for key, fitted in self._origin.all_fitted().items():
+            notes += [f"{key}: {text}" for text in (*fitted.fit.warnings, *fitted.doubts) if text not in notes]
         return list(dict.fromkeys([*self.objective.doubts(self.units), *notes]))
 
-    def variations(self) -> Iterator[tuple[Self, Self]]:
+    def _variations(self) -> Iterator[tuple[Self, Self]]:
         """Pairs of problems, at the two ends of each independent direction in which a fitted value is uncertain."""
         for fitted in self._origin.fitted.values():
-            for low, high in fitted.ends():
-                yield self.changed(low), self.changed(high)
+            yield from ((self.changed(low), self.changed(high)) for low, high in fitted.ends())
 
-    # From the problem to an MDP.
+    def build(self, choice: ChoiceValues = None) -> MDP:
+        """The MDP, given the `values` of a `Choice`."""
+        raise InputError(f"the kind {self.kind} builds no MDP.")
+
+    # A search for continuous values, and a simulation of the physical process.
 
     @property
     def searches(self) -> bool:
         """Whether the MDP's actions come from a search, and so depend on the limits."""
         return False
 
-    def choose(self, task: Task) -> Choice | None:
+    def choose(self, context: SolveContext) -> Choice | None:
         """Make the choices that the MDP cannot. None means that no choice meets the limits."""
         return Choice()
 
-    def build(self, choice: Any = None) -> MDP:
-        """The MDP, given the `values` of a `Choice`."""
-        raise InputError(f"the kind {self.kind} builds no MDP.")
-
-    def admits(self, choice: Any) -> bool:
+    def admits(self, choice: ChoiceValues) -> bool:
         """Whether a saved choice is one that the search may make."""
         return choice is None
 
-    def all_limits(self, given: Sequence[Limit]) -> list[Limit]:
-        """The limits to impose, from those that the file and the caller give."""
-        return list(given)
-
-    def typed_pairs(self) -> TypedPairs | None:
-        """The figures as fractions, if they can be had without rounding."""
-        return None
-
-    def simulator(self, mdp: MDP, choice: Any) -> Step | None:
+    def simulator(self, mdp: MDP, choice: ChoiceValues) -> Step | None:
         """The physical process, event by event. With None, a simulation draws from the MDP's own matrix."""
         return None
 
-    def read_policy(self, sheet: Sheet) -> tuple[Any, MDP, Policy]:
-        """A user's policy, with the choice and the MDP that it needs."""
-        mdp = self.build()
-        return None, mdp, policy_from_table(mdp, sheet, sheet.labels("action", mdp.actions.texts))
+    # The answer in the kind's own words.
 
-    # From the answer back to the kind's own words.
-
-    def follow_up(self, optimum: Optimum, task: Task) -> Decisions:
-        """Decisions that take further solves."""
+    def decisions(self, plan: EvaluatedPolicy, choice: ChoiceValues) -> Decisions:
         return {}
 
-    def remedy(self, task: Task) -> tuple[Decisions, list[str]]:
-        """What would make infeasible limits feasible, as figures and as sentences."""
-        return {}, []
-
-    def decisions(self, plan: Plan, choice: Any) -> Decisions:
-        return {}
-
-    def advice(self, plan: Plan, decisions: Decisions) -> list[str]:
+    def advice(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
         """The decisions as sentences."""
         return []
 
-    def cautions(self, plan: Plan, decisions: Decisions) -> list[str]:
-        """Warnings about the answer."""
-        return []
-
-    def phrase(self, action: Mapping[str, Any]) -> str:
-        """One row of the MDP's action labels, in words."""
+    def phrase(self, action: Action) -> str:
         return str(action["action"])
 
-    def sections(self, plan: Plan, decisions: Decisions) -> list[Section] | None:
-        """The kind's own account of the policy, in place of runs of states."""
-        return None
-
-    def breakdown(self, plan: Plan) -> dict[str, float]:
+    def breakdown(self, plan: EvaluatedPolicy) -> dict[str, float]:
         """The cost rate, in parts that add up to it."""
         mdp, pairs = plan.mdp, plan.policy.pairs
         totals = np.bincount(mdp.action_of(pairs), plan.occupation * mdp.cost[pairs])
         return {mdp.actions.texts[code]: mdp.to_rate * total for code, total in enumerate(totals) if total}
 
-    def charts(self, plan: Plan, choice: Any, decisions: Decisions) -> list[Chart]:
+    def charts(self, plan: EvaluatedPolicy, choice: ChoiceValues, decisions: Decisions) -> list[Chart]:
         return [policy_chart(plan, self.state_noun), time_chart(plan, self.state_noun)]

@@ -1,28 +1,45 @@
 """Any MDP: from a table of transitions and a table of costs, or as the user has built it."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, Self
 
+from pydantic import InstanceOf
+
 from lpmdp.base.errors import InputError
-from lpmdp.mdp.building import build_mdp
-from lpmdp.mdp.from_tables import Tables
+from lpmdp.mdp.build.from_tables import Tables
+from lpmdp.mdp.build.pairs import build_mdp
+from lpmdp.mdp.build.table_columns import read_tables
+from lpmdp.mdp.exact_pairs import ExactPairs
 from lpmdp.mdp.model import MDP
-from lpmdp.mdp.table_columns import read_tables
-from lpmdp.mdp.typed import TypedPairs
+from lpmdp.problems.common.protocols import ChoiceValues
 from lpmdp.problems.problem import Problem
+from lpmdp.tables.conversion import Wanted
 
 
 class Table(Problem):
-    """`transitions` and `costs` are each a path, `"book.xlsx#sheet"` or a data frame."""
+    """Any MDP, from tables. Each is a path, `"book.xlsx#sheet"` or a data frame.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> costs = pd.DataFrame({"state": ["up", "down"], "action": "run", "cost": [1, 3]})
+    >>> problem = lpmdp.Table(transitions={"run": [[0, 1], [1, 0]]}, costs=costs, objective={"criterion": "average"})
+    >>> lpmdp.solve(problem).cost_rate
+    2.0
+    """
 
     kind: Literal["table"] = "table"
-    transitions: Any
+    """The kind of model, whose page has its own keys."""
+    transitions: object
+    """A table with `state`, `action`, `next_state` and `probability`; or a square matrix for each action."""
     costs: Any = None
+    """A table with `state`, `action` and `cost`. It may be left out if the transitions have the costs."""
 
     @cached_property
     def _tables(self) -> Tables:
-        transitions, costs = read_tables(self.transitions, self.costs, self._origin.folder, self.wanted)
+        given = self.transitions, self.costs, self._origin.folder, Wanted(self.time_unit, self.currency)
+        transitions, costs = self._origin.once("tables", given, partial(read_tables, *given))
         self._origin.sheets["transitions"] = transitions
         if self.costs is not None:
             self._origin.sheets["costs"] = transitions if costs is None else costs
@@ -32,10 +49,10 @@ class Table(Problem):
         own = self._tables.doubts()
         return super().doubts() + own
 
-    def build(self, choice: Any = None) -> MDP:
+    def build(self, choice: ChoiceValues = None) -> MDP:
         return build_mdp(self._tables.pairs(), self.objective)
 
-    def typed_pairs(self) -> TypedPairs:
+    def exact_pairs(self) -> ExactPairs:
         return self._tables.typed()
 
 
@@ -43,14 +60,14 @@ class Given(Problem):
     """An MDP object, in the place of a problem."""
 
     kind: Literal["table"] = "table"
-    mdp: Any
+    mdp: InstanceOf[MDP]
 
     @classmethod
     def of(cls, mdp: MDP) -> Self:
         return cls.model_construct(objective=mdp.objective, mdp=mdp, name="MDP")
 
-    def build(self, choice: Any = None) -> MDP:
+    def build(self, choice: ChoiceValues = None) -> MDP:
         return self.mdp
 
-    def changed(self, settings: Mapping[str, Any]) -> Self:
+    def changed(self, settings: Mapping[str, object]) -> Self:
         raise InputError("An MDP object has no keys to change. Use a model file, or a problem such as lpmdp.Table.")

@@ -1,7 +1,6 @@
 """How a table's cells read, in the terminal and on the page alike."""
 
 import re
-from typing import Any
 
 from lpmdp.base.outline import Table
 from lpmdp.base.words import figure
@@ -14,7 +13,7 @@ def printable(text: str) -> str:
     return _CONTROL.sub(lambda match: f"\\x{ord(match[0]):02x}", text)
 
 
-def cell_text(cell: Any) -> str:
+def cell_text(cell: object) -> str:
     if isinstance(cell, bool):
         return "yes" if cell else "no"
     if isinstance(cell, float) or cell is None:
@@ -23,7 +22,7 @@ def cell_text(cell: Any) -> str:
 
 
 def numeric_columns(table: Table) -> list[bool]:
-    def is_number(cell: Any) -> bool:
+    def is_number(cell: object) -> bool:
         return isinstance(cell, int | float) and not isinstance(cell, bool)
 
     return [any(map(is_number, column[:200])) for column in table.columns.values()]

@@ -1,11 +1,10 @@
 """A result as one self-contained HTML page, or as a fragment for a notebook."""
 
 from functools import cache
-from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from lpmdp.base.outline import Outline
+from lpmdp.base.outline import Json, Outline
 from lpmdp.base.result import Result
 from lpmdp.report.cells import cell_text, cut_note, numeric_columns
 
@@ -23,7 +22,7 @@ def _templates() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    helpers: dict[str, Any] = {"cell_text": cell_text, "cut_note": cut_note, "numeric_columns": numeric_columns}
+    helpers: Json = {"cell_text": cell_text, "cut_note": cut_note, "numeric_columns": numeric_columns}
     helpers["has_long_word"] = lambda cell: any(len(word) > _LONG_WORD for word in cell_text(cell).split())
     environment.globals.update(helpers)
     return environment

@@ -7,18 +7,21 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import matplotlib
 import numpy as np
 from matplotlib import font_manager
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.container import BarContainer
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from lpmdp.base.arrays import Floats
 from lpmdp.base.errors import InputError
-from lpmdp.base.outline import Chart, Series
+from lpmdp.base.outline import Chart, Json, Numbers, Series
 from lpmdp.base.result import Result
 from lpmdp.base.words import figure as shown
 from lpmdp.base.words import quoted, suggestion
@@ -83,7 +86,7 @@ def _settings(form: str) -> Iterator[None]:
 
 
 @cache
-def _font() -> dict[str, Any]:
+def _font() -> Json:
     installed = {font.name for font in font_manager.fontManager.ttflist}
     families = ["DejaVu Sans", *(name for name in _WIDE_FONTS if name in installed), "sans-serif"]
     return {"fontfamily": families, "parse_math": False}
@@ -96,7 +99,7 @@ def _literal(text: str) -> str:
 
 
 def draw(chart: Chart, ax: Axes) -> None:
-    stacked: Any = 0.0
+    stacked: Floats | float = 0.0
     marks = []
     for count, series in enumerate(chart.series):
         marks.append(_marks(ax, series, count, stacked))
@@ -121,7 +124,7 @@ def draw(chart: Chart, ax: Axes) -> None:
         ax.legend(marks, names, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=columns, frameon=False, prop=font)
 
 
-def _marks(ax: Axes, series: Series, count: int, stacked: Any) -> Any:
+def _marks(ax: Axes, series: Series, count: int, stacked: Floats | float) -> Artist | BarContainer:
     colour, x, y = COLOURS[count % len(COLOURS)], np.asarray(series.x, dtype=float), np.asarray(series.y, dtype=float)
     if series.style == "bars":
         return ax.bar(x, y, 0.85 * (np.diff(x).min() if len(x) > 1 else 1), bottom=stacked, color=colour)
@@ -135,7 +138,7 @@ def _marks(ax: Axes, series: Series, count: int, stacked: Any) -> Any:
     return ax.plot(x, y, color=colour, linestyle="--" if series.style == "dashed" else "-", drawstyle=drawn)[0]
 
 
-def _ticks(axis: Axis, names: Sequence[str], logarithmic: bool, data: Sequence[Any]) -> None:
+def _ticks(axis: Axis, names: Sequence[str], logarithmic: bool, data: Sequence[Numbers]) -> None:
     axis.set_tick_params(labelfontfamily=_font()["fontfamily"], labelsize=9)
     if names:
         longest = min(max(map(len, names)), _LONGEST_NAME)

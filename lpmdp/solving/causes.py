@@ -18,8 +18,8 @@ def likely_cause(optimum: Optimum) -> str:
     most = _FAINT * float(plan.occupation.sum())
     faint = [
         quoted(row.name)
-        for row, price in zip(optimum.rows, optimum.prices, strict=True)
-        if (price or plan.excess(row) > TOLERANCE)
+        for row, multiplier in zip(optimum.rows, optimum.multipliers, strict=True)
+        if (multiplier or plan.excess(row) > TOLERANCE)
         and abs(row.nearest_bound(plan.total(row.amounts))) < most * largest(row.amounts)
     ]
     if faint:
@@ -27,8 +27,8 @@ def likely_cause(optimum: Optimum) -> str:
             f"The bound of {listed(faint)} allows so little that rounding can hide it. Loosen it, or forbid the "
             "actions that risk it with a rule."
         )
-    spread = max(largest(values.relative) for values in (plan.values, optimum.priced_values))
-    if np.finfo(float).eps * spread > 0.01 * TOLERANCE * value_scale(optimum) * float(compact(mdp.clock).mean()):
+    spread = max(largest(values.relative) for values in (plan.values, optimum.lagrangian_values))
+    if np.finfo(float).eps * spread > 0.01 * TOLERANCE * value_scale(optimum) * float(compact(mdp.sojourn_time).mean()):
         return (
             "Some states take so long to leave that rounding swamps the values. Discount more steeply, or set the "
             "tiniest probabilities to 0."

@@ -7,12 +7,14 @@ import numpy as np
 
 from lpmdp.base.errors import SolverError
 from lpmdp.base.words import figure, listed, quoted
-from lpmdp.checks.certificate import certify_impossible
-from lpmdp.lp.engine import OutOfTime, Ray
-from lpmdp.mdp.answer import Impossibility, Optimum
-from lpmdp.mdp.limits import Limit
-from lpmdp.solving.infeasible import Infeasible
-from lpmdp.solving.job import Attempt, Job
+from lpmdp.checks.certificate import certify_infeasible
+from lpmdp.lp.engine import FarkasRay, OutOfTime
+from lpmdp.lp.optimiser import Optimiser
+from lpmdp.mdp.answer import FarkasCertificate, Method
+from lpmdp.mdp.limits import Limit, Row
+from lpmdp.problems.common.protocols import Calendar
+from lpmdp.solving.context import Context
+from lpmdp.solving.results.infeasible import Infeasible
 
 _MOST_SENTENCES = 3
 
@@ -20,17 +22,16 @@ _MOST_SENTENCES = 3
 class _Trials:
     """Solves under some of the limits. A fixed MDP reuses its solver; a kind that searches must search again."""
 
-    def __init__(self, job: Job, attempt: Attempt) -> None:
-        self._job = job
-        self._optimiser = None if job.request.problem.searches else attempt.optimiser
+    def __init__(self, context: Context, optimiser: Optimiser | None) -> None:
+        self._context, self._optimiser = context, None if context.problem.searches else optimiser
 
     def feasible(self, kept: Sequence[int]) -> bool:
         if self._optimiser is None:
-            return not kept or isinstance(self._only(kept).run().answer, Optimum)
-        return not isinstance(self._optimiser.minimise(self._optimiser.mdp.cost, self._rows(kept)), Ray)
+            return not kept or self._only(kept).optimum() is not None
+        return not isinstance(self._optimiser.minimise(self._optimiser.mdp.cost, self._rows(kept)), FarkasRay)
 
     def nearest(self, k: int, kept: Sequence[int]) -> float | None:
-        limit = self._job.limits[k]
+        limit = self._context.limits[k]
         for side, bound in limit.bounds.items():
             direction = 1.0 if side == "max" else -1.0
             reached = self._furthest(k, direction, kept)
@@ -40,27 +41,28 @@ class _Trials:
 
     def _furthest(self, k: int, direction: float, kept: Sequence[int]) -> float | None:
         if self._optimiser is None:
-            return self._only(kept).furthest(self._job.limits[k].measure, direction)
+            return self._only(kept).furthest(self._context.limits[k].measure, direction)
         row = self._optimiser.rows[k]
-        draft = self._optimiser.minimise(direction * np.sign(row.factor) * row.amounts, self._rows(kept))
-        return None if isinstance(draft, Ray) else row.shown(draft.total(row.amounts))
+        raw = self._optimiser.minimise(direction * np.sign(row.factor) * row.amounts, self._rows(kept))
+        return None if isinstance(raw, FarkasRay) else row.shown(raw.total(row.amounts))
 
-    def _only(self, kept: Sequence[int]) -> Job:
-        return replace(self._job, limits=[self._job.limits[k] for k in kept])
+    def _only(self, kept: Sequence[int]) -> Context:
+        return replace(self._context, only=[self._context.limits[k] for k in kept])
 
-    def _rows(self, kept: Sequence[int]) -> list:
+    def _rows(self, kept: Sequence[int]) -> list[Row]:
         assert self._optimiser is not None
         return [row if k in kept else row.between() for k, row in enumerate(self._optimiser.rows)]
 
 
-def explain(job: Job, attempt: Attempt) -> Infeasible:
-    limits, proof, trials = job.limits, attempt.answer, _Trials(job, attempt)
+def explain(context: Context, optimiser: Optimiser | None = None, proof: FarkasCertificate | None = None) -> Infeasible:
+    """With no `proof`, it was a kind's own search that found nothing."""
+    limits, problem, trials = context.limits, context.problem, _Trials(context, optimiser)
     if not limits:
         raise SolverError("The search found no schedule with a finite cost. Check the sizes of the model's figures.")
-    conflict, checks, method = list(range(len(limits))), {}, "search"
-    if isinstance(proof, Impossibility):
-        conflict, method = np.flatnonzero(proof.prices).tolist(), proof.method
-        checks["certificate"] = certify_impossible(proof)
+    conflict, checks, method = list(range(len(limits))), {}, Method.SEARCH
+    if isinstance(proof, FarkasCertificate):
+        conflict, method = np.flatnonzero(proof.multipliers).tolist(), proof.method
+        checks["certificate"] = certify_infeasible(proof)
         if not checks["certificate"].passed:
             raise SolverError("The limits are too near the edge of the possible to decide. Loosen one a little.")
     nearest: dict[int, float | None] = {}
@@ -73,7 +75,7 @@ def explain(job: Job, attempt: Attempt) -> Infeasible:
             for among in (range(len(limits)), conflict):
                 if nearest.get(k) is None:
                     nearest[k], kept[k] = trials.nearest(k, [other for other in among if other != k]), len(among) - 1
-        decisions, cures = job.request.problem.remedy(job)
+        decisions, cures = problem.remedy(context) if isinstance(problem, Calendar) else ({}, [])
     except OutOfTime:
         decisions, cures = {}, ["The time limit came before the nearest bounds were all found."]
     lines = [_conflict([limits[k] for k in conflict], searched=proof is None)]
@@ -84,7 +86,7 @@ def explain(job: Job, attempt: Attempt) -> Infeasible:
     ]
     by_name = {limits[k].label: value for k, value in nearest.items()}
     return Infeasible(
-        job.request, [*lines, *cures], [limits[k].label for k in conflict], by_name, method, checks, decisions
+        context, [*lines, *cures], [limits[k].label for k in conflict], by_name, method, checks, decisions
     )
 
 
@@ -93,7 +95,7 @@ def _conflict(conflict: Sequence[Limit], searched: bool) -> str:
     if len(conflict) > _MOST_SENTENCES:
         names = listed((quoted(limit.label) for limit in conflict), most=6)
     subject = "The search found no schedule that" if searched else "No policy"
-    return f"{subject} meets {names}{' together' * (len(conflict) > 1)}."
+    return f"{subject} meets {names}{' together' if len(conflict) > 1 else ''}."
 
 
 def _nearest(limit: Limit, value: float, kept: int, others: int) -> str:

@@ -1,44 +1,76 @@
 """A policy that the user brings, evaluated on the model."""
 
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
+from lpmdp.base.outline import Json
 from lpmdp.dp.evaluation import evaluate_policy
-from lpmdp.mdp.answer import Plan
-from lpmdp.mdp.pace import pace_of
-from lpmdp.mdp.policy_table import POLICY_ROLES
+from lpmdp.mdp.answer import EvaluatedPolicy
+from lpmdp.mdp.check import Check, as_dicts
+from lpmdp.mdp.norm_weights import norm_weights
+from lpmdp.mdp.policy_table import POLICY_ROLES, policy_from_table
+from lpmdp.problems.common.protocols import ChoiceValues, PolicyReader
 from lpmdp.problems.problem import Problem
-from lpmdp.solving.solution import Solution
+from lpmdp.solving.results.base import ModelResult
+from lpmdp.solving.results.solution import Solution
+from lpmdp.tables.conversion import Wanted
 from lpmdp.tables.reading import read_table
 from lpmdp.tables.sheet import Sheet
+from lpmdp.tables.sources import Source
 
 
 @dataclass(frozen=True)
 class GivenPolicy:
-    choice: Any
-    plan: Plan
+    choice: ChoiceValues
+    plan: EvaluatedPolicy
     sheet: Sheet | None = None
 
-    @property
-    def notes(self) -> Sequence[str]:
-        return self.sheet.notes if self.sheet else ()
 
-    @property
-    def inputs(self) -> Sequence[Path]:
-        return self.sheet.paths if self.sheet else ()
-
-
-def given_policy(problem: Problem, source: Any) -> GivenPolicy:
+def given_policy(problem: Problem, source: Source | Solution) -> GivenPolicy:
     """From a file, a data frame, or the solution of this or another model."""
     sheet = read_table(source.policy if isinstance(source, Solution) else source, POLICY_ROLES, name="the policy")
-    wanted = problem.wanted
+    wanted = Wanted(problem.time_unit, problem.currency)
     # A saved workbook names the unit even of a model that has none.
     if "interval" in sheet and sheet.column("interval").header.unit == problem.units.times:
         wanted = replace(wanted, time=problem.units.time)
-    choice, mdp, policy = problem.read_policy(sheet := sheet.in_units(wanted))
-    pace_of(mdp)  # refuses a loop that takes no time
+    sheet = sheet.in_units(wanted)
+    if isinstance(problem, PolicyReader):
+        choice, mdp, policy = problem.read_policy(sheet)
+    else:
+        choice, mdp = None, problem.build()
+        policy = policy_from_table(mdp, sheet, sheet.labels("action", mdp.actions.texts))
+    norm_weights(mdp)  # refuses a loop that takes no time
     idle = [name for name in sheet.cast if name not in (*mdp.states.columns, *mdp.actions.columns, "probability")]
     notes = [f"{sheet.name}: this model has no use for the column {sheet.column(name)}." for name in idle]
     return GivenPolicy(choice, evaluate_policy(mdp, policy), sheet.not_using(*idle).noting(*notes))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PolicyResult(ModelResult):
+    """A result about one policy, which need not be the best."""
+
+    _given: GivenPolicy
+
+    @property
+    @abstractmethod
+    def _checks(self) -> Mapping[str, Check]: ...
+
+    @property
+    def checks(self) -> dict[str, Json]:
+        return as_dicts(self._checks)
+
+    @property
+    def cost_rate(self) -> float:
+        return self._given.plan.cost_rate
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self._context.problem.doubts(), *(self._given.sheet.notes if self._given.sheet else ())]
+
+    def _inputs(self) -> list[Path]:
+        return [*super()._inputs(), *(self._given.sheet.paths if self._given.sheet else ())]
+
+    def _succeeded(self) -> bool:
+        return all(check.passed for check in self._checks.values())

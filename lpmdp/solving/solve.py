@@ -1,31 +1,39 @@
-"""The one way through: choose, build, solve, check."""
+"""The one way through: load, build, optimise, check, report."""
 
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 from lpmdp.base import clock
 from lpmdp.base.errors import InputError, SolverError
-from lpmdp.base.words import figure
-from lpmdp.checks import cross_check as second_opinion
+from lpmdp.base.words import figure, quoted, suggestion
 from lpmdp.checks.certificate import certify
-from lpmdp.lp.engine import OUT_OF_TIME
+from lpmdp.checks.cross_check import cross_check
+from lpmdp.dp.evaluation import evaluate_policy
 from lpmdp.lp.optimiser import Optimiser
 from lpmdp.lp.ranging import price_ranges
-from lpmdp.mdp.answer import Optimum
+from lpmdp.mdp.answer import Method, Optimum, Stop
 from lpmdp.mdp.check import Check
-from lpmdp.mdp.limits import priced_bounds
-from lpmdp.problems.kinds import Model
-from lpmdp.problems.search import SEARCH_TOLERANCE
-from lpmdp.problems.task import Choice
+from lpmdp.problems.common.protocols import Choice, FollowUp, Rational
+from lpmdp.problems.common.search import SEARCH_TOLERANCE
+from lpmdp.problems.loading.kinds import Model
 from lpmdp.solving.causes import likely_cause
 from lpmdp.solving.conflict import explain
-from lpmdp.solving.infeasible import Infeasible
-from lpmdp.solving.job import Job
-from lpmdp.solving.request import Constraints, Request
-from lpmdp.solving.solution import Sidelights, Solution
+from lpmdp.solving.context import Constraints, Context
+from lpmdp.solving.results.findings import Findings, PostOptimality
+from lpmdp.solving.results.infeasible import Infeasible
+from lpmdp.solving.results.solution import Solution
 from lpmdp.solving.uncertainty import uncertainty
+
+_METHODS = (Method.AUTO, Method.LP, Method.DECOMPOSITION)
+
+
+@dataclass(frozen=True)
+class Options:
+    method: Method = Method.AUTO
+    deterministic: bool = False
+    exact: bool = False
+    cross_check: bool = True
 
 
 def solve(
@@ -38,119 +46,156 @@ def solve(
     time_limit: float | None = None,
     cross_check: bool = True,
 ) -> Solution:
-    """The optimal policy of a problem, an MDP, a model file or a bundled model, within the limits, and checked.
+    """The optimal policy within the limits, with its proof.
 
-    Raises `InfeasibleError` if no policy meets the limits, and `SolverError` if a check fails. When `time_limit`
-    seconds pass first, the solution has the status `stopped`.
+    Parameters
+    ----------
+    model : problem, MDP, path or str
+        What to solve. Text is a model file's path, or the name of a bundled model.
+    constraints : iterable of Limit, Forbid, Force or str
+        Limits and rules beside those of the model, such as ``Budget(600)`` or ``"failures<=0.01"``.
+    method : {"auto", "lp", "decomposition"}
+        The whole dual linear program in HiGHS, or Dantzig-Wolfe decomposition; by default, by the model's size.
+    deterministic : bool
+        Whether to take one action in each state, and never choose by chance.
+    exact : bool
+        Whether to prove optimality in rational arithmetic too.
+    time_limit : float, optional
+        Seconds after which the best so far is returned, with the status `stopped`.
+    cross_check : bool
+        Whether value iteration checks the answer too.
+
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    InputError
+        If the model is wrong.
+    InfeasibleError
+        If no policy meets the limits.
+    SolverError
+        If the answer fails a check.
+
+    Examples
+    --------
+    >>> round(lpmdp.solve("forklift", [lpmdp.Budget(600)]).cost_rate, 2)
+    1746.86
     """
-    request, began = Request.of(model, constraints), time.perf_counter()
-    job = Job(request, request.limits)
+    if method not in _METHODS:
+        raise InputError(f"unknown method {quoted(method)}. {suggestion(method, _METHODS)}")
+    context = Context.of(model, constraints)
     with clock.limited_to(time_limit):
-        attempt = job.run(method)
-        optimum, optimiser, choice = attempt.answer, attempt.optimiser, attempt.choice
-        if not isinstance(optimum, Optimum) or optimiser is None:
-            raise explain(job, attempt).as_error()
-        if request.problem.searches and clock.out_of_time():
-            optimum = replace(optimum, stopped=OUT_OF_TIME)
-        checks: dict[str, Check] = {}
-        extras: dict[str, Any] = {}
-        if deterministic and optimum.stopped != OUT_OF_TIME:
-            optimum = _unmixed(request, optimiser, optimum, checks, extras)
-        if exact and not optimum.stopped:
-            optimum = _exact(request, optimum, checks, extras)
-        seconds = time.perf_counter() - began
-        checks = standard_checks(optimum, seconds, cross_check) | checks
-        if choice.check:
-            checks["search"] = _confirmed(choice, optimum)
-    priced = not optimum.stopped and optimum.method != "milp"
-    sidelights = Sidelights(
-        ranges=partial(price_ranges, optimum) if priced and not request.problem.searches else None,
-        free_cost_rate=partial(_free_cost_rate, request, optimiser) if request.limits and not optimum.stopped else None,
-        decisions=partial(request.problem.follow_up, optimum, job) if priced else None,
-        uncertainty=partial(uncertainty, partial(solve, method=method, deterministic=deterministic, cross_check=False)),
-    )
-    return accepted(Solution(request, optimum, choice, checks, sidelights, extras))
+        return Solution(solved(context, Options(Method(method), deterministic, exact, cross_check)))
 
 
-def standard_checks(optimum: Optimum, seconds: float, cross_check: bool) -> dict[str, Check]:
-    optimal = optimum.method != "milp"
+def solved(context: Context, options: Options) -> Findings:
+    began, problem = time.perf_counter(), context.problem
+
+    # Build: the kind makes any continuous choices, and then the MDP.
+    if (choice := problem.choose(context)) is None:
+        raise explain(context).as_error()
+    optimiser = context.optimiser(problem.build(choice.values), options.method)
+
+    # Optimise: the dual linear program; then, if asked, without randomising, or in fractions.
+    if not isinstance(optimum := optimiser.solve(), Optimum):
+        raise explain(context, optimiser, optimum).as_error()
+    if problem.searches and clock.out_of_time():
+        optimum = replace(optimum, stopped=Stop.TIME_LIMIT)
+    found = Findings(context, optimum, choice)
+    if options.deterministic and optimum.stopped is not Stop.TIME_LIMIT:
+        found = _deterministic(found, optimiser)
+    if options.exact and not found.optimum.stopped:
+        found = _exact(found)
+
+    # Check: the certificate, value iteration, and the search's own scan.
+    checks = standard_checks(found.optimum, time.perf_counter() - began, options.cross_check) | found.checks
+    if choice.check:
+        checks["search"] = _confirmed(choice.check, choice, found.optimum)
+
+    # Report: figures that take further solves wait until they are asked for.
+    return accepted(replace(found, checks=checks, post_optimality=_post_optimality(found, optimiser, options)))
+
+
+def _deterministic(found: Findings, optimiser: Optimiser) -> Findings:
+    from lpmdp.lp.deterministic import DeterministicOptimum, best_deterministic
+
+    context, relaxed, mdp = found.context, found.optimum, found.plan.mdp
+    # An optimum that no stationary policy reaches is only a bound, which a search must start from just the same.
+    searches = bool(relaxed.stopped) or relaxed.plan.policy.is_randomised(mdp)
+    least = relaxed.dual_objective if relaxed.stopped else relaxed.plan.cost
+    best = best_deterministic(optimiser.evaluator, relaxed) if searches else DeterministicOptimum(relaxed.plan, least)
+    if best.plan is None and best.finished:
+        other = "changes with time" if relaxed.stopped else "mixes"
+        cost = context.problem.units.rate(mdp.to_rate * least, 9)
+        says = f"No policy that does not mix meets the limits. One that {other} does, at {cost}."
+        raise Infeasible(context, [says], [limit.label for limit in context.limits], _method=Method.MILP).as_error()
+    if best.plan is None:
+        return replace(found, optimum=replace(relaxed, stopped=Stop.STILL_RANDOMISED))
+    figures = {"mixed_cost_rate": least, "extra_cost_rate": best.plan.cost - least, "bound": max(best.bound, least)}
+    found = replace(found, deterministic={name: mdp.to_rate * cost for name, cost in figures.items()})
+    if not searches:
+        return found
+    among = "among the intervals that the search proposed, " if context.problem.searches else ""
+    second = "a separate search by branching agrees" if best.confirmed else "no other check repeats that"
+    says = f"{among}HiGHS's branch and bound found no better policy that does not mix; {second}"
+    check = Check(best.finished, says if best.finished else "it was stopped by the time limit")
+    optimum = replace(relaxed, plan=best.plan, method=Method.MILP, stopped=None if best.finished else Stop.TIME_LIMIT)
+    return replace(found, optimum=optimum, checks={"integer_search": check})
+
+
+def _exact(found: Findings) -> Findings:
+    from lpmdp.checks.exact import prove
+
+    optimum, problem = found.optimum, found.context.problem
+    if optimum.method is Method.MILP:
+        raise InputError("exact arithmetic proves linear programs, not integer ones. Ask for exact or deterministic.")
+    if (proof := prove(optimum, problem.exact_pairs() if isinstance(problem, Rational) else None)) is None:
+        return replace(found, optimum=replace(optimum, stopped=Stop.NOT_PROVED_EXACTLY))
+    if proof.moved:
+        optimum = replace(optimum, plan=evaluate_policy(optimum.plan.mdp, proof.policy))
+    return replace(found, optimum=optimum, checks={"exact": proof.check}, exact=proof.figures)
+
+
+def standard_checks(optimum: Optimum, seconds: float, with_cross_check: bool) -> dict[str, Check]:
+    optimal = optimum.method is not Method.MILP
     checks = {"certificate": certify(optimum, optimal=optimal)}
-    if cross_check and not (optimum.stopped and optimal):
-        checks["value_iteration"] = second_opinion.cross_check(optimum, seconds, optimal=optimal)
+    if with_cross_check and not (optimum.stopped and optimal):
+        checks["value_iteration"] = cross_check(optimum, seconds, optimal=optimal)
     return checks
 
 
-def accepted(solution: Solution) -> Solution:
-    """A failed check is never a quiet result. A solve that was stopped says so in its status."""
-    failed = [f"{name}: {check['says']}" for name, check in solution.checks.items() if not check["passed"]]
-    if failed and not solution._optimum.stopped:
-        says = f"The answer failed a check, so do not rely on it. {'; '.join(failed)}."
-        raise SolverError(f"{says} {likely_cause(solution._optimum)}".rstrip(), solution)
-    return solution
-
-
-def _free_cost_rate(request: Request, optimiser: Optimiser) -> float | None:
-    if not request.problem.searches:
-        return optimiser.free_plan.cost_rate
-    answer = Job(request, []).run("decomposition").answer
-    return answer.plan.cost_rate if isinstance(answer, Optimum) else None
-
-
-def _confirmed(choice: Choice, optimum: Optimum) -> Check:
+def _confirmed(scan: Check, choice: Choice, optimum: Optimum) -> Check:
     """The search's own check, and that the linear program agrees with the search."""
-    assert choice.check is not None
-    claimed, found = choice.cost_rate, optimum.plan.cost_rate
-    if claimed is None or abs(found - claimed) <= SEARCH_TOLERANCE * abs(claimed):
-        return choice.check
-    return Check(
-        False, f"the search's schedule costs {figure(claimed, 9)}, but the linear program's {figure(found, 9)}"
+    claimed, true = choice.cost_rate, optimum.plan.cost_rate
+    if claimed is None or abs(true - claimed) <= SEARCH_TOLERANCE * abs(claimed):
+        return scan
+    return Check(False, f"the search's schedule costs {figure(claimed, 9)}, but the linear program's {figure(true, 9)}")
+
+
+def _post_optimality(found: Findings, optimiser: Optimiser, options: Options) -> PostOptimality:
+    context, optimum, problem = found.context, found.optimum, found.context.problem
+    priced = not optimum.stopped and optimum.method is not Method.MILP
+    return PostOptimality(
+        ranges=partial(price_ranges, optimum) if priced and not problem.searches else None,
+        free_cost_rate=partial(_free_cost_rate, context, optimiser) if optimum.rows and not optimum.stopped else None,
+        decisions=partial(problem.follow_up, optimum, context) if priced and isinstance(problem, FollowUp) else None,
+        uncertainty=partial(uncertainty, partial(solved, options=replace(options, exact=False, cross_check=False))),
     )
 
 
-def _unmixed(
-    request: Request, optimiser: Optimiser, mixed: Optimum, checks: dict[str, Check], extras: dict[str, Any]
-) -> Optimum:
-    from lpmdp.lp.deterministic import Unmixed, best_deterministic
-
-    # An optimum that no stationary policy reaches is only a bound, which a search must start from just the same.
-    mdp, mixes = mixed.plan.mdp, bool(mixed.stopped) or mixed.plan.policy.mixes(mixed.plan.mdp)
-    least = (
-        mdp.start_value(mixed.priced_values) - priced_bounds(mixed.rows, mixed.prices)
-        if mixed.stopped
-        else mixed.plan.cost
-    )
-    found = best_deterministic(optimiser.evaluator, mixed) if mixes else Unmixed(mixed.plan, mixed.plan.cost, True)
-    if found.plan is None and found.finished:
-        other = "changes with time" if mixed.stopped else "mixes"
-        cost = request.problem.units.rate(mdp.to_rate * least, 9)
-        says = f"No policy that does not mix meets the limits. One that {other} does, at {cost}."
-        raise Infeasible(request, [says], [limit.label for limit in request.limits], method="milp").as_error()
-    if found.plan is None:
-        return replace(
-            mixed, stopped="The time limit came before any policy that does not mix was found. This one mixes."
-        )
-    extras["deterministic"] = {
-        "mixed_cost_rate": mdp.to_rate * least,
-        "extra_cost_rate": mdp.to_rate * (found.plan.cost - least),
-        "bound": mdp.to_rate * max(found.bound, least),
-    }
-    if not mixes:
-        return mixed
-    among = "among the intervals that the search proposed, " if request.problem.searches else ""
-    second = "a separate search by branching agrees" if found.confirmed else "no other check repeats that"
-    says = f"{among}HiGHS's branch and bound found no better policy that does not mix; {second}"
-    checks["integer_search"] = Check(found.finished, says if found.finished else "it was stopped by the time limit")
-    return replace(mixed, plan=found.plan, method="milp", stopped=None if found.finished else OUT_OF_TIME)
+def _free_cost_rate(context: Context, optimiser: Optimiser) -> float | None:
+    if not context.problem.searches:
+        return optimiser.free_plan.cost_rate
+    free = replace(context, only=[]).optimum()
+    return free.plan.cost_rate if free else None
 
 
-def _exact(request: Request, optimum: Optimum, checks: dict[str, Check], extras: dict[str, Any]) -> Optimum:
-    from lpmdp.checks.exact import prove
-    from lpmdp.dp.evaluation import evaluate_policy
-
-    if optimum.method == "milp":
-        raise InputError("exact arithmetic proves linear programs, not integer ones. Ask for exact or deterministic.")
-    proof = prove(optimum, request.problem.typed_pairs())
-    if proof is None:
-        return replace(optimum, stopped="The time limit came before the exact proof was complete.")
-    checks["exact"], extras["exact"] = proof.check, proof.figures
-    return replace(optimum, plan=evaluate_policy(optimum.plan.mdp, proof.policy)) if proof.moved else optimum
+def accepted(found: Findings) -> Findings:
+    """A failed check is never a quiet result. A solve that was stopped says so in its status."""
+    failed = [f"{name}: {check.says}" for name, check in found.checks.items() if not check.passed]
+    if failed and not found.optimum.stopped:
+        says = f"The answer failed a check, so do not rely on it. {'; '.join(failed)}."
+        raise SolverError(f"{says} {likely_cause(found.optimum)}".rstrip(), Solution(found))
+    return found

@@ -5,29 +5,30 @@ and the moves down, add in squares, which is the delta method without assuming t
 """
 
 import math
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable
 
 from lpmdp.base.errors import InfeasibleError, InputError
-from lpmdp.problems.settings import flattened
-from lpmdp.solving.solution import Solution
+from lpmdp.base.outline import Json
+from lpmdp.problems.loading.settings import flattened
+from lpmdp.solving.context import Context
+from lpmdp.solving.results.findings import Findings
 
 
-def uncertainty(solve: Callable[..., Solution], central: Solution) -> dict[str, Any] | None:
-    problem, added = central._request.problem, central._request.added
-    directions: list[list[Solution]] = []
+def uncertainty(solve: Callable[[Context], Findings], central: Findings) -> Json | None:
+    problem, added = central.context.problem, central.context.added
+    directions: list[list[Findings]] = []
     unsolved = 0
-    for ends in problem.variations():
+    for ends in problem._variations():
         directions.append([])
         for end in ends:
             try:
-                directions[-1].append(solve(end, added))
+                directions[-1].append(solve(Context(end, added)))
             except (InfeasibleError, InputError):
                 unsolved += 1
     if not directions:
         return None
 
-    def interval(figure_of: Callable[[Solution], float | None]) -> list[float | None]:
+    def interval(figure_of: Callable[[Findings], float | None]) -> list[float | None]:
         centre = figure_of(central) or 0.0
         figures = [[figure_of(end) for end in ends] for ends in directions]
         # A decision that vanishes, as an interval does when running to failure wins, has no upper end.
@@ -36,7 +37,7 @@ def uncertainty(solve: Callable[..., Solution], central: Solution) -> dict[str, 
         return [centre - down, centre + up if math.isfinite(up) else None]
 
     def decision(key: str) -> list[float | None]:
-        low, high = interval(lambda solution: _numbers(solution).get(key))
+        low, high = interval(lambda found: _numbers(found).get(key))
         if isinstance(_numbers(central)[key], int):
             return [None if end is None else round(end) for end in (low, high)]
         return [low, high]
@@ -46,28 +47,26 @@ def uncertainty(solve: Callable[..., Solution], central: Solution) -> dict[str, 
         state for ends in directions for end in ends for state, a in _actions(end).items() if own.get(state, a) != a
     }
     return {
-        "fitted": {key: fitted.fit.parameters for key, fitted in problem.fitted().items()},
+        "fitted": {key: fitted.fit.parameters for key, fitted in problem._origin.all_fitted().items()},
         "level": 0.95,
         "method": "solved again at the ends of each principal axis of the fit; the moves add in squares",
-        "cost_rate": interval(lambda solution: solution.cost_rate),
+        "cost_rate": interval(lambda found: found.plan.cost_rate),
         "decisions": {key: decision(key) for key in _numbers(central)},
         "states_whose_action_moves": [state for state in own if state in changed],
         "ends_with_no_solution": unsolved,
     }
 
 
-def _numbers(solution: Solution) -> dict[str, float]:
+def _numbers(found: Findings) -> dict[str, float]:
     """The decisions that are single numbers, and the first of each list of them."""
-    flat = flattened({key: value for key, value in solution._own_decisions.items() if not _is_table(value)})
+    flat = flattened({key: value for key, value in found.own_decisions.items() if not _is_table(value)})
     firsts = {f"{key}.1": value[0] for key, value in flat.items() if isinstance(value, list) and value}
     return {key: value for key, value in (flat | firsts).items() if isinstance(value, int | float)}
 
 
-def _is_table(value: Any) -> bool:
+def _is_table(value: object) -> bool:
     return isinstance(value, list) and any(isinstance(row, dict) for row in value)
 
 
-def _actions(solution: Solution) -> dict[str, str]:
-    mdp = solution._plan.mdp
-    names: Iterable[str] = solution._action_names()
-    return dict(zip(mdp.states.texts, names, strict=True))
+def _actions(found: Findings) -> dict[str, str]:
+    return dict(zip(found.plan.mdp.states.texts, found.actions, strict=True))

@@ -4,10 +4,10 @@ import os
 import re
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tomli_w
+from pyomo.core.base.component import ComponentData
 from pyomo.opt import guess_format
 
 from lpmdp.base.disk import make_folder, writing
@@ -18,10 +18,10 @@ from lpmdp.lp.formulation import dual_lp
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.rules import apply_rules
 from lpmdp.mdp.size import check_size
-from lpmdp.problems.kinds import Model
+from lpmdp.problems.loading.kinds import Model
 from lpmdp.problems.table import Given
+from lpmdp.solving.context import Constraints, Context
 from lpmdp.solving.program import proposed
-from lpmdp.solving.request import Constraints, Request
 from lpmdp.tables.writing import write_csv, write_workbook
 
 _LONGEST_NAME = 200
@@ -32,25 +32,45 @@ _ONE_DISCOUNT = (
 
 
 def export(model: Model, file: str | os.PathLike[str], constraints: Constraints = ()) -> list[Path]:
-    """Write the linear program as `.lp` or `.mps`, or the MDP as `.xlsx` or as a folder. Returns the files written."""
-    request, path = Request.of(model, constraints), Path(file)
+    """Write a model for other tools.
+
+    Parameters
+    ----------
+    model : problem, MDP, path or str
+        What to solve. Text is a model file's path, or the name of a bundled model.
+    file : path
+        `.lp` or `.mps` for the linear program; `.xlsx` or a folder for the MDP as a `table` model.
+    constraints : iterable of Limit, Forbid, Force or str
+        Limits and rules beside those of the model, such as ``Budget(600)`` or ``"failures<=0.01"``.
+
+    Returns
+    -------
+    list of Path
+        The files that were written.
+
+    Examples
+    --------
+    >>> [path.name for path in lpmdp.export("machine", "machine.lp")]
+    ['machine.lp']
+    """
+    context, path = Context.of(model, constraints), Path(file)
     form = "" if path.is_dir() else path.suffix.lower()
     if form not in (".lp", ".mps", ".xlsx", ""):
         raise InputError(f"{path}: the ending does not name a form. End it in .lp, .mps or .xlsx, or name a folder.")
-    mdp = request.mdp(proposed(request))
-    inputs = request.problem.inputs()
+    mdp = context.mdp(proposed(context))
+    inputs = context.problem._origin.inputs()
     if form in (".lp", ".mps"):
         import pyomo.environ  # noqa: F401 (it registers the writers)
 
         with writing(path, inputs) as draft:
-            program = dual_lp(mdp, request.rows(mdp)).model
+            program = dual_lp(mdp, context.rows(mdp)).model
             program.write(str(draft), format=guess_format(f"file{form}"), io_options={"labeler": _Names()})
         return [path]
 
-    request.rows(mdp)  # refuses a limit on an unknown measure
-    tables = _tables(_one_period(request, mdp))
+    context.rows(mdp)  # refuses a limit on an unknown measure
+    tables = _tables(_one_period(context, mdp))
     if form:
-        text = _model_file(request, mdp, {table.title: f"{path.name}#{table.title}" for table in tables})
+        text = _model_file(context, mdp, {table.title: f"{path.name}#{table.title}" for table in tables})
         with writing(path, inputs) as draft:
             write_workbook([*tables, Table("model", {"a model file for these sheets": text.splitlines()})], draft)
         return [path]
@@ -58,7 +78,7 @@ def export(model: Model, file: str | os.PathLike[str], constraints: Constraints 
     files = [path / "model.toml", *(path / f"{table.title}.csv" for table in tables)]
     with ExitStack() as drafts:
         model_file, *sheets = (drafts.enter_context(writing(file, inputs)) for file in files)
-        model_file.write_text(_model_file(request, mdp, {file.stem: file.name for file in files[1:]}), encoding="utf-8")
+        model_file.write_text(_model_file(context, mdp, {file.stem: file.name for file in files[1:]}), encoding="utf-8")
         for table, sheet in zip(tables, sheets, strict=True):
             write_csv(table, sheet)
     return files
@@ -71,7 +91,7 @@ class _Names:
         self._given: dict[int, str] = {}
         self._taken: set[str] = set()
 
-    def __call__(self, part: Any) -> str:
+    def __call__(self, part: ComponentData) -> str:
         if id(part) not in self._given:
             name, index = part.parent_component().local_name, part.index()
             if index is not None:
@@ -87,16 +107,16 @@ def _plain(label: object) -> str:
     return re.sub(r"[^A-Za-z0-9.]+", "_", spelt)
 
 
-def _one_period(request: Request, mdp: MDP) -> MDP:
+def _one_period(context: Context, mdp: MDP) -> MDP:
     if mdp.stages is None:
         return mdp
     if not mdp.objective.horizon:
         raise InputError("a table model has no limits by period. Export a fleet as .lp or .mps, or export one class.")
-    if isinstance(request.problem, Given):
+    if isinstance(context.problem, Given):
         raise InputError(
             "an MDP object with a horizon has no single period left to write. Build it without the horizon."
         )
-    return apply_rules(request.problem.changed({"objective": {"criterion": "average"}}).build(), request.rules)
+    return apply_rules(context.problem.changed({"objective": {"criterion": "average"}}).build(), context.rules)
 
 
 def _tables(mdp: MDP) -> list[Table]:
@@ -108,7 +128,7 @@ def _tables(mdp: MDP) -> list[Table]:
     if mdp.continuous and mdp.average:
         costs["duration"] = mdp.duration
     elif mdp.continuous:
-        costs["duration"] = -np.log1p(-np.minimum(mdp.leak, 1 - 1e-16)) / mdp.objective.rate
+        costs["duration"] = -np.log1p(-np.minimum(mdp.stop_probability, 1 - 1e-16)) / mdp.objective.rate
     if taken := sorted(mdp.measures.keys() & {"state", "action", "cost", "reward", "duration"}):
         raise InputError(f"the measure {quoted(taken[0])} has the name of one of the table's own columns. Rename it.")
     moves = {"state": state[matrix.row], "action": action[matrix.row], "next_state": states[matrix.col]}
@@ -116,14 +136,14 @@ def _tables(mdp: MDP) -> list[Table]:
     return [Table(name, {key: column.tolist() for key, column in columns.items()}) for name, columns in tables.items()]
 
 
-def _model_file(request: Request, mdp: MDP, tables: dict[str, str]) -> str:
-    problem = request.problem
+def _model_file(context: Context, mdp: MDP, tables: dict[str, str]) -> str:
+    problem = context.problem
     keys = {"kind": "table", "name": problem.title, "time_unit": problem.time_unit, "currency": problem.currency}
     whole = {
         **keys,
         **tables,
         "objective": mdp.objective.model_dump(exclude_none=True),
-        "constraints": [limit.to_keys() for limit in request.limits],
+        "constraints": [limit.to_keys() for limit in context.limits],
     }
     note = _ONE_DISCOUNT if mdp.continuous and not mdp.average and problem.kind != "table" else ""
     return note + tomli_w.dumps({key: value for key, value in whole.items() if value})

@@ -4,53 +4,78 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from lpmdp.base.arrays import Floats, largest
 from lpmdp.base.errors import InputError
-from lpmdp.base.outline import Chart, Outline, Section, Series, Table
-from lpmdp.base.result import Result
+from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Table
 from lpmdp.base.words import counted, figure, percent
 from lpmdp.checks.simulation import AVERAGE_STEPS, FORGOTTEN, TARGET_ERROR, Runs, Simulator
 from lpmdp.mdp.check import Check, checks_section
-from lpmdp.problems.kinds import Model
-from lpmdp.solving.given_policy import GivenPolicy, given_policy
-from lpmdp.solving.request import Constraints, Request
-from lpmdp.solving.solve import solve
+from lpmdp.problems.loading.kinds import Model
+from lpmdp.solving.context import Constraints, Context
+from lpmdp.solving.given_policy import GivenPolicy, PolicyResult, given_policy
+from lpmdp.solving.results.solution import Solution
+from lpmdp.solving.solve import Options, solved
+from lpmdp.tables.sources import Source
 
 _PERCENTILES = (1, 5, 25, 50, 75, 95, 99)
 _STANDARD_ERRORS, _ENOUGH_TO_JUDGE = 4, 1000
 
 
 def simulate(
-    model: Model, policy: Any = None, constraints: Constraints = (), *, seed: int = 0, runs: int | None = None
+    model: Model,
+    policy: Source | Solution | None = None,
+    constraints: Constraints = (),
+    *,
+    seed: int = 0,
+    runs: int | None = None,
 ) -> "Simulation":
-    """Run a policy, by default the best, many times. With no `runs`, until the standard error is 0.4% of the mean."""
+    """The spread of a policy's outcomes, by Monte Carlo.
+
+    Parameters
+    ----------
+    model : problem, MDP, path or str
+        What to solve. Text is a model file's path, or the name of a bundled model.
+    policy : path, DataFrame or Solution, optional
+        By default, the best.
+    constraints : iterable of Limit, Forbid, Force or str
+        Limits and rules beside those of the model, such as ``Budget(600)`` or ``"failures<=0.01"``.
+    seed : int
+        The same seed gives the same runs.
+    runs : int, optional
+        By default, enough for a standard error of 0.4% of the mean.
+
+    Returns
+    -------
+    Simulation
+
+    Examples
+    --------
+    >>> lpmdp.simulate("machine", runs=1000).checks["simulation"]["passed"]
+    True
+    """
     if not isinstance(seed, Integral) or seed < 0 or not (runs is None or (isinstance(runs, Integral) and runs >= 2)):
         raise InputError("the seed must be a whole number from 0, and runs a whole number from 2.")
-    request = Request.of(model, constraints)
+    context = Context.of(model, constraints)
     if policy is None:
-        best = solve(request.problem, request.added)
-        given = GivenPolicy(best._choice.values, best._plan)
+        best = solved(context, Options())
+        given = GivenPolicy(best.choice.values, best.plan)
     else:
-        given = given_policy(request.problem, policy)
-    step = request.problem.simulator(given.plan.mdp, given.choice)
+        given = given_policy(context.problem, policy)
+    step = context.problem.simulator(given.plan.mdp, given.choice)
     simulator = Simulator(given.plan, step, seed)
     return Simulation(
-        request, given, seed, simulator.runs(runs), simulator.over_time(), step is not None, simulator.assets
+        context, given, seed, simulator.runs(runs), simulator.over_time(), step is not None, simulator.assets
     )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Simulation(Result):
+class Simulation(PolicyResult):
     """`mean`, its 95% `interval` and the `percentiles` are of the cost rate of a run. `cost_rate` is the exact one."""
 
-    _request: Request
-    _given: GivenPolicy
     seed: int
     _runs: Runs
     _over_time: Mapping[str, Floats]
@@ -58,7 +83,7 @@ class Simulation(Result):
     _assets: int
 
     def __repr__(self) -> str:
-        return f"<Simulation of {self._request.problem.title}: {figure(self.mean)} ± {figure(self.standard_error, 2)}>"
+        return f"<Simulation of {self._context.problem.title}: {figure(self.mean)} ± {figure(self.standard_error, 2)}>"
 
     @property
     def runs(self) -> int:
@@ -78,10 +103,6 @@ class Simulation(Result):
         return [self.mean - reach, self.mean + reach]
 
     @property
-    def cost_rate(self) -> float:
-        return self._given.plan.cost_rate
-
-    @property
     def percentiles(self) -> dict[int, float]:
         return dict(zip(_PERCENTILES, np.percentile(self._rates, _PERCENTILES).tolist(), strict=True))
 
@@ -91,12 +112,8 @@ class Simulation(Result):
         return self._time_table.records() if len(self._over_time) > 1 else []
 
     @property
-    def checks(self) -> dict[str, dict[str, Any]]:
-        return {name: check.to_dict() for name, check in self._checks.items()}
-
-    @property
     def warnings(self) -> list[str]:
-        warnings = [*self._request.problem.doubts(), *self._given.notes]
+        warnings = super().warnings
         if not self._checks:
             warnings.append("These are too few runs to check the exact cost with.")
         elif self.standard_error > 1.25 * TARGET_ERROR * abs(self.mean) > 0:
@@ -114,14 +131,10 @@ class Simulation(Result):
         if self.runs * self._assets < _ENOUGH_TO_JUDGE:
             return {}
         plan, miss = self._given.plan, abs(self.mean - self.cost_rate)
-        cut_off = (
-            2
-            * FORGOTTEN
-            * max(plan.mdp.rate_factor * largest(plan.state_values) * (not plan.mdp.average), abs(self.mean))
-        )
-        allowed = (
-            -float(special.stdtrit(self.runs - 1, special.ndtr(-_STANDARD_ERRORS))) * self.standard_error + cut_off
-        )
+        furthest = 0.0 if plan.mdp.average else plan.mdp.rate_factor * largest(plan.state_values)
+        cut_off = 2 * FORGOTTEN * max(furthest, abs(self.mean))
+        quantile = -float(special.stdtrit(self.runs - 1, special.ndtr(-_STANDARD_ERRORS)))
+        allowed = quantile * self.standard_error + cut_off
         errors = max(miss - cut_off, 0.0) / self.standard_error if self.standard_error else None
         how = "the process, event by event," if self._by_events else "the MDP's own matrix"
         says = f"the mean of runs of {how} agrees with the exact cost, within {_STANDARD_ERRORS} standard errors"
@@ -131,27 +144,16 @@ class Simulation(Result):
 
     @property
     def _time_table(self) -> Table:
-        units = self._request.problem.units
+        units = self._context.problem.units
         named = {name: units.of(name) for name in self._over_time} | {"time": units.times}
         return Table("over time", {name: column.tolist() for name, column in self._over_time.items()}, named)
 
-    def _content(self) -> dict[str, Any]:
-        names = (
-            "seed",
-            "runs",
-            "mean",
-            "standard_error",
-            "interval",
-            "cost_rate",
-            "percentiles",
-            "over_time",
-            "checks",
-        )
-        head = {"kind": self._request.problem.kind, "name": self._request.problem.title}
-        return head | {name: getattr(self, name) for name in (*names, "warnings")} | self._request.record()
+    def _content(self) -> Json:
+        figures = ("mean", "standard_error", "interval", "cost_rate", "percentiles", "over_time")
+        return self._members("seed", "runs", *figures, "checks", "warnings")
 
     def _outline(self) -> Outline:
-        problem, (low, high) = self._request.problem, self.interval
+        problem, (low, high) = self._context.problem, self.interval
         lead = [
             f"Over {counted(self.runs, 'run')} the mean is {problem.units.rate(self.mean)}, with a 95% interval of "
             f"{figure(low)} to {figure(high)}. The exact figure is {figure(self.cost_rate, 9)}."
@@ -162,17 +164,17 @@ class Simulation(Result):
             Section("The spread", [f"Each run's figure {span}. The seed is {self.seed}."], self._tables()[0]),
             Section("Over time, from the start", table=self._time_table if self.over_time else None, detail=True),
             checks_section(self._checks),
-            *self._request.sections(),
+            *self._context.sections(),
         ]
         return Outline(f"{problem.title}: simulation", lead, sections, self.warnings)
 
     def _tables(self) -> list[Table]:
         columns = {"percentile": list(self.percentiles), "cost_rate": list(self.percentiles.values())}
-        spread = Table("percentiles", columns, {"cost_rate": self._request.problem.units.cost_rate})
-        return [spread, *[self._time_table] * bool(self.over_time)]
+        spread = Table("percentiles", columns, {"cost_rate": self._context.problem.units.cost_rate})
+        return [spread, self._time_table] if self.over_time else [spread]
 
     def _charts(self) -> list[Chart]:
-        units, rates = self._request.problem.units, self._rates
+        units, rates = self._context.problem.units, self._rates
         low, high = np.percentile(rates, [0.1, 99.9])
         margin = 1e-3 * abs(self.mean) * (high - low < 1e-9 * abs(self.mean))
         counts, edges = np.histogram(rates, 40, (low - margin, high + margin))
@@ -196,9 +198,3 @@ class Simulation(Result):
             for name, rate in self._over_time.items()
             if name != "time" and rate.any()
         ]
-
-    def _inputs(self) -> list[Path]:
-        return [*self._request.problem.inputs(), *self._given.inputs]
-
-    def _succeeded(self) -> bool:
-        return all(check.passed for check in self._checks.values())

@@ -9,55 +9,78 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from lpmdp.base.arrays import largest
 from lpmdp.base.disk import read_bytes
 from lpmdp.base.errors import InputError, SolverError
-from lpmdp.base.outline import Outline, Section, Table, versions_section
+from lpmdp.base.outline import Json, Outline, Section, Table, versions_section
 from lpmdp.base.result import Result, strict
 from lpmdp.base.version import RESULT_FORMAT
 from lpmdp.base.words import figure, listed
 from lpmdp.checks.certificate import certify, certify_cost, dual_bound, value_scale
 from lpmdp.dp.evaluation import FINE_ACCURACY, Evaluator
 from lpmdp.dp.policy_iteration import policy_iteration
-from lpmdp.mdp.check import TOLERANCE, Check, checks_section
-from lpmdp.mdp.pace import pace_of
-from lpmdp.problems.kinds import Model, as_problem, load
+from lpmdp.mdp.answer import Method, Status
+from lpmdp.mdp.check import TOLERANCE, Check, as_dicts, checks_section
+from lpmdp.mdp.norm_weights import norm_weights
+from lpmdp.problems.common.protocols import Choice, Rational
+from lpmdp.problems.loading.kinds import Model, as_problem, load
+from lpmdp.problems.loading.settings import flattened
 from lpmdp.problems.problem import LimitKeys, Problem, RuleKeys
-from lpmdp.problems.settings import flattened
-from lpmdp.problems.task import Choice
-from lpmdp.solving.request import Request
-from lpmdp.solving.saved import optimum_from, seal_of
-from lpmdp.solving.solution import Sidelights, Solution
-from lpmdp.solving.summary import exact_lines
+from lpmdp.solving.context import Context
+from lpmdp.solving.results.findings import Findings
+from lpmdp.solving.results.saved import Saved, optimum_from, seal_of
+from lpmdp.solving.results.solution import Solution
+from lpmdp.solving.results.summary import exact_lines
 
-_DERIVED = ("kind", "name", "time_unit", "currency", "cost_rate", "present_value", "measures", "long_run")
+if TYPE_CHECKING:
+    from lpmdp.checks.exact import Proof
+
 _DAMAGE = (AttributeError, IndexError, KeyError, TypeError, ValueError)
 
 
 def verify(
     model: Model,
-    result: Solution | Mapping[str, Any] | str | os.PathLike[str],
+    result: Solution | Mapping[str, object] | str | os.PathLike[str],
     *,
     exact: bool = False,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
 ) -> "Verification":
-    """Raises `SolverError`, naming what is wrong, if the result was altered or the model has changed since."""
+    """Check a saved result against its model.
+
+    Parameters
+    ----------
+    model : problem, MDP, path or str
+        What to solve. Text is a model file's path, or the name of a bundled model.
+    result : Solution, dict or path
+        A solution, or its JSON.
+    exact : bool
+        Whether to prove it in rational arithmetic too.
+    settings : mapping, optional
+        Keys to change, beyond those that the result was solved with.
+
+    Returns
+    -------
+    Verification
+
+    Raises
+    ------
+    SolverError
+        If the result was altered, or the model has changed since. It names what is wrong.
+
+    Examples
+    --------
+    >>> lpmdp.verify("machine", lpmdp.solve("machine").to_dict()).passed
+    True
+    """
     saved, source = _read(result)
-    problem = _problem(model, settings or {})  # a fault of the model's own is bad input, and no failed check
-    checks: dict[str, Check] = {}
-    rebuilt, proved = None, None
-    try:
-        if (earlier := saved["settings"]["set"]) != {}:
-            problem = _problem(model, {**earlier, **(settings or {})})
-        rebuilt = _check(problem, saved, checks)
-    except _DAMAGE as error:
-        what = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
-        checks["form"] = Check(False, f"the result does not fit the model: {what}")
+    checks, rebuilt = _checked(model, saved, settings or {})
+    proved = None
     if exact and rebuilt and all(check.passed for check in checks.values()):
-        proved = _prove(rebuilt, saved, checks)
-    inputs = [*filter(None, [source]), *(rebuilt._inputs() if rebuilt else [])]
+        proof = _prove(rebuilt, saved)
+        checks, proved = {**checks, "exact": proof.check}, proof.figures
+    inputs = [*filter(None, [source]), *(rebuilt.context.problem._origin.inputs() if rebuilt else [])]
     verification = Verification(
         source.name if source else "the result", checks, rebuilt, _unproved(saved, rebuilt), proved, inputs
     )
@@ -66,7 +89,7 @@ def verify(
     return verification
 
 
-def _read(result: Any) -> tuple[Mapping[str, Any], Path | None]:
+def _read(result: object) -> tuple[Saved, Path | None]:
     source = Path(result) if isinstance(result, str | os.PathLike) else None
     name, cure = source or "the result", "Give a file that lpmdp solve saved with --out result.json."
     try:
@@ -79,7 +102,7 @@ def _read(result: Any) -> tuple[Mapping[str, Any], Path | None]:
         raise InputError(
             f"{name}: its format is {saved['format']!r}, and this release reads {RESULT_FORMAT}. Upgrade lpmdp."
         )
-    if saved.get("status") == "infeasible" and "proof" not in saved:
+    if saved.get("status") == Status.INFEASIBLE and "proof" not in saved:
         raise InputError(
             f"{name}: it holds no policy to verify, since its limits cannot be met. Solve again to confirm that."
         )
@@ -88,64 +111,72 @@ def _read(result: Any) -> tuple[Mapping[str, Any], Path | None]:
     return saved, source
 
 
-def _problem(model: Model, settings: Mapping[str, Any]) -> Problem:
+def _problem(model: Model, settings: Mapping[str, object]) -> Problem:
     if isinstance(model, str | os.PathLike):
         return load(model, settings)
     return as_problem(model).changed(settings) if settings else as_problem(model)
 
 
-def _check(problem: Problem, saved: Mapping[str, Any], checks: dict[str, Check]) -> Solution:
-    """Fills `checks` as it goes, so that what it found stands if a later part cannot be read."""
-    proof, asked = saved["proof"], saved["settings"]
-    added = [LimitKeys(**keys).limit() for keys in asked["constraints"]]
-    request = Request(problem, [*added, *(RuleKeys(**keys).rule() for keys in asked["rules"])])
-    if not problem.admits(proof["choice"]):
-        raise ValueError("its continuous choices are not ones that the model allows")
-    mdp = request.mdp(proof["choice"])
-    changes = list(_differences(flattened(saved["model"]), flattened(strict(problem.record())), "", 0.0))
-    says = "the model has changed since: " + listed(change.removeprefix("keys.") for change in changes)
-    checks["model"] = Check(not changes, says if changes else "its keys and tables are those that were solved")
+def _checked(model: Model, saved: Saved, settings: Mapping[str, object]) -> tuple[dict[str, Check], Findings | None]:
+    """What was found before a part that cannot be read still stands."""
+    checks: dict[str, Check] = {}
+    context = None
+    try:
+        proof, asked = saved["proof"], saved["settings"]
+        added = [LimitKeys(**keys).limit() for keys in asked["constraints"]]
+        rules = [RuleKeys(**keys).rule() for keys in asked["rules"]]
+        context = Context(_problem(model, {**asked["set"], **settings}), [*added, *rules])
+        if not context.problem.admits(proof["choice"]):
+            raise ValueError("its continuous choices are not ones that the model allows")
+        mdp = context.mdp(proof["choice"])
+        changes = list(_differences(flattened(saved["model"]), flattened(context.problem._origin.record()), "", 0.0))
+        says = "the model has changed since: " + listed(change.removeprefix("keys.") for change in changes)
+        checks["model"] = Check(not changes, says if changes else "its keys and tables are those that were solved")
 
-    optimum = optimum_from(saved, mdp, request.rows(mdp))
-    claimed = saved["status"] == "optimal"
-    checks["certificate"] = (
-        certify(optimum, optimal=saved["method"] != "milp") if claimed else certify_cost(optimum.plan)
-    )
-    rebuilt = Solution(request, optimum, Choice(proof["choice"], slopes=proof["slopes"]), dict(checks), Sidelights())
-    wrong = list(_wrong_figures(saved, rebuilt))
-    says = "the cost, the policy, the values, the measures and the prices all follow from the model"
-    checks["figures"] = Check(
-        not wrong, f"these do not follow from the model: {listed(wrong, most=6)}" if wrong else says
-    )
-    edited = [name for name, seal in seal_of(saved).items() if saved["seal"].get(name) != seal]
-    says = "the parts that take a solver to find match their checksums"
-    checks["seal"] = Check(not edited, f"these were edited after saving: {listed(edited)}" if edited else says)
-    return rebuilt
+        optimum = optimum_from(saved, mdp, context.rows(mdp))
+        claimed, linear = saved["status"] == Status.OPTIMAL, optimum.method is not Method.MILP
+        checks["certificate"] = certify(optimum, optimal=linear) if claimed else certify_cost(optimum.plan)
+        rebuilt = Findings(context, optimum, Choice(proof["choice"], slopes=proof["slopes"]), dict(checks))
+        wrong = listed(_wrong_figures(saved, rebuilt), most=6)
+        says = "the cost, the policy, the values, the measures and the prices all follow from the model"
+        checks["figures"] = Check(not wrong, f"these do not follow from the model: {wrong}" if wrong else says)
+        edited = [name for name, seal in seal_of(saved).items() if saved["seal"].get(name) != seal]
+        says = "the parts that take a solver to find match their checksums"
+        checks["seal"] = Check(not edited, f"these were edited after saving: {listed(edited)}" if edited else says)
+    except _DAMAGE as error:
+        if context is None:
+            _problem(model, settings)  # a fault of the model's own is bad input, and no failed check
+        what = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        return {**checks, "form": Check(False, f"the result does not fit the model: {what}")}, None
+    return checks, rebuilt
 
 
-def _wrong_figures(saved: Mapping[str, Any], rebuilt: Solution) -> Iterator[str]:
-    plan, problem = rebuilt._plan, rebuilt._request.problem
+def _wrong_figures(saved: Saved, rebuilt: Findings) -> Iterator[str]:
+    plan, problem = rebuilt.plan, rebuilt.context.problem
     own = {"kind": problem.kind, "name": problem.title, "time_unit": problem.time_unit, "currency": problem.currency}
-    for name in _DERIVED:
-        yield from _differences(saved[name], strict(own[name] if name in own else getattr(rebuilt, name)), name)
+    rates = {"cost_rate": plan.cost_rate, "present_value": plan.present_value, "measures": plan.measures}
+    for name, fact in {**own, **rates, "long_run": rebuilt.long_run.figures}.items():
+        yield from _differences(saved[name], strict(fact), name)
     if "tables" in saved:
-        yield from _differences(saved["tables"], rebuilt._request.record()["tables"], "tables")
+        yield from _differences(saved["tables"], rebuilt.context.record()["tables"], "tables")
     yield from _differences(saved["values"], plan.labelled_values, "values", floor=largest(plan.state_values))
-    yield from _differences(saved["policy"], strict(rebuilt._policy.records()), "policy")
+    yield from _differences(saved["policy"], strict(rebuilt.policy.records()), "policy")
     decisions = {
         name: value for name, value in saved["decisions"].items() if name not in saved["proof"]["further_decisions"]
     }
     yield from _differences(decisions, strict(rebuilt.decisions), "decisions")
-    unpriced = {"range"} | ({"shadow_price"} if saved["status"] != "optimal" else set())
+    unpriced = {"range"} | ({"shadow_price"} if saved["status"] != Status.OPTIMAL else set())
     claimed, true = (
         [{k: v for k, v in row.items() if k not in unpriced} for row in rows]
         for rows in (saved["constraints"], rebuilt.constraints)
     )
     yield from _differences(claimed, true, "constraints")
-    mdp, optimum = plan.mdp, rebuilt._optimum
+    mdp, optimum = plan.mdp, rebuilt.optimum
     size = mdp.rate_factor * value_scale(optimum) * float(mdp.start.sum())
-    if saved["bound"] is not None and saved["method"] != "milp":
-        least = dual_bound(mdp, mdp.cost, optimum.rows, optimum.prices, optimum.priced_values, pace_of(mdp)).least
+    if saved["bound"] is not None and saved["method"] != Method.MILP:
+        least = dual_bound(
+            mdp, mdp.cost, optimum.rows, optimum.multipliers, optimum.lagrangian_values, norm_weights(mdp)
+        ).least
         yield from _differences(saved["bound"], mdp.to_rate * least, "bound", floor=size)
     if saved["free_cost_rate"] is not None and not problem.searches:
         free = policy_iteration(Evaluator(mdp, FINE_ACCURACY), mdp.cost, plan.policy.main_pairs(mdp))
@@ -166,35 +197,39 @@ def _differences(saved: Any, true: Any, name: str, tolerance: float = TOLERANCE,
         yield name
 
 
-def _prove(rebuilt: Solution, saved: Mapping[str, Any], checks: dict[str, Check]) -> dict[str, Any]:
+def _prove(rebuilt: Findings, saved: Saved) -> "Proof":
     from lpmdp.checks.exact import prove
 
-    if saved["method"] == "milp" or saved["status"] != "optimal":
+    problem = rebuilt.context.problem
+    if saved["method"] == Method.MILP or saved["status"] != Status.OPTIMAL:
         raise InputError("exact arithmetic proves the optimum of a linear program, and this result claims none.")
-    proof = prove(rebuilt._optimum, rebuilt._request.problem.typed_pairs())
+    proof = prove(rebuilt.optimum, problem.exact_pairs() if isinstance(problem, Rational) else None)
     assert proof is not None  # there is no time limit
-    checks["exact"] = proof.check
-    return proof.figures
+    return proof
 
 
-def _unproved(saved: Mapping[str, Any], rebuilt: Solution | None) -> list[str]:
+def _unproved(saved: Saved, rebuilt: Findings | None) -> list[str]:
     if rebuilt is None:
         return []
     doubts = []
-    if rebuilt._request.problem.searches:
+    if rebuilt.context.problem.searches:
         doubts.append(
             "The continuous choices are allowed by the model, they cost what is shown, and the policy is the best "
             "among them. That no other interval or improvement does better rests on the saved search's scan."
         )
-    if saved["status"] != "optimal":
+    if saved["status"] != Status.OPTIMAL:
         doubts.append(
             "The solve was stopped. The policy's figures are as shown, but it may break a limit, or not be best."
         )
-    elif saved["method"] == "milp":
+    elif saved["method"] == Method.MILP:
         doubts.append("The policy keeps the limits and costs what is shown. That it is the best is not proved here.")
-    sealed = ["the prices' ranges"] * bool(saved["constraints"]) + list(saved["proof"]["further_decisions"])
-    sealed += [name for name in ("uncertainty", "exact") if saved.get(name)]
-    sealed += ["the bound"] * (saved["method"] == "milp")
+    parts = {"the prices' ranges": saved["constraints"], **dict.fromkeys(saved["proof"]["further_decisions"], True)}
+    parts |= {
+        "uncertainty": saved.get("uncertainty"),
+        "exact": saved.get("exact"),
+        "the bound": saved["method"] == Method.MILP,
+    }
+    sealed = [name for name, there in parts.items() if there]
     if sealed:
         doubts.append(f"Only a checksum covers {listed(sealed)}: it shows an edit, but does not stop a forger.")
     return doubts
@@ -206,9 +241,9 @@ class Verification(Result):
 
     _name: str
     _checks: Mapping[str, Check]
-    _rebuilt: Solution | None
+    _rebuilt: Findings | None
     not_proved: Sequence[str]
-    exact: Mapping[str, Any] | None
+    exact: Json | None
     _files: Sequence[Path]
 
     def __repr__(self) -> str:
@@ -223,14 +258,14 @@ class Verification(Result):
         return not self.faults
 
     @property
-    def checks(self) -> dict[str, dict[str, Any]]:
-        return {name: check.to_dict() for name, check in self._checks.items()}
+    def checks(self) -> dict[str, Json]:
+        return as_dicts(self._checks)
 
-    def _content(self) -> dict[str, Any]:
+    def _content(self) -> Json:
         return {
             "status": "verified" if self.passed else "failed",
             "passed": self.passed,
-            "cost_rate": self._rebuilt.cost_rate if self._rebuilt and self.passed else None,
+            "cost_rate": self._rebuilt.plan.cost_rate if self._rebuilt and self.passed else None,
             "checks": self.checks,
             "faults": self.faults,
             "not_proved": self.not_proved,
@@ -240,13 +275,13 @@ class Verification(Result):
     def _outline(self) -> Outline:
         lead = "NOT verified. Do not rely on this result: solve the model again."
         if self._rebuilt and self.passed:
-            problem = self._rebuilt._request.problem
-            lead = f"Verified for {problem.title}: {problem.units.rate(self._rebuilt.cost_rate, 9)}."
+            problem = self._rebuilt.context.problem
+            lead = f"Verified for {problem.title}: {problem.units.rate(self._rebuilt.plan.cost_rate, 9)}."
         sections = [
             checks_section(self._checks),
             Section("Exactly", exact_lines(self.exact) if self.exact else ()),
             Section("Where the proof stops", self.not_proved if self.passed else ()),
-            *(self._rebuilt._request.sections() if self._rebuilt else [versions_section()]),
+            *(self._rebuilt.context.sections() if self._rebuilt else [versions_section()]),
         ]
         return Outline(f"Verification of {self._name}", [lead], sections)
 

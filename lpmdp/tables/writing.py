@@ -5,7 +5,6 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from lpmdp.base.outline import Table
 from lpmdp.tables.grid import FORMULA_START
@@ -22,7 +21,7 @@ def write_csv(table: Table, path: Path) -> None:
         csv.writer(file).writerows(rows)
 
 
-def _guarded(cell: Any) -> Any:
+def _guarded(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and FORMULA_START.match(cell) else cell
 
 
@@ -32,8 +31,9 @@ def write_workbook(tables: Sequence[Table], path: Path) -> None:
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.styles import Alignment, Font
     from openpyxl.utils import get_column_letter
+    from openpyxl.worksheet.worksheet import Worksheet
 
-    def cell(sheet: Any, value: Any, bold: bool = False) -> Any:
+    def cell(sheet: Worksheet, value: object, bold: bool = False) -> object:
         if isinstance(value, float) and not math.isfinite(value):
             return None
         if value is None or isinstance(value, int | float):

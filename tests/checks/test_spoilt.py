@@ -6,24 +6,24 @@ import numpy as np
 import pytest
 
 import lpmdp
-from lpmdp.checks.certificate import certify, certify_cost, certify_impossible, dual_bound
+from lpmdp.checks.certificate import certify, certify_cost, certify_infeasible, dual_bound
 from lpmdp.checks.cross_check import cross_check
 from lpmdp.dp.evaluation import evaluate_policy
 from lpmdp.lp.optimiser import Optimiser
 from lpmdp.mdp.answer import Policy
 from lpmdp.mdp.model import Values
-from lpmdp.mdp.pace import pace_of
+from lpmdp.mdp.norm_weights import norm_weights
 from tests.support import Dense, run, solved
 
 
 @pytest.fixture(scope="module", params=[{}, {"objective.criterion": "average"}], ids=["discounted", "average"])
 def free(request):
-    return solved("forklift", request.param)._optimum
+    return solved("forklift", request.param)._found.optimum
 
 
 @pytest.fixture(scope="module")
 def limited():
-    return solved("forklift", {}, [lpmdp.Budget(600)])._optimum
+    return solved("forklift", {}, [lpmdp.Budget(600)])._found.optimum
 
 
 def with_plan(optimum, **changes):
@@ -36,7 +36,7 @@ def test_the_unspoilt_pass(free, limited):
 
 def test_values_that_are_a_little_low(free):
     values = Values(free.plan.values.level * (1 - 1e-7), free.plan.values.relative)
-    spoilt = replace(with_plan(free, values=values), priced_values=values)
+    spoilt = replace(with_plan(free, values=values), lagrangian_values=values)
     assert "not what the policy costs" in certify(spoilt).says
     assert not cross_check(spoilt).passed
     assert not certify_cost(spoilt.plan).passed
@@ -46,14 +46,14 @@ def test_the_gains_of_a_poor_policy_still_give_a_true_bound():
     """To stay costs 10 or 11 a period, but to go to and fro costs 5.5."""
     mdp = lpmdp.MDP.from_arrays([[10, 0], [11, 11]], np.eye(2)[[[0, 1], [1, 0]]], criterion="average")
     staying = evaluate_policy(mdp, Policy.of(np.array([0, 2])))
-    assert dual_bound(mdp, mdp.cost, [], np.zeros(0), staying.values, pace_of(mdp)).least <= 5.5
+    assert dual_bound(mdp, mdp.cost, [], np.zeros(0), staying.values, norm_weights(mdp)).least <= 5.5
 
 
 def test_a_worse_policy_rightly_costed(free):
     pairs = free.plan.policy.pairs.copy()
     pairs[3] += 1
     plan = evaluate_policy(free.plan.mdp, Policy.of(pairs))
-    spoilt = replace(free, plan=plan, priced_values=plan.values)
+    spoilt = replace(free, plan=plan, lagrangian_values=plan.values)
     assert "some action would lower the cost" in certify(spoilt).says
     assert not cross_check(spoilt).passed
     assert certify_cost(plan).passed
@@ -64,7 +64,7 @@ def test_an_occupation_out_of_balance(free):
 
 
 def test_a_wrong_price(limited):
-    spoilt = replace(limited, prices=limited.prices * 1.001)
+    spoilt = replace(limited, multipliers=limited.multipliers * 1.001)
     assert not certify(spoilt).passed and not cross_check(spoilt).passed
 
 
@@ -76,8 +76,8 @@ def test_a_broken_limit(limited):
 def test_a_false_claim_of_infeasibility(limited):
     mdp = limited.plan.mdp
     proof = Optimiser(mdp, [lpmdp.Budget(300).row(mdp)]).solve()
-    assert certify_impossible(proof).passed
-    assert not certify_impossible(replace(proof, rows=[lpmdp.Budget(450).row(mdp)])).passed
+    assert certify_infeasible(proof).passed
+    assert not certify_infeasible(replace(proof, rows=[lpmdp.Budget(450).row(mdp)])).passed
 
 
 def test_a_failed_check_is_exit_4(monkeypatch):

@@ -34,7 +34,7 @@ def test_lives_that_shrink():
         lifetime={"distribution": "weibull", "records": SHRINKING, "life": "life"}, life=2, **AGE_POLICY
     )
     assert problem.life_ratio == fit["keys"]["life_ratio"]
-    assert len({end.life_ratio for ends in problem.variations() for end in ends}) > 2
+    assert len({end.life_ratio for ends in problem._variations() for end in ends}) > 2
     assert "--life" in weibull(SHRINKING).warnings[0]
 
 

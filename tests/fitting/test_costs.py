@@ -35,7 +35,7 @@ def test_a_line_agrees_with_scipy():
 
 def test_the_uncertainty_of_a_fitted_model_against_drawing_from_the_fit():
     solution, random = bundled("van-from-records"), np.random.default_rng(0)
-    life, upkeep = (solution._request.problem.fitted()[key].fit._ranked[0] for key in ("lifetime", "upkeep"))
+    life, upkeep = (solution._context.problem._origin.fitted[key].fit._ranked[0] for key in ("lifetime", "upkeep"))
     costs = []
     for _ in range(80):
         shape, scale = np.exp(random.multivariate_normal(life.point, life.covariance))

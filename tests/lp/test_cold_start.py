@@ -5,8 +5,8 @@ from pytest import approx
 
 import lpmdp
 from lpmdp.lp.formulation import dual_lp
+from lpmdp.lp.full_lp import FullLP
 from lpmdp.lp.optimiser import Optimiser
-from lpmdp.lp.whole import WholeProgram
 
 
 @pytest.mark.parametrize(
@@ -14,7 +14,7 @@ from lpmdp.lp.whole import WholeProgram
 )
 def test_cold_and_warm(name, cost_rate):
     mdp = lpmdp.load(name).build()
-    cold, warm = WholeProgram(dual_lp(mdp), None), WholeProgram(dual_lp(mdp), Optimiser(mdp).free.pairs)
+    cold, warm = FullLP(dual_lp(mdp), None), FullLP(dual_lp(mdp), Optimiser(mdp).free.pairs)
     for program in (cold, warm):
         assert mdp.rate_factor * program.minimise(mdp.cost, []).total(mdp.cost) == approx(cost_rate, rel=1e-8)
     assert cold.pivots > warm.pivots == 0

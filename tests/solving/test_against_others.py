@@ -8,7 +8,7 @@ from pytest import approx
 from scipy import sparse
 
 import lpmdp
-from lpmdp.dp import shortlist
+from lpmdp.dp import action_elimination
 from tests.support import Dense, limits
 
 FACTORS = [0.5, 0.95, None]
@@ -133,9 +133,11 @@ def test_a_shortlist_of_actions_changes_nothing(factor, monkeypatch):
     model = Dense.random(0, factor, states=230, actions=12)
     bounds = limits({name: 0.6 * rate for name, rate in lpmdp.solve(model.mdp()).measures.items()})
     whole, used = lpmdp.solve(model.mdp(), bounds, method="decomposition"), []
-    rank = shortlist.Ranker.rank
-    monkeypatch.setattr(shortlist, "_LARGE", 0)
-    monkeypatch.setattr(shortlist.Ranker, "rank", lambda *given: used.append(rank(*given)) or used[-1])
+    rank = action_elimination.ActionEliminator.rank
+    monkeypatch.setattr(action_elimination, "_LARGE", 0)
+    monkeypatch.setattr(
+        action_elimination.ActionEliminator, "rank", lambda *given: used.append(rank(*given)) or used[-1]
+    )
     assert lpmdp.solve(model.mdp(), bounds, method="decomposition").cost_rate == approx(whole.cost_rate, rel=1e-11)
     assert any(ranking.pairs is not None for ranking in used)
 

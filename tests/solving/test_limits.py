@@ -11,9 +11,9 @@ from lpmdp import Availability, Budget, Forbid, Force
 from lpmdp.base import clock
 from lpmdp.dp.evaluation import Evaluator, evaluate_policy
 from lpmdp.lp.branching import better_by_branching
+from lpmdp.lp.crossover import crossover
 from lpmdp.lp.deterministic import _by_integer_program
-from lpmdp.lp.engine import Draft
-from lpmdp.lp.vertex import finish
+from lpmdp.lp.engine import RawSolution
 from tests.support import case, run, run_json, solved, write
 
 
@@ -112,7 +112,7 @@ def test_not_mixing_costs_extra():
     [("spend<=600", 1757.00678), ("spend<=640", 1596.97144), ("availability>=0.9954", 1781.38361)],
 )
 def test_both_integer_searches_agree_despite_tiny_probabilities(limit, cost_rate):
-    mixed = solved("forklift", {}, [limit])._optimum
+    mixed = solved("forklift", {}, [limit])._found.optimum
     policy, complete = better_by_branching(mixed, None)
     assert complete and evaluate_policy(mixed.plan.mdp, policy).cost_rate == approx(cost_rate)
     assert _by_integer_program(Evaluator(mixed.plan.mdp), mixed).plan.cost_rate == approx(cost_rate)
@@ -150,9 +150,9 @@ def test_a_range_where_the_price_cancels_the_cost(low, high, price, objective):
 @pytest.mark.parametrize(("drafted", "price"), [(1e-17, 0), (1e-12, 1e-12)])
 def test_a_price_that_is_only_rounding_is_none(drafted, price):
     mdp = lpmdp.MDP.from_arrays([[1, 2]], [[[1], [1]]], measures={"a": [[1, 0]]}, discount_factor=0.5)
-    optimum = lpmdp.solve(mdp, ["a<=1"])._optimum
-    draft = Draft(optimum.plan.policy.pairs, optimum.plan.occupation, np.array([drafted]))
-    assert finish(Evaluator(optimum.plan.mdp), optimum.rows, draft, "lp").prices == [price]
+    optimum = lpmdp.solve(mdp, ["a<=1"])._found.optimum
+    draft = RawSolution(optimum.plan.policy.pairs, optimum.plan.occupation, np.array([drafted]))
+    assert crossover(Evaluator(optimum.plan.mdp), optimum.rows, draft, "lp").multipliers == [price]
 
 
 @pytest.mark.parametrize("method", ["lp", "decomposition"])

@@ -4,7 +4,7 @@ import pytest
 from pytest import approx
 
 import lpmdp
-from lpmdp.studies.sweeping import running
+from lpmdp.studies.sweep import running
 from tests.support import run, run_json, solved
 
 RATES = {"wear_rate": [0.4, 0.5, 0.6]}
@@ -51,15 +51,15 @@ def test_bad_keys_are_refused(vary, said):
 
 
 def test_an_interrupted_sweep_resumes(monkeypatch):
-    calls = []
+    calls, solve = [], running.solved
 
-    def interrupted_once(problem, limits):
-        calls.append(problem.wear_rate)
+    def interrupted_once(context, options):
+        calls.append(context.problem.wear_rate)
         if len(calls) == 3:
             raise KeyboardInterrupt
-        return lpmdp.solve(problem, limits)
+        return solve(context, options)
 
-    monkeypatch.setattr(running, "solve", interrupted_once)
+    monkeypatch.setattr(running, "solved", interrupted_once)
     run("sweep", "forklift", "--vary", "wear_rate=0.3,0.4,0.6", "--jobs", 1, status=130)
     assert lpmdp.sweep(lpmdp.load("forklift", {"fuel_cost": 1}), "wear_rate=0.3", jobs=1).resumed == 0
     calls[3:] = []

@@ -59,14 +59,14 @@ def test_each_part_altered_in_turn_is_caught(name, settings, limits):
 
 
 def test_a_false_cost_is_named_even_with_a_fresh_seal():
-    from lpmdp.solving.saved import sealed
+    from lpmdp.solving.results.saved import sealed
 
     write("result.json", json.dumps(sealed(bundled("forklift").to_dict() | {"cost_rate": 1350})))
     assert "cost_rate (saved 1350, but it is 1466.88" in run("verify", "forklift", "result.json", status=4).stderr
 
 
 def test_a_stopped_solves_bound_is_worked_out_again():
-    from lpmdp.solving.saved import sealed
+    from lpmdp.solving.results.saved import sealed
 
     saved = solved("howard-automobile", time_limit=1e-9).to_dict()
     assert saved["bound"] < saved["cost_rate"] and lpmdp.verify("howard-automobile", saved).passed
@@ -75,7 +75,7 @@ def test_a_stopped_solves_bound_is_worked_out_again():
 
 
 def test_a_cost_of_nothing_may_be_off_by_rounding_alone():
-    from lpmdp.solving.saved import sealed
+    from lpmdp.solving.results.saved import sealed
 
     mdp = lpmdp.MDP.from_arrays([[1], [0]], [[[0, 1]], [[0, 1]]], measures={"a": [[1], [1]]}, criterion="average")
     saved = lpmdp.solve(mdp, ["a<=2"]).to_dict()

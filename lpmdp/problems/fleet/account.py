@@ -1,21 +1,20 @@
 """A fleet's plan by period: its spend, work and condition, as tables and charts."""
 
 from collections import Counter
-from typing import Any
 
 import numpy as np
 
 from lpmdp.base.arrays import inner
-from lpmdp.base.outline import Chart, Section, Series, Table
+from lpmdp.base.outline import Chart, Json, Section, Series, Table
 from lpmdp.base.units import Units
-from lpmdp.mdp.answer import Plan
+from lpmdp.mdp.answer import EvaluatedPolicy
+from lpmdp.problems.common.protocols import Decisions
 from lpmdp.problems.fleet.assets import Assets
-from lpmdp.problems.problem import Decisions
 
 _MOST_BANDS = 8
 
 
-def by_period(assets: Assets, plan: Plan, budgets: list[float | None]) -> Decisions:
+def by_period(assets: Assets, plan: EvaluatedPolicy, budgets: list[float | None]) -> Decisions:
     """Expected numbers of assets and plain sums of money, with no discount."""
     mdp, single, pairs = plan.mdp, assets.single, plan.policy.pairs
     period, state = np.divmod(mdp.state_of(pairs), single.state_count)
@@ -57,7 +56,7 @@ def sections(decisions: Decisions, units: Units) -> list[Section]:
     prices = decisions.get("budget_prices") or []
     periods = [row | ({"price": prices[at]} if prices else {}) for at, row in enumerate(decisions["periods"])]
     listed = decisions.get("work_list") or []
-    grouped: dict[tuple[str, ...], dict[str, Any]] = {}
+    grouped: dict[tuple[str, ...], Json] = {}
     for row in (row for row in listed if row["spend"]):
         place = {key: row[key] for key in ("class", "state", "action")}
         group = grouped.setdefault(tuple(place.values()), {**place, "assets": 0, "spend": 0.0})
@@ -67,7 +66,11 @@ def sections(decisions: Decisions, units: Units) -> list[Section]:
     note = "A price is the change in present value for one more unit of that period's budget."
     return [
         Section("Work in period 1, in whole assets", table=Table.of_rows("work", list(grouped.values()), money)),
-        Section("The plan by period, before rounding", [note] * any(prices), Table.of_rows("periods", periods, money)),
+        Section(
+            "The plan by period, before rounding",
+            [note] if any(prices) else [],
+            Table.of_rows("periods", periods, money),
+        ),
         Section("The work list, asset by asset", table=Table.of_rows("work list", named, money), detail=True),
         Section(
             "Expected work by period, before rounding",

@@ -7,6 +7,7 @@ period is valued at its optimal value with no limits, so the plan does not run t
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 from scipy import sparse
@@ -16,8 +17,8 @@ from lpmdp.base.errors import InputError
 from lpmdp.base.units import singular
 from lpmdp.base.words import quoted
 from lpmdp.dp.evaluation import FINE_ACCURACY, Evaluator
-from lpmdp.dp.policy_iteration import Best, policy_iteration
-from lpmdp.mdp.building import Pairs, build_mdp, by_state
+from lpmdp.dp.policy_iteration import GreedyPolicy, policy_iteration
+from lpmdp.mdp.build.pairs import Pairs, build_mdp, by_state
 from lpmdp.mdp.horizon import unrolled
 from lpmdp.mdp.kernel import SparseKernel
 from lpmdp.mdp.labels import Labels
@@ -26,7 +27,7 @@ from lpmdp.mdp.rules import apply_rules
 from lpmdp.mdp.size import check_size
 from lpmdp.problems.fleet.inventory import Lot, lots_by_state, read_inventory
 from lpmdp.problems.fleet.keys import AssetClass, FleetKeys
-from lpmdp.problems.kinds import as_problem, find_model
+from lpmdp.problems.loading.kinds import as_problem, find_model, read_model
 from lpmdp.problems.problem import Problem
 
 _PER_PERIOD = "A class must be a per-period model: a table with no durations, replacement or components."
@@ -43,9 +44,13 @@ class Member:
     lots: Sequence[Sequence[Lot]]
 
 
-def member(fleet: FleetKeys, keys: AssetClass) -> Member:
+def member(fleet: FleetKeys, keys: AssetClass, read: dict[str, Problem]) -> Member:
+    """`read` holds the models that other classes have named."""
     try:
-        problem = _own_problem(fleet, keys)
+        if (name := str(keys.model if isinstance(keys.model, str | Path) else id(keys.model))) not in read:
+            read[name] = _own_problem(fleet, keys)
+        problem = read[name]
+        fleet._origin.parts[keys.name] = problem._origin
         mdp = apply_rules(problem.build(), [rule.rule() for rule in problem.rules])
         if mdp.continuous or mdp.sign < 0:
             raise InputError(_PER_PERIOD if mdp.continuous else "its model has rewards. Give it costs.")
@@ -62,7 +67,12 @@ def member(fleet: FleetKeys, keys: AssetClass) -> Member:
 
 
 def _own_problem(fleet: FleetKeys, keys: AssetClass) -> Problem:
-    problem = as_problem(find_model(keys.model, fleet._origin.folder) if isinstance(keys.model, str) else keys.model)
+    settings = {"objective": fleet.objective.model_dump(exclude_none=True)}
+    if isinstance(keys.model, str | Path):
+        path = find_model(keys.model, fleet._origin.folder if isinstance(keys.model, str) else Path())
+        problem = read_model(path, settings, within=fleet._origin)
+    else:
+        problem = as_problem(keys.model).changed(settings)
     if problem.kind not in ("table", "replacement", "components"):
         raise InputError(f"its model is of the kind {problem.kind}. {_PER_PERIOD}")
     if problem.constraints:
@@ -71,12 +81,13 @@ def _own_problem(fleet: FleetKeys, keys: AssetClass) -> Problem:
         own, common = (getattr(each, unit) for each in (problem, fleet))
         if own and common and singular(own) != singular(common):
             raise InputError(f"its {unit} is {quoted(own)}, and the fleet's is {quoted(common)}. Make them the same.")
-    return problem.changed({"objective": fleet.objective.model_dump(exclude_none=True)})
+    return problem
 
 
 class Assets:
     def __init__(self, fleet: FleetKeys) -> None:
-        self.members = [member(fleet, keys) for keys in fleet.classes]
+        read: dict[str, Problem] = {}
+        self.members = [member(fleet, keys, read) for keys in fleet.classes]
         self._objective, self._periods = fleet.objective, fleet.periods
         self.counts = np.concatenate([each.counts for each in self.members])
         self.worth = fleet.objective.factor ** np.arange(fleet.periods)
@@ -109,7 +120,7 @@ class Assets:
         return replace(build_mdp(pairs, self._objective), start=self.counts)
 
     @cached_property
-    def free(self) -> Best:
+    def free(self) -> GreedyPolicy:
         return policy_iteration(Evaluator(self.single, FINE_ACCURACY), self.single.cost)
 
     @property
@@ -119,10 +130,10 @@ class Assets:
     def over_periods(self) -> MDP:
         mdp = unrolled(self.single, self._periods, self.terminal)
         measures = {name: amounts * self.stretch(name) for name, amounts in mdp.measures.items()}
-        return replace(mdp, rate_factor=self._objective.leak, measures=measures)
+        return replace(mdp, rate_factor=self._objective.stop_probability, measures=measures)
 
     def stretch(self, measure: str) -> float:
         """The cost runs on for ever, but a measure stops with the plan. This makes its rate a mean over the periods."""
         # Downtime is a share of the whole fleet's time. Every other measure is a sum over its assets.
         among = float(self.counts.sum()) if measure == "downtime" else 1.0
-        return 1 / (among * self._objective.leak * float(self.worth.sum()))
+        return 1 / (among * self._objective.stop_probability * float(self.worth.sum()))

@@ -1,6 +1,7 @@
 """A class's assets from an inventory, which may hold other classes too, and a count on each row."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -40,9 +41,10 @@ def read_inventory(fleet: FleetKeys, keys: AssetClass) -> Sheet:
         COUNT.named(named.count),
     ]
     try:
-        sheet = read_table(
-            keys.inventory, roles, fleet._origin.folder, "inventory", ignore=named.ignore, of_records=True
+        read = partial(
+            read_table, keys.inventory, roles, fleet._origin.folder, "inventory", ignore=named.ignore, of_records=True
         )
+        sheet = fleet._origin.once(f"inventory {keys.inventory}", [keys.inventory, named, sorted(names)], read)
         if "count" not in sheet and "asset" not in sheet:
             sheet = sheet.with_roles(ASSET)
     except OptionNeeded as error:

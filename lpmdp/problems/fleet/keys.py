@@ -12,18 +12,29 @@ from lpmdp.problems.problem import Problem
 
 class InventoryColumns(Keys):
     asset: str | None = None
+    """The header of the assets' names."""
     state: str | None = None
+    """The header of their states."""
     class_: str | None = Field(default=None, alias="class")
+    """The header of their classes, by which each class takes its own rows."""
     count: str | None = None
+    """The header of how many assets each row stands for."""
     ignore: Headers = ()
+    """Headers that have no role."""
 
 
 class AssetClass(Keys):
     name: Label
+    """What results and an inventory call the class."""
     model: Any
+    """A `table`, `replacement` or `components` model, as a path or a bundled name. The fleet's objective replaces its
+    own, and its rules hold."""
     counts: dict[Label, Whole] | None = None
+    """Whole numbers of assets by state."""
     inventory: Any = None
+    """In place of `counts`: a table with a row for each asset."""
     columns: InventoryColumns = Field(default_factory=InventoryColumns)
+    """The inventory's own headers."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -35,10 +46,15 @@ class AssetClass(Keys):
 
 class Target(Keys):
     of: Label | None = Field(default=None, alias="class")
+    """The class that it is for. By default, all."""
     states: Annotated[tuple[Label, ...], Field(min_length=1)]
+    """The states that it counts."""
     max_share: Share | None = None
+    """The most of those assets that may start a period in those states."""
     min_share: Share | None = None
+    """The least that must."""
     from_period: Count = 1
+    """The first period in which it holds."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -48,10 +64,15 @@ class Target(Keys):
 
 class FleetKeys(Problem):
     kind: Literal["fleet"] = "fleet"
+    """The kind of model, whose page has its own keys."""
     periods: Count
+    """How many the plan has."""
     budget: NonNegative | tuple[NonNegative, ...] | None = None
+    """The most `spend` in each period: one number, or a list."""
     classes: Annotated[tuple[AssetClass, ...], Field(min_length=1)]
+    """A table for each class."""
     targets: tuple[Target, ...] = ()
+    """A table for each target."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

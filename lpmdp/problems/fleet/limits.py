@@ -64,7 +64,7 @@ def period_limits(fleet: FleetKeys, assets: Assets, given: Sequence[Limit]) -> l
         limits += [in_period(period, limit, name, weight, states) for period in periods[target.from_period - 1 :]]
     own = {limit.label.rpartition(",")[0] for limit in limits}
     for limit in given:
-        name = "added " * (limit.label in own) + limit.label
+        name = f"added {limit.label}" if limit.label in own else limit.label
         limits += [in_period(period, limit, name, plain) for period in periods]
     return limits
 

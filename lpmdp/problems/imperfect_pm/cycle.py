@@ -7,20 +7,20 @@ Arrays have the intervals along their last axis. `improvement[i]` belongs to the
 """
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from lpmdp.base.arrays import Floats
-from lpmdp.mdp.building import Pairs, build_mdp, first_pairs, undiscounted
+from lpmdp.base.outline import Json
+from lpmdp.mdp.build.pairs import Pairs, build_mdp, first_pairs, undiscounted
 from lpmdp.mdp.kernel import SparseKernel
 from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.objective import Objective
+from lpmdp.problems.common.life import Life, discounted_length
+from lpmdp.problems.common.search import Rates
 from lpmdp.problems.imperfect_pm.keys import ImperfectPMKeys
-from lpmdp.problems.life import Life, discounted_length
-from lpmdp.problems.search import Rates
 
 # Past this many discount times, nothing counts.
 _FORGOTTEN = 60.0
@@ -66,7 +66,7 @@ def nearby_failures(life: Life, ages: Floats, lengths: Floats, rate: float) -> F
     """`failures` for rows that lie a tiny step from the first, by the first row's own derivatives."""
     centre = failures(life, ages[0], lengths[0], rate)
     with np.errstate(invalid="ignore", over="ignore"):
-        at_start, at_end = life.hazard([ages[0], ages[0] + lengths[0]])
+        at_start, at_end = life.hazard(np.array([ages[0], ages[0] + lengths[0]]))
         by_length = np.nan_to_num(np.exp(-rate * lengths[0]) * at_end)
         by_age = np.nan_to_num(by_length - at_start + rate * centre, posinf=0, neginf=0)
         return centre + by_age * (ages - ages[0]) + by_length * (lengths - lengths[0])
@@ -90,7 +90,7 @@ def cycle_rates(keys: ImperfectPMKeys, lengths: Floats, improvement: Floats, fai
         return {name: total / discounted_length(ends, rate) for name, total in totals.items()}
 
 
-def schedule_mdp(keys: ImperfectPMKeys, choice: dict[str, Any], objective: Objective) -> MDP:
+def schedule_mdp(keys: ImperfectPMKeys, choice: Json, objective: Objective) -> MDP:
     """The state is the number of PMs done. If the choice is `fixed`, only the last state may replace."""
     lengths, improvement = np.array(choice["intervals"]), np.append(choice["improvement_factors"], 1.0)
     count, rate = len(lengths), objective.rate

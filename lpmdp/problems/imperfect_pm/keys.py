@@ -10,18 +10,22 @@ from lpmdp.base.arrays import Floats
 from lpmdp.base.errors import InputError
 from lpmdp.base.keys import Count, Keys, NonNegative, Positive
 from lpmdp.base.words import figure
-from lpmdp.problems.lifetime import Lifetime
+from lpmdp.problems.common.lifetime import Lifetime
+from lpmdp.problems.common.quantities import Duration, PositiveRate
 from lpmdp.problems.problem import Problem
-from lpmdp.problems.reading import Duration, PositiveRate
 
 
 class Improvement(Keys):
     """A curve of cost against the improvement factor, by `a` and `b`; or one known PM, by its `factor` and `cost`."""
 
     a: Positive = 1.0
+    """A perfect PM costs `replacement_cost` / a."""
     b: Positive = 0.2
+    """A PM's cost grows as ρ^(1/b)."""
     factor: Annotated[Positive, Field(le=1)] | None = None
+    """The known PM's ρ, which records of PMs can give."""
     cost: NonNegative | None = None
+    """The known PM's cost."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -36,19 +40,33 @@ class Improvement(Keys):
 
 class ImperfectPMKeys(Problem):
     kind: Literal["imperfect-pm"] = "imperfect-pm"
+    """The kind of model, whose page has its own keys."""
     schedule: Literal["failure-limit", "periodic", "sequential"]
+    """`failure-limit`, `periodic` or `sequential`."""
     lifetime: Lifetime
+    """A lifetime, whose hazard is that at the virtual age."""
     replacement_cost: Positive
+    """Of the replacement that ends a cycle."""
     repair_cost: NonNegative
+    """Of each minimal repair."""
     improvement: Improvement = Field(default_factory=Improvement)
+    """`{ a, b }` for a curve of cost against ρ; or `{ factor, cost }` for one known PM."""
     min_reliability: Annotated[Positive, Field(lt=1)] | None = None
+    """The limit of a `failure-limit` schedule."""
     max_hazard: PositiveRate | None = None
+    """That limit as a hazard."""
     age_reduction: Literal["proportional", "geometric"] = "proportional"
+    """`"proportional"` or `"geometric"`, for `periodic`."""
     pm_fixed_cost: NonNegative = 0.0
+    """Added to the cost of every PM."""
     max_intervals: Annotated[Count, Field(le=500)] = 50
+    """The most N, up to 500."""
     pm_downtime: Duration = 0.0
+    """A duration that counts toward availability, and does not move the clock."""
     repair_downtime: Duration = 0.0
+    """The same for a repair."""
     replacement_downtime: Duration = 0.0
+    """The same for a replacement."""
 
     default_time_unit: ClassVar[str] = "time unit"
 
@@ -82,7 +100,7 @@ class ImperfectPMKeys(Problem):
 
         life = self.lifetime.life
         if self.max_hazard is None:
-            return float(life.age_at_survival(self.min_reliability))
+            return float(life.age_at_survival(self.min_reliability or 0.0))
         ages = life.median * np.geomspace(1e-9, 1e6, 600)
         over = life.hazard(ages) >= self.max_hazard
         if over[0] or not over.any():

@@ -1,46 +1,53 @@
 """How good a preventive maintenance (PM) to pay for, how often, and when to replace."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from lpmdp.base.arrays import Bools, Floats, Ints
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Chart, Section, Series, Table
 from lpmdp.base.words import counted, figure
-from lpmdp.mdp.answer import Plan, Policy
+from lpmdp.mdp.answer import EvaluatedPolicy, Policy
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.outcome import Outcome, Step
+from lpmdp.problems.common.protocols import Action, Choice, ChoiceValues, Decisions, SolveContext
+from lpmdp.problems.common.schedule_table import schedule_rows
 from lpmdp.problems.imperfect_pm.cycle import limit_lengths, schedule_mdp, start_ages
 from lpmdp.problems.imperfect_pm.keys import ImperfectPMKeys
 from lpmdp.problems.imperfect_pm.schedules import cost_by_improvement, search_schedule
-from lpmdp.problems.problem import Decisions
-from lpmdp.problems.schedule_table import schedule_rows
-from lpmdp.problems.task import Choice, Task
 from lpmdp.tables.sheet import Sheet
 
 _MOST_FAILURES = 1e4
 
 
 class ImperfectPM(ImperfectPMKeys):
-    """A choice holds the `intervals`, the `improvement_factors` between them, and whether N is `fixed`."""
+    """How good a preventive maintenance (PM) to pay for, how often, and when to replace.
+
+    Its choice holds the `intervals`, the `improvement_factors` between them, and whether N is `fixed`.
+
+    Examples
+    --------
+    >>> life = {"distribution": "weibull", "shape": 2.5, "scale": 10}
+    >>> costs = {"replacement_cost": 50, "repair_cost": 2, "improvement": {"factor": 0.7, "cost": 5}}
+    >>> problem = lpmdp.ImperfectPM(schedule="periodic", lifetime=life, **costs, objective={"criterion": "average"})
+    >>> lpmdp.solve(problem).status
+    'optimal'
+    """
 
     @property
     def searches(self) -> bool:
         return True
 
-    def choose(self, task: Task) -> Choice | None:
+    def choose(self, context: SolveContext) -> Choice | None:
         if self.objective.start not in (None, "0"):
             raise InputError("objective.start: a schedule starts with new equipment. Delete start.")
-        return search_schedule(self, task)
+        return search_schedule(self, context)
 
-    def build(self, choice: Any = None) -> MDP:
+    def build(self, choice: ChoiceValues = None) -> MDP:
         if choice is None:
             raise InputError("this model's schedule comes from a search, so it has no MDP until it is solved.")
         return schedule_mdp(self, choice, self.objective)
 
-    def admits(self, choice: Any) -> bool:
+    def admits(self, choice: ChoiceValues) -> bool:
         lengths, improvement = np.array(choice["intervals"]), np.append(choice["improvement_factors"], 1.0)
         if not (
             len(improvement) == len(lengths) <= self.max_intervals
@@ -54,7 +61,7 @@ class ImperfectPM(ImperfectPMKeys):
         even = limit_lengths(self, improvement) if self.schedule == "failure-limit" else lengths[0]
         return len(set(improvement[:-1])) <= 1 and np.allclose(lengths, even, rtol=1e-9, atol=0)
 
-    def read_policy(self, sheet: Sheet) -> tuple[Any, MDP, Policy]:
+    def read_policy(self, sheet: Sheet) -> tuple[ChoiceValues, MDP, Policy]:
         """A row for each interval. The state is the number of PMs done before it."""
         rows = schedule_rows(sheet, first_state=0, going_on=("pm",), ending=("replace",))
         improvement = self._read_factors(sheet, is_pm=np.isin(range(len(sheet)), rows[:-1]))
@@ -87,7 +94,7 @@ class ImperfectPM(ImperfectPMKeys):
         sheet.require(~is_pm | (np.abs(given - known) <= 1e-3 * known), "improvement_factor", rule)
         return np.full(len(sheet), known)
 
-    def simulator(self, mdp: MDP, choice: Any) -> Step:
+    def simulator(self, mdp: MDP, choice: ChoiceValues) -> Step:
         """Failures arrive as a Poisson process with the hazard of the virtual age."""
         life, rate = self.lifetime.life, self.objective.rate
         lengths, improvement = np.array(choice["intervals"]), np.append(choice["improvement_factors"], 1.0)
@@ -113,7 +120,7 @@ class ImperfectPM(ImperfectPMKeys):
 
         return step
 
-    def decisions(self, plan: Plan, choice: Any) -> Decisions:
+    def decisions(self, plan: EvaluatedPolicy, choice: ChoiceValues) -> Decisions:
         count = plan.policy.columns(plan.mdp)["action"].index("replace") + 1
         factors = choice["improvement_factors"][: count - 1]
         return {
@@ -123,7 +130,7 @@ class ImperfectPM(ImperfectPMKeys):
             "pm_costs": self.pm_cost(np.array(factors)).tolist(),
         }
 
-    def advice(self, plan: Plan, decisions: Decisions) -> list[str]:
+    def advice(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
         count, cycle = decisions["intervals_per_cycle"], sum(decisions["intervals"])
         if cycle > 1e8 * self.lifetime.life.median:
             return ["No PM pays, and no replacement does: repair each failure."]
@@ -131,7 +138,7 @@ class ImperfectPM(ImperfectPMKeys):
             return [f"No PM pays. Replace every {self.units.duration(cycle)}, and repair failures in between."]
         return [f"Do {counted(count - 1, 'PM')}, then replace, in a cycle of {self.units.duration(cycle)}."]
 
-    def phrase(self, action: Mapping[str, Any]) -> str:
+    def phrase(self, action: Action) -> str:
         job = (
             "replace"
             if action["action"] == "replace"
@@ -139,7 +146,7 @@ class ImperfectPM(ImperfectPMKeys):
         )
         return f"{job} after {self.units.duration(action['interval'])}"
 
-    def sections(self, plan: Plan, decisions: Decisions) -> list[Section]:
+    def sections(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[Section]:
         count = decisions["intervals_per_cycle"]
         columns = {
             "interval": list(range(1, count + 1)),
@@ -154,13 +161,13 @@ class ImperfectPM(ImperfectPMKeys):
             )
         ]
 
-    def breakdown(self, plan: Plan) -> dict[str, float]:
+    def breakdown(self, plan: EvaluatedPolicy) -> dict[str, float]:
         mdp = plan.mdp
         is_pm = np.array(mdp.actions.columns["action"])[mdp.action_of(np.arange(mdp.pair_count))] == "pm"
         pms, spend = mdp.rate_factor * plan.total(mdp.measures["spend"] * is_pm), plan.measures["spend"]
         return {"PMs": pms, "replacements": spend - pms, "repairs": plan.cost_rate - spend}
 
-    def charts(self, plan: Plan, choice: Any, decisions: Decisions) -> list[Chart]:
+    def charts(self, plan: EvaluatedPolicy, choice: ChoiceValues, decisions: Decisions) -> list[Chart]:
         units, lengths, count = self.units, np.array(decisions["intervals"]), decisions["intervals_per_cycle"]
         improvement = np.append(decisions["improvement_factors"], 1.0)
         into = lengths[:, None] * np.linspace(1e-3, 1, 60)

@@ -11,10 +11,10 @@ import numpy as np
 from lpmdp.base import clock
 from lpmdp.base.arrays import Floats
 from lpmdp.mdp.check import Check
+from lpmdp.problems.common.protocols import Choice, SolveContext
+from lpmdp.problems.common.search import Candidate, Rates, ScheduleProgram, clearly_better, gain_over, scan_check
 from lpmdp.problems.imperfect_pm.cycle import COARSE, cycle_rates, failures, limit_lengths, nearby_failures, start_ages
 from lpmdp.problems.imperfect_pm.keys import ImperfectPMKeys
-from lpmdp.problems.search import Aim, Candidate, Rates, clearly_better, gain_over, scan_check
-from lpmdp.problems.task import Choice, Task
 
 _LEAST_IMPROVEMENT = 1e-4
 _DECADES = 9
@@ -56,10 +56,10 @@ class _Family:
         )
         return {name: rates[:, -1] for name, rates in cycle_rates(keys, lengths, improvement, failed).items()}
 
-    def descend(self, aim: Aim, start: Floats) -> Candidate:
+    def descend(self, program: ScheduleProgram, start: Floats) -> Candidate:
         if not len(start):
-            return aim.fixed(self.rates(start[None]), start)
-        return aim.minimise(self.rates, start, self.point(_LEAST_IMPROVEMENT, -_REACH), self.point(1.0, _REACH))
+            return program.fixed(self.rates(start[None]), start)
+        return program.minimise(self.rates, start, self.point(_LEAST_IMPROVEMENT, -_REACH), self.point(1.0, _REACH))
 
 
 def _even_schedules(keys: ImperfectPMKeys, improvements: Floats, log_lengths: Floats) -> tuple[Floats, Rates]:
@@ -80,9 +80,9 @@ def _column(rates: Rates, count: int) -> Rates:
     return {name: table[:, count - 1] for name, table in rates.items()}
 
 
-def _valleys(aim: Aim, rates: Rates, improvements: int, count: int) -> list[int]:
+def _valleys(program: ScheduleProgram, rates: Rates, improvements: int, count: int) -> list[int]:
     """The best scanned point, and the best of another valley: a perfect PM and a slight one can each be a low."""
-    best, scores = aim.most_promising(rates), aim.scores(rates).reshape(-1, improvements)
+    best, scores = program.most_promising(rates), program.scores(rates).reshape(-1, improvements)
     profile = np.concatenate([[np.inf], scores.min(axis=0), [np.inf]])
     lows = np.flatnonzero((profile[1:-1] < profile[:-2]) & (profile[1:-1] <= profile[2:]))
     lows = lows[profile[lows + 1] - profile.min() <= _RIVAL * abs(profile.min())]
@@ -90,22 +90,22 @@ def _valleys(aim: Aim, rates: Rates, improvements: int, count: int) -> list[int]
     return [best] + [int(scores[:, low].argmin() * improvements + low) for low in others[: int(count > 1)]]
 
 
-def _window(keys: ImperfectPMKeys, aim: Aim, size: int) -> Floats:
+def _window(keys: ImperfectPMKeys, program: ScheduleProgram, size: int) -> Floats:
     """Logarithms of intervals: a few over the whole reach, and most of them round the best of a first look."""
     wide = np.linspace(-_REACH, _REACH, 4 * _DECADES + 1)
     points, rates = _even_schedules(keys, np.array([0.2, 0.6, 0.95]), wide)
-    best = aim.most_promising({name: table.ravel() for name, table in rates.items()}) // keys.max_intervals
+    best = program.most_promising({name: table.ravel() for name, table in rates.items()}) // keys.max_intervals
     return np.union1d(wide[::6], np.clip(points[best, 1] + np.linspace(-2.5, 2.5, size), -_REACH, _REACH))
 
 
-def search_schedule(keys: ImperfectPMKeys, task: Task) -> Choice | None:
-    aim, sequential = Aim(task), keys.schedule == "sequential"
+def search_schedule(keys: ImperfectPMKeys, context: SolveContext) -> Choice | None:
+    program, sequential = ScheduleProgram(context), keys.schedule == "sequential"
     size = 100 if keys.schedule == "failure-limit" else 16
     factors = keys.on_offer(np.linspace(0.02, 1, size))
-    points, rates = _even_schedules(keys, factors, _window(keys, aim, 24))
-    scanned = aim.scores(rates).min(axis=0)
+    points, rates = _even_schedules(keys, factors, _window(keys, program, 24))
+    scanned = program.scores(rates).min(axis=0)
     unlimited, misses = (
-        np.nan_to_num(each, nan=np.inf).min(axis=0) for each in (rates["cost"], aim.excess(rates).max(axis=0))
+        np.nan_to_num(each, nan=np.inf).min(axis=0) for each in (rates["cost"], program.excess(rates).max(axis=0))
     )
     found: dict[int, Candidate] = {}
     best = 1
@@ -114,16 +114,16 @@ def search_schedule(keys: ImperfectPMKeys, task: Task) -> Choice | None:
         family = _Family(keys, count)
         least = min(scanned.min(), found[best].objective if found else np.inf)
         # A descent moves the cost, or the miss of a limit, by no more than a few steps of the scan.
-        too_dear = not task.goal and unlimited[count - 1] > (1 + 2.5 / size) * least
+        too_dear = not context.goal and unlimited[count - 1] > (1 + 2.5 / size) * least
         hopeless = too_dear or (np.isfinite(least) and not sequential and misses[count - 1] > 3 / size)
         if count > 1 and (count > best + _PATIENCE or not sequential) and hopeless:
             continue
         if sequential and count > max(best, scanned.argmin() + 1) + _PATIENCE and np.isfinite(found[best].objective):
             break
-        starts = [family.point(*points[at]) for at in _valleys(aim, _column(rates, count), len(factors), count)]
+        starts = [family.point(*points[at]) for at in _valleys(program, _column(rates, count), len(factors), count)]
         if count > 2 and (previous := found.get(count - 1)):
             starts.append(_stretched(_Family(keys, count - 1), previous.point, family))
-        found[count] = min((family.descend(aim, start) for start in starts), key=lambda each: each.objective)
+        found[count] = min((family.descend(program, start) for start in starts), key=lambda each: each.objective)
         if clearly_better(found[count].objective, found[best].objective):
             best = count
         if clock.out_of_time():
@@ -133,10 +133,10 @@ def search_schedule(keys: ImperfectPMKeys, task: Task) -> Choice | None:
     family, winner = _Family(keys, best), found[best]
     # With a hazard that does not rise, the cost falls for ever as the interval grows, too slowly to follow.
     if keys.schedule != "failure-limit":
-        endless = aim.fixed(_Family(keys, 1).rates(np.array([[_REACH]])), np.array([_REACH]))
+        endless = program.fixed(_Family(keys, 1).rates(np.array([[_REACH]])), np.array([_REACH]))
         if not clearly_better(winner.objective, endless.objective):
             family, winner = _Family(keys, 1), endless
-    return _choice(family, winner, _check(keys, aim, family, winner), fixed=bool(task.limits or task.goal))
+    return _choice(family, winner, _check(keys, program, family, winner), fixed=bool(context.limits or context.goal))
 
 
 def _stretched(old: _Family, point: Floats, new: _Family) -> Floats:
@@ -145,14 +145,14 @@ def _stretched(old: _Family, point: Floats, new: _Family) -> Floats:
     return np.concatenate([np.append(part, part[-1:])[:size] for part, size in zip(parts, new.sizes, strict=True)])
 
 
-def _check(keys: ImperfectPMKeys, aim: Aim, family: _Family, winner: Candidate) -> Check:
+def _check(keys: ImperfectPMKeys, program: ScheduleProgram, family: _Family, winner: Candidate) -> Check:
     size = 2000 if keys.schedule == "failure-limit" else 30 if keys.objective.rate else 60
-    points, rates = _even_schedules(keys, np.linspace(0.005, 0.995, size), _window(keys, aim, size // 3 * 4))
+    points, rates = _even_schedules(keys, np.linspace(0.005, 0.995, size), _window(keys, program, size // 3 * 4))
     # The scan is rough, so the best point of each promising N is costed in full.
-    scores, least = aim.scores(rates), np.inf
+    scores, least = program.scores(rates), np.inf
     for count in np.argsort(scores.min(axis=0))[:5] + 1:
         other = _Family(keys, int(count))
-        least = min(least, aim.scores(other.rates(other.point(*points[scores[:, count - 1].argmin()])[None]))[0])
+        least = min(least, program.scores(other.rates(other.point(*points[scores[:, count - 1].argmin()])[None]))[0])
     scanned = f"{scores.size:,} schedules"
     if keys.schedule == "sequential":
         random, middle = np.random.default_rng(0), winner.point[family.sizes[0] :].mean()
@@ -161,7 +161,7 @@ def _check(keys: ImperfectPMKeys, aim: Aim, family: _Family, winner: Candidate) 
             start = other.point(
                 random.uniform(0.05, 0.95, count), np.clip(middle + random.normal(0, 0.7, count), -_REACH, _REACH)
             )
-            least = min(least, other.descend(aim, start).objective)
+            least = min(least, other.descend(program, start).objective)
         scanned = f"{scores.size:,} even schedules, and descents from {_RANDOM_STARTS} random uneven ones,"
     return scan_check(gain_over(winner.objective, least), scanned)
 

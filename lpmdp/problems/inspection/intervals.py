@@ -12,27 +12,27 @@ import numpy as np
 from lpmdp.base import clock
 from lpmdp.base.arrays import Bools, Floats, largest
 from lpmdp.base.errors import InputError
-from lpmdp.mdp.answer import Impossibility, Optimum
+from lpmdp.mdp.answer import FarkasCertificate, Optimum
 from lpmdp.mdp.check import Check
 from lpmdp.mdp.limits import measure_row
+from lpmdp.problems.common.protocols import Choice, SolveContext
+from lpmdp.problems.common.search import SEARCH_TOLERANCE, refined_minimum, scan_check
 from lpmdp.problems.inspection.keys import InspectionKeys, Range
 from lpmdp.problems.inspection.process import Cycles, cycles, inspection_mdp
-from lpmdp.problems.search import SEARCH_TOLERANCE, refined_minimum, scan_check
-from lpmdp.problems.task import Choice, Task
 
 _FIRST_OFFER, _SEARCH_GRID, _CHECK_GRID, _PERIODIC_GRID = 5, 64, 601, 17
 _MOST_ROUNDS = 60
 _WORTH_ADDING = 1e-10
 
 
-def generate_intervals(keys: InspectionKeys, within: Range, task: Task) -> Choice | None:
+def generate_intervals(keys: InspectionKeys, within: Range, context: SolveContext) -> Choice | None:
     rate, grid = keys.objective.rate, np.geomspace(within.min, within.max, _SEARCH_GRID)
     on_grid = cycles(keys, grid, rate)
     offered = [spread_over(within, _FIRST_OFFER) for _ in range(keys.failure_level)]
     for round_number in range(1, _MOST_ROUNDS + 1):
         clock.progress(f"column generation: round {round_number}")
-        answer = task.trial(inspection_mdp(keys, offered, keys.objective))
-        prices = _Prices(keys, answer, task)
+        answer = context.trial(inspection_mdp(keys, offered, keys.objective))
+        prices = _Pricing(keys, answer, context)
         losses, added = prices.losses(on_grid), False
         for job, level in zip(*np.nonzero(prices.allowed), strict=True):
 
@@ -49,7 +49,7 @@ def generate_intervals(keys: InspectionKeys, within: Range, task: Task) -> Choic
                 added = True
         if not added or clock.out_of_time():
             break
-    if isinstance(answer, Impossibility):
+    if isinstance(answer, FarkasCertificate):
         return None
     dense = np.array_split(np.geomspace(within.min, within.max, _CHECK_GRID), 10)
     gain = -min(prices.losses(cycles(keys, part, rate))[:, prices.allowed].min() for part in dense)
@@ -58,23 +58,23 @@ def generate_intervals(keys: InspectionKeys, within: Range, task: Task) -> Choic
 
 
 @dataclass
-class _Prices:
+class _Pricing:
     """What an answer's dual solution says of any interval."""
 
     keys: InspectionKeys
-    answer: Optimum | Impossibility
-    task: Task
+    answer: Optimum | FarkasCertificate
+    context: SolveContext
 
     def __post_init__(self) -> None:
-        answer, goal = self.answer, self.task.goal
+        answer, goal = self.answer, self.context.goal
         mdp = answer.plan.mdp if isinstance(answer, Optimum) else answer.mdp
         self._weights = {"cost": 0.0} | dict.fromkeys(mdp.measures, 0.0)
-        for limit, price in zip(self.task.limits, answer.prices, strict=True):
+        for limit, price in zip(self.context.limits, answer.multipliers, strict=True):
             self._weights[_stored(limit.measure)] += price
         if isinstance(answer, Optimum):
             weight = 1.0 if goal is None else goal.direction * np.sign(measure_row(mdp, goal.measure).factor)
             self._weights["cost" if goal is None else _stored(goal.measure)] += weight
-        values, self._per_time = answer.priced_values, 1.0 if mdp.average else mdp.objective.rate
+        values, self._per_time = answer.lagrangian_values, 1.0 if mdp.average else mdp.objective.rate
         self._level, self._relative = float(np.max(values.level)), values.relative[:-1]
         self._size = self._per_time * largest(self._level + (not mdp.average) * self._relative) or 1.0
         # A rule may have taken some jobs away from some levels.
@@ -90,16 +90,16 @@ class _Prices:
         return (reduced / steps.length - self._per_time * self._level) / self._size
 
 
-def best_single_interval(keys: InspectionKeys, task: Task) -> tuple[float, Optimum] | None:
+def best_single_interval(keys: InspectionKeys, context: SolveContext) -> tuple[float, Optimum] | None:
     """The best interval to use at every level, or None if none meets the limits."""
     answers: dict[float, Optimum | None] = {}
 
     def cost(interval: float, limited: bool = True) -> float:
         mdp = inspection_mdp(keys, [[interval]] * keys.failure_level, keys.objective)
         try:
-            answer = task.trial(mdp, None if limited else [])
+            answer = context.trial(mdp, None if limited else [])
         except InputError:
-            if not task.has_rules:
+            if not context.has_rules:
                 raise
             return np.inf  # a rule names another interval
         if limited:
@@ -108,8 +108,8 @@ def best_single_interval(keys: InspectionKeys, task: Task) -> tuple[float, Optim
 
     given = keys.intervals
     grid = np.geomspace(given.min, given.max, _PERIODIC_GRID) if isinstance(given, Range) else np.unique(given)
-    costs = np.array([cost(interval, limited=not task.limits) for interval in grid.tolist()])
-    if task.limits:  # a limit only adds cost, so an interval that loses without them need not be solved with them
+    costs = np.array([cost(interval, limited=not context.limits) for interval in grid.tolist()])
+    if context.limits:  # a limit only adds cost, so an interval that loses without them need not be solved with them
         free, costs = costs, np.full(len(grid), np.inf)
         for at in np.argsort(free):
             if free[at] < costs.min():
@@ -124,14 +124,14 @@ def best_single_interval(keys: InspectionKeys, task: Task) -> tuple[float, Optim
     return None if answer is None else (best, answer)
 
 
-def check_single_interval(keys: InspectionKeys, task: Task, best: Optimum) -> Check:
+def check_single_interval(keys: InspectionKeys, context: SolveContext, best: Optimum) -> Check:
     assert isinstance(keys.intervals, Range)
     least, grid = best.plan.cost, np.geomspace(keys.intervals.min, keys.intervals.max, _CHECK_GRID // 6).tolist()
     for interval in grid:
         mdp = inspection_mdp(keys, [[interval]] * keys.failure_level, keys.objective)
-        free = task.trial(mdp, [])
+        free = context.trial(mdp, [])
         if isinstance(free, Optimum) and free.plan.cost < least - SEARCH_TOLERANCE * abs(least) / 10:
-            answer = task.trial(mdp)
+            answer = context.trial(mdp)
             least = min(least, answer.plan.cost) if isinstance(answer, Optimum) else least
     return scan_check((best.plan.cost - least) / (abs(least) or 1.0), f"{len(grid)} single intervals")
 

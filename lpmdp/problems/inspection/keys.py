@@ -9,20 +9,25 @@ from lpmdp.base.arrays import Floats
 from lpmdp.base.errors import InputError
 from lpmdp.base.keys import Count, Keys, NonNegative, Share, Whole
 from lpmdp.base.words import figure, quoted
-from lpmdp.mdp.building import ROW_SUM_TOLERANCE
+from lpmdp.mdp.build.pairs import ROW_SUM_TOLERANCE
+from lpmdp.problems.common.quantities import Duration, Interval, PositiveRate, Rate
 from lpmdp.problems.problem import Problem
-from lpmdp.problems.reading import Duration, Interval, PositiveRate, Rate
 
 
 class Job(Keys):
     cost: NonNegative
+    """Of one job."""
     duration: Duration = 0.0
+    """For which the asset is down."""
 
 
 class Maintenance(Job):
     improves_by: Whole | None = None
+    """The levels that it takes off."""
     restores_to: Whole | None = None
+    """The level that it leaves, at worst."""
     outcomes: dict[Whole, Share] | None = None
+    """A table of each improvement's chance."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -44,7 +49,9 @@ class Maintenance(Job):
 
 class Range(Keys):
     min: Interval
+    """The shortest interval."""
     max: Interval
+    """The longest interval."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -55,17 +62,29 @@ class Range(Keys):
 
 class InspectionKeys(Problem):
     kind: Literal["inspection"] = "inspection"
+    """The kind of model, whose page has its own keys."""
     failure_level: Count
+    """k, the level at which it has failed."""
     wear_rate: PositiveRate | tuple[PositiveRate, ...]
+    """One rate of rising by a level, a list with one for each level under k, or records."""
     intervals: Annotated[tuple[Interval, ...], Field(min_length=1)] | Range
+    """A list of times to the next inspection, or `{ min, max }` for a continuous choice."""
     inspection: Job
+    """What an inspection takes."""
     failure: Job
+    """What a replacement after failure takes."""
     maintenance: dict[str, Maintenance] = Field(default_factory=dict)
+    """Jobs by name."""
     periodic: bool = False
+    """`true` for one interval at every level."""
     fuel_cost: Rate = 0.0
+    """The rate of spending on fuel when new."""
     efficiency_loss: NonNegative = 0.0
+    """The share of efficiency that each level loses."""
     operating_cost: tuple[Rate, ...] | None = None
+    """A list, with a rate for each level under k."""
     downtime_cost: Rate = 0.0
+    """A rate, while it is down."""
 
     state_noun: ClassVar[str] = "level"
     default_time_unit: ClassVar[str] = "time unit"

@@ -1,19 +1,18 @@
 """After each inspection, choose a maintenance job and the interval until the next."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Chart, Series
 from lpmdp.base.words import listed, percent
-from lpmdp.mdp.answer import Optimum, Plan, Policy
+from lpmdp.mdp.answer import EvaluatedPolicy, Optimum, Policy
 from lpmdp.mdp.labels import label_text
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.outcome import Step
 from lpmdp.mdp.policy_table import policy_from_table
 from lpmdp.mdp.size import check_size
+from lpmdp.problems.common.protocols import Action, Choice, ChoiceValues, Decisions, SolveContext
+from lpmdp.problems.common.state_charts import time_chart
 from lpmdp.problems.inspection.events import inspection_step
 from lpmdp.problems.inspection.intervals import (
     best_single_interval,
@@ -24,44 +23,52 @@ from lpmdp.problems.inspection.intervals import (
 )
 from lpmdp.problems.inspection.keys import InspectionKeys, Range
 from lpmdp.problems.inspection.process import inspection_mdp
-from lpmdp.problems.problem import Decisions
-from lpmdp.problems.state_charts import time_chart
-from lpmdp.problems.task import Choice, Task
 from lpmdp.tables.sheet import Sheet
 
 
 class Inspection(InspectionKeys):
-    """Wear that is seen only by inspecting. A choice is the list of intervals on offer at each level."""
+    """Wear that is seen only by inspecting: what to do at each level, and when to look again.
+
+    Its choice is the list of intervals on offer at each level.
+
+    Examples
+    --------
+    >>> jobs = {"inspection": {"cost": 1}, "failure": {"cost": 50}}
+    >>> problem = lpmdp.Inspection(failure_level=3, wear_rate=1, intervals=[1, 2], **jobs, objective={"interest": 0.1})
+    >>> lpmdp.solve(problem).status
+    'optimal'
+    """
 
     @property
     def searches(self) -> bool:
         return self.periodic or isinstance(self.intervals, Range)
 
-    def choose(self, task: Task) -> Choice | None:
+    def choose(self, context: SolveContext) -> Choice | None:
         check_size(self.failure_level**2)
         if not self.periodic:
-            return generate_intervals(self, self.intervals, task) if isinstance(self.intervals, Range) else Choice()
-        if (best := best_single_interval(self, task)) is None:
+            return generate_intervals(self, self.intervals, context) if isinstance(self.intervals, Range) else Choice()
+        if (best := best_single_interval(self, context)) is None:
             return None
-        check = check_single_interval(self, task, best[1]) if isinstance(self.intervals, Range) else None
+        check = check_single_interval(self, context, best[1]) if isinstance(self.intervals, Range) else None
         return Choice([[best[0]]] * self.failure_level, check)
 
-    def build(self, choice: Any = None) -> MDP:
+    def build(self, choice: ChoiceValues = None) -> MDP:
         if choice is None and self.searches:
             raise InputError("this model's intervals come from a search. Solve it, or list them with periodic = false.")
-        return inspection_mdp(self, choice or [self.intervals] * self.failure_level, self.objective)
+        offered: ChoiceValues = choice or [self.intervals] * self.failure_level
+        return inspection_mdp(self, offered, self.objective)
 
-    def admits(self, choice: Any) -> bool:
+    def admits(self, choice: ChoiceValues) -> bool:
         given, offered = self.intervals, set(np.concatenate(choice).tolist()) if choice else set()
         if not self.searches:
             return choice is None
         inside = all(given.min <= each <= given.max if isinstance(given, Range) else each in given for each in offered)
         return inside and (len(offered) == 1 or not self.periodic)
 
-    def simulator(self, mdp: MDP, choice: Any) -> Step:
+    def simulator(self, mdp: MDP, choice: ChoiceValues) -> Step:
         return inspection_step(self, mdp)
 
-    def read_policy(self, sheet: Sheet) -> tuple[Any, MDP, Policy]:
+    def read_policy(self, sheet: Sheet) -> tuple[ChoiceValues, MDP, Policy]:
         """The intervals need not be on the model's list."""
         listed_intervals = () if isinstance(self.intervals, Range) else self.intervals
         only = listed_intervals[0] if len(listed_intervals) == 1 else np.nan
@@ -81,17 +88,17 @@ class Inspection(InspectionKeys):
         mdp = self.build(choice)
         return choice, mdp, policy_from_table(mdp, sheet, actions)
 
-    def follow_up(self, optimum: Optimum, task: Task) -> Decisions:
+    def follow_up(self, optimum: Optimum, context: SolveContext) -> Decisions:
         plan = optimum.plan
         used = plan.policy.columns(plan.mdp)["interval"][0]
-        best = (used, optimum) if self.periodic else best_single_interval(self, task)
+        best = (used, optimum) if self.periodic else best_single_interval(self, context)
         if best is None:
             return {"periodic_interval": None, "periodic_cost_rate": None, "saving": None}
         baseline = best[1].plan.cost_rate
         saving = 1 - plan.cost_rate / baseline if baseline else 0.0
         return {"periodic_interval": best[0], "periodic_cost_rate": baseline, "saving": saving * (abs(saving) > 1e-12)}
 
-    def advice(self, plan: Plan, decisions: Decisions) -> list[str]:
+    def advice(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
         if "saving" not in decisions:
             return []
         if decisions["saving"] is None:
@@ -104,7 +111,7 @@ class Inspection(InspectionKeys):
             f"That is {percent(decisions['saving'])} less than the best single interval, {interval}, at {baseline}."
         ]
 
-    def cautions(self, plan: Plan, decisions: Decisions) -> list[str]:
+    def cautions(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
         if not isinstance(self.intervals, Range):
             return []
         policy = plan.policy.columns(plan.mdp)
@@ -115,13 +122,13 @@ class Inspection(InspectionKeys):
             for key, levels in ends.items()
         ]
 
-    def phrase(self, action: Mapping[str, Any]) -> str:
+    def phrase(self, action: Action) -> str:
         if action["interval"] is None:
             return "replace"
         job = "no maintenance" if action["action"] == "none" else action["action"]
         return f"{job}, inspect after {self.units.duration(action['interval'])}"
 
-    def breakdown(self, plan: Plan) -> dict[str, float]:
+    def breakdown(self, plan: EvaluatedPolicy) -> dict[str, float]:
         measures = plan.measures
         inspections, failures = measures["inspections"] * self.inspection.cost, measures["failures"] * self.failure.cost
         downtime = measures["downtime"] * self.downtime_cost
@@ -133,7 +140,7 @@ class Inspection(InspectionKeys):
             "running worn": plan.cost_rate - measures["spend"] - downtime,
         }
 
-    def charts(self, plan: Plan, choice: Any, decisions: Decisions) -> list[Chart]:
+    def charts(self, plan: EvaluatedPolicy, choice: ChoiceValues, decisions: Decisions) -> list[Chart]:
         policy = plan.policy.columns(plan.mdp)
         rows = [row for row in zip(policy["action"], policy["state"], policy["interval"], strict=True) if row[2]]
         series = [

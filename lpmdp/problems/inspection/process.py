@@ -18,13 +18,13 @@ import numpy as np
 from scipy import linalg, sparse
 
 from lpmdp.base.arrays import Floats, largest
-from lpmdp.mdp.building import Pairs, build_mdp, first_pairs, stochastic, undiscounted
+from lpmdp.mdp.build.pairs import Pairs, build_mdp, first_pairs, stochastic, undiscounted
 from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.objective import Objective
 from lpmdp.mdp.size import check_size
+from lpmdp.problems.common.life import discounted_length
 from lpmdp.problems.inspection.keys import InspectionKeys
-from lpmdp.problems.life import discounted_length
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Cycles:
 
     amounts: dict[str, Floats]
     length: Floats
-    """Discounted, so that the leak is r times it."""
+    """Discounted, so that the chance of stopping is r times it."""
     after_job: Floats
     """The discounted chance of each level after the job, by job and level."""
     after_run: Floats

@@ -15,10 +15,10 @@ from lpmdp.base.words import figure
 from lpmdp.dp.evaluation import Evaluator
 from lpmdp.dp.policy_iteration import policy_iteration
 from lpmdp.mdp.check import Check
+from lpmdp.problems.common.protocols import Choice, SolveContext
+from lpmdp.problems.common.search import Candidate, Rates, ScheduleProgram, clearly_better, gain_over, scan_check
 from lpmdp.problems.renewal.keys import RenewalKeys
 from lpmdp.problems.renewal.spells import BUY, cycle_rates, spells_mdp
-from lpmdp.problems.search import Aim, Candidate, Rates, clearly_better, gain_over, scan_check
-from lpmdp.problems.task import Choice, Task
 
 MOST_OVERFLOW = 1e-3
 """The chance of more failures than are counted that a block's period may have."""
@@ -29,7 +29,7 @@ _SEARCH_GRID, _CHECK_GRID, _PATIENCE, _RANDOM_STARTS = 150, 2000, 4, 8
 @dataclass
 class _Space:
     keys: RenewalKeys
-    aim: Aim
+    program: ScheduleProgram
 
     def bounds(self, count: int) -> tuple[Floats, Floats]:
         keys, life = self.keys, self.keys.lifetime.life
@@ -45,7 +45,7 @@ class _Space:
         if keys.life_ratio > 1:
             longest = keys.max_interval or 0.0
         else:
-            longest = keys.lifetime.life.mean * (_LIMITED_BLOCK_MEANS if self.aim.limits else _BLOCK_MEANS)
+            longest = keys.lifetime.life.mean * (_LIMITED_BLOCK_MEANS if self.program.limits else _BLOCK_MEANS)
         if keys.terms is None:
             return longest
         from scipy.optimize import brentq
@@ -80,34 +80,34 @@ class _Space:
 
     def descend(self, start: Floats) -> Candidate:
         """Then each life runs to failure if that costs no more."""
-        best = self.aim.minimise(self.rates, np.clip(start, *self.bounds(len(start))), *self.bounds(len(start)))
+        best = self.program.minimise(self.rates, np.clip(start, *self.bounds(len(start))), *self.bounds(len(start)))
         for life in range(len(start)) if self.keys.may_run_to_failure else ():
             point = np.where(np.arange(len(start)) == life, np.inf, best.point)
-            other = self.aim.fixed(self.rates(point[None]), point)
+            other = self.program.fixed(self.rates(point[None]), point)
             if np.isfinite(other.objective) and not clearly_better(best.objective, other.objective):
                 best = Candidate(point, other.objective, best.slopes * np.isfinite(point).any())
         return best
 
 
-def search_ages(keys: RenewalKeys, task: Task) -> Choice | None:
-    space = _Space(keys, Aim(task))
+def search_ages(keys: RenewalKeys, context: SolveContext) -> Choice | None:
+    space = _Space(keys, ScheduleProgram(context))
     on_grid, cycle = _best_on_grid(space, _SEARCH_GRID) if keys.policy == "lives" else (np.zeros(1), 1)
     best = None
     for count in range(1, len(on_grid) + 1):
         clock.progress(f"searching cycles of {count} lives")
         points, rates = space.scanned(count, _SEARCH_GRID)
         timed = slice(int(keys.may_run_to_failure), None)
-        starts = [points[timed][space.aim.most_promising({name: rate[timed] for name, rate in rates.items()})]]
+        starts = [points[timed][space.program.most_promising({name: rate[timed] for name, rate in rates.items()})]]
         for found in map(space.descend, starts + ([on_grid[:count]] if keys.policy == "lives" else [])):
             if best is None or clearly_better(found.objective, best.objective):
                 best = found
         assert best is not None
         settled = np.isfinite(best.objective) and count >= max(cycle, len(best.point)) + _PATIENCE
-        if (settled and not task.limits and not task.goal) or clock.out_of_time():
+        if (settled and not context.limits and not context.goal) or clock.out_of_time():
             break
     if best is None or not np.isfinite(best.objective):
         return None
-    fixed = bool(task.limits or task.goal)
+    fixed = bool(context.limits or context.goal)
     # With no limits the linear program may also run to failure, and buy new after any life, earlier or later.
     point = best.point if fixed else np.append(best.point, on_grid[len(best.point) :])
     spare = [None] if keys.may_run_to_failure and not fixed else []
@@ -130,12 +130,12 @@ def _best_on_grid(space: _Space, size: int) -> tuple[Floats, int]:
 
 
 def _check(space: _Space, best: Candidate) -> Check:
-    keys, aim = space.keys, space.aim
+    keys, program = space.keys, space.program
     if keys.policy != "lives":
         points, rates = space.scanned(1, _CHECK_GRID)
-        return scan_check(gain_over(best.objective, aim.scores(rates).min()), f"{len(points):,} intervals")
+        return scan_check(gain_over(best.objective, program.scores(rates).min()), f"{len(points):,} intervals")
     point, cycle = _best_on_grid(space, _CHECK_GRID // 2)
-    least = float(aim.scores(space.rates(point[None, :cycle]))[0])
+    least = float(program.scores(space.rates(point[None, :cycle]))[0])
     random, grid = np.random.default_rng(0), space.grid(_SEARCH_GRID)
     for count in np.clip(len(best.point) + random.integers(-1, 2, _RANDOM_STARTS), 1, keys.max_lives):
         least = min(least, space.descend(random.choice(grid, count)).objective)

@@ -9,9 +9,9 @@ from pydantic import Field, model_validator
 from lpmdp.base.arrays import Floats
 from lpmdp.base.errors import InputError
 from lpmdp.base.keys import Count, NonNegative, Positive
-from lpmdp.problems.lifetime import Lifetime
+from lpmdp.problems.common.lifetime import Lifetime
+from lpmdp.problems.common.quantities import Duration, Interval
 from lpmdp.problems.problem import Problem
-from lpmdp.problems.reading import Duration, Interval
 from lpmdp.problems.renewal.quasi import SHRINKING_TERMS, QuasiRenewal
 
 _ONLY_FOR = {
@@ -25,19 +25,33 @@ _ONLY_FOR = {
 
 class RenewalKeys(Problem):
     kind: Literal["renewal"] = "renewal"
+    """The kind of model, whose page has its own keys."""
     policy: Literal["age", "block", "lives"]
+    """`age`, `block` or `lives`."""
     lifetime: Lifetime
+    """A lifetime: that of the first life."""
     pm_cost: Positive
+    """Of one PM."""
     failure_cost: NonNegative
+    """Of one failure."""
     life_ratio: Positive = 1.0
+    """u, which records of lives can give."""
     life: Count = 1
+    """For `age`: the number of the life that every one is like."""
     failures_counted: Annotated[Count, Field(le=1000)] | None = None
+    """For `block`: the terms of Q. By default 20 if u < 1, or else all."""
     max_interval: Interval | None = None
+    """The longest T. `block` needs it if u > 1."""
     replacement_cost: NonNegative | None = None
+    """For `lives`: the price of buying new."""
     max_lives: Annotated[Count, Field(le=200)] = 20
+    """For `lives`: the most in one cycle."""
     pm_downtime: Duration = 0.0
+    """A duration that counts toward availability, and does not move the clock."""
     repair_downtime: Duration = 0.0
+    """The same for a repair."""
     replacement_downtime: Duration = 0.0
+    """The same for buying new."""
 
     default_time_unit: ClassVar[str] = "time unit"
 

@@ -1,31 +1,40 @@
 """When to do planned work on equipment whose every repair shortens, or lengthens, its next life."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Chart, Section, Series
 from lpmdp.base.words import figure, percent
-from lpmdp.mdp.answer import Plan, Policy
+from lpmdp.mdp.answer import EvaluatedPolicy, Policy
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.outcome import Step
-from lpmdp.problems.problem import Decisions
+from lpmdp.problems.common.protocols import Action, Choice, ChoiceValues, Decisions, SolveContext
+from lpmdp.problems.common.schedule_table import schedule_rows
 from lpmdp.problems.renewal.ages import MOST_OVERFLOW, search_ages
 from lpmdp.problems.renewal.events import renewal_step
 from lpmdp.problems.renewal.keys import RenewalKeys
 from lpmdp.problems.renewal.quasi import QuasiRenewal
 from lpmdp.problems.renewal.spells import BUY, PM, RUN, cycle_rates, spells_mdp
-from lpmdp.problems.schedule_table import schedule_rows
-from lpmdp.problems.task import Choice, Task
 from lpmdp.tables.sheet import Sheet
 
 _TRIFLE = 1e-4
 
 
 class Renewal(RenewalKeys):
-    """A choice holds the `ages` on offer for each life, and whether the number of lives is `fixed`."""
+    """Age and block replacement, with lives that may shrink.
+
+    Its choice holds the `ages` on offer for each life, and whether the number of lives is `fixed`.
+
+    Examples
+    --------
+    >>> life = {"distribution": "weibull", "shape": 2.5, "scale": 10}
+    >>> average = {"criterion": "average"}
+    >>> problem = lpmdp.Renewal(policy="age", lifetime=life, pm_cost=1, failure_cost=5, objective=average)
+    >>> round(lpmdp.solve(problem).decisions["interval"], 3)
+    4.93
+    """
 
     state_noun: ClassVar[str] = "life"
 
@@ -33,17 +42,17 @@ class Renewal(RenewalKeys):
     def searches(self) -> bool:
         return True
 
-    def choose(self, task: Task) -> Choice | None:
+    def choose(self, context: SolveContext) -> Choice | None:
         if self.objective.start not in (None, "1"):
             raise InputError("objective.start: a schedule starts with new equipment. Delete start.")
-        return search_ages(self, task)
+        return search_ages(self, context)
 
-    def build(self, choice: Any = None) -> MDP:
+    def build(self, choice: ChoiceValues = None) -> MDP:
         if choice is None:
             raise InputError("this model's intervals come from a search, so it has no MDP until it is solved.")
         return spells_mdp(self, choice, self.objective)
 
-    def admits(self, choice: Any) -> bool:
+    def admits(self, choice: ChoiceValues) -> bool:
         ages = [age for offered in choice["ages"] for age in offered]
         longest = (self.max_interval or np.inf) * (1 + 1e-9)
         if not all(self.may_run_to_failure if age is None else 0 < age <= longest for age in ages):
@@ -52,10 +61,10 @@ class Renewal(RenewalKeys):
             return False
         return len(choice["ages"]) <= (self.max_lives if self.policy == "lives" else 1)
 
-    def simulator(self, mdp: MDP, choice: Any) -> Step:
+    def simulator(self, mdp: MDP, choice: ChoiceValues) -> Step:
         return renewal_step(self, mdp)
 
-    def read_policy(self, sheet: Sheet) -> tuple[Any, MDP, Policy]:
+    def read_policy(self, sheet: Sheet) -> tuple[ChoiceValues, MDP, Policy]:
         """A row for each life. With the age and block policies there is one, for state 1."""
         plain = (PM, RUN) if self.may_run_to_failure else (PM,)
         going_on, ending = (plain, [action + BUY for action in plain]) if self.policy == "lives" else ((), plain)
@@ -72,7 +81,7 @@ class Renewal(RenewalKeys):
     def _overflow(self, period: float) -> float:
         return float(self.process(self.objective.rate).overflow(period).value)
 
-    def decisions(self, plan: Plan, choice: Any) -> Decisions:
+    def decisions(self, plan: EvaluatedPolicy, choice: ChoiceValues) -> Decisions:
         policy = plan.policy.columns(plan.mdp)
         count = next((life for life, action in enumerate(policy["action"], 1) if action.endswith(BUY)), 1)
         interval, unplanned = policy["interval"][0], None
@@ -88,7 +97,7 @@ class Renewal(RenewalKeys):
             decisions["numerical_error"] = float(self.failure_cost * error / plan.mdp.duration[plan.policy.pairs[0]])
         return decisions
 
-    def advice(self, plan: Plan, decisions: Decisions) -> list[str]:
+    def advice(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
         interval, unplanned = decisions["interval"], decisions["run_to_failure_cost_rate"]
         ages = decisions.get("intervals", [interval])
         if all(age is None for age in ages):
@@ -107,7 +116,7 @@ class Renewal(RenewalKeys):
             lines.append(f"The chance of more than the {self.terms} failures counted in a period is {chance}.")
         return lines
 
-    def cautions(self, plan: Plan, decisions: Decisions) -> list[str]:
+    def cautions(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
         unplanned, warnings = decisions["run_to_failure_cost_rate"], []
         if (
             any(decisions.get("intervals", [decisions["interval"]]))
@@ -121,22 +130,22 @@ class Renewal(RenewalKeys):
             )
         return warnings
 
-    def phrase(self, action: Mapping[str, Any]) -> str:
+    def phrase(self, action: Action) -> str:
         when = "every" if self.policy == "block" else "at age"
         job = "run to failure" if action["interval"] is None else f"PM {when} {self.units.duration(action['interval'])}"
-        return job + ", then buy new" * action["action"].endswith(BUY)
+        return f"{job}, then buy new" if action["action"].endswith(BUY) else job
 
-    def sections(self, plan: Plan, decisions: Decisions) -> list[Section]:
+    def sections(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[Section]:
         if self.policy != "lives":
             return []
         actions = plan.mdp.actions.rows(plan.mdp.action_of(plan.policy.pairs[: len(decisions["intervals"])]))
         rows = [dict(zip(actions, row, strict=True)) for row in zip(*actions.values(), strict=True)]
         return [Section("Policy", [f"life {life}: {self.phrase(row)}" for life, row in enumerate(rows, 1)])]
 
-    def breakdown(self, plan: Plan) -> dict[str, float]:
+    def breakdown(self, plan: EvaluatedPolicy) -> dict[str, float]:
         return {"planned work": plan.measures["spend"], "failures": plan.cost_rate - plan.measures["spend"]}
 
-    def charts(self, plan: Plan, choice: Any, decisions: Decisions) -> list[Chart]:
+    def charts(self, plan: EvaluatedPolicy, choice: ChoiceValues, decisions: Decisions) -> list[Chart]:
         life, units, chosen = self.lifetime.life, self.units, decisions["interval"]
         schedule = np.array([np.inf if age is None else age for age in decisions.get("intervals", [chosen])])
         tried = (chosen or life.mean * self.scales(1)[0]) * np.linspace(0.3, 2.2, 120)

@@ -5,25 +5,25 @@ in a choice, means running to failure.
 """
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from lpmdp.base.arrays import Floats
-from lpmdp.mdp.building import Pairs, build_mdp, first_pairs, undiscounted
+from lpmdp.base.outline import Json
+from lpmdp.mdp.build.pairs import Pairs, build_mdp, first_pairs, undiscounted
 from lpmdp.mdp.kernel import SparseKernel
 from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.objective import Objective
-from lpmdp.problems.life import discounted_length
+from lpmdp.problems.common.life import discounted_length
+from lpmdp.problems.common.search import Rates
 from lpmdp.problems.renewal.keys import RenewalKeys
-from lpmdp.problems.search import Rates
 
 PM, RUN, BUY = "pm", "run-to-failure", "+buy"
 
 
-def spell(keys: RenewalKeys, scale: float, ages: Floats, rate: float, buys: Any = False) -> dict[str, Floats]:
+def spell(keys: RenewalKeys, scale: float, ages: Floats, rate: float, buys: object = False) -> dict[str, Floats]:
     """For each age, a spell's discounted cost, measures and `length`, and the discount at its `end`."""
     life, timed = keys.lifetime.life, np.isfinite(ages)
     planned = np.exp(-rate * np.where(timed, ages, 0)) * timed
@@ -52,17 +52,17 @@ def cycle_rates(keys: RenewalKeys, ages: Floats) -> Rates:
     return {name: total / length for name, total in totals.items()}
 
 
-def spells_mdp(keys: RenewalKeys, choice: dict[str, Any], objective: Objective) -> MDP:
+def spells_mdp(keys: RenewalKeys, choice: Json, objective: Objective) -> MDP:
     """The choice offers `ages` for each life. If it is `fixed`, new equipment is bought after the last life alone."""
     count, columns = len(choice["ages"]), []
-    actions: dict[str, list[Any]] = {"action": [], "interval": []}
+    actions: dict[str, list[object]] = {"action": [], "interval": []}
     for life, (offered, scale) in enumerate(zip(choice["ages"], keys.scales(count), strict=True)):
         last, ages = life == count - 1, np.array([np.inf if age is None else age for age in offered])
         for buys in [False] if keys.policy != "lives" else [last] if last or choice["fixed"] else [True, False]:
             following = 0 if buys or last else life + 1
             place = {"state": np.full(len(ages), life), "following": np.full(len(ages), following)}
             columns.append(spell(keys, scale, ages, objective.rate, buys) | place)
-            actions["action"] += [(RUN if age is None else PM) + BUY * buys for age in offered]
+            actions["action"] += [(RUN if age is None else PM) + (BUY if buys else "") for age in offered]
             actions["interval"] += offered
     table = {name: np.concatenate([part[name] for part in columns]) for name in columns[0]}
     size = len(table["cost"])

@@ -1,1 +1,0 @@
-"""Files other than reports: copies of the bundled models, and the MDP as tables."""

@@ -1,0 +1,81 @@
+"""The whole dual linear program in HiGHS, started from a policy's basis."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lpmdp.base.arrays import Floats, Ints, largest
+from lpmdp.base.errors import InfeasibleError, SolverError
+from lpmdp.lp.compiling import Matrices, compiled
+from lpmdp.lp.engine import FarkasRay, OutOfTime, RawSolution
+from lpmdp.lp.formulation import Formulation
+from lpmdp.lp.highs import Highs
+from lpmdp.mdp.answer import Status
+from lpmdp.mdp.limits import Row
+from lpmdp.mdp.structure import closed_classes
+
+
+class FullLP:
+    def __init__(self, formulation: Formulation, policy: Ints | None) -> None:
+        """With no `policy` the simplex method starts cold, which is slow on all but small models."""
+        try:
+            matrices = compiled(formulation.model)
+        except InfeasibleError as error:
+            raise SolverError(str(error)) from None
+        self._x, self._y = matrices.positions(formulation.x), matrices.positions(formulation.y)
+        self._limits = matrices.positions(formulation.limits)
+        self._columns = len(matrices.cost)
+        self._highs = Highs(matrices)
+        self._typical = np.arange(formulation.mdp.pair_count) if policy is None else policy
+        self.pivots = 0
+        if policy is not None:
+            set_policy_basis(self._highs, matrices, formulation, policy)
+
+    def minimise(self, cost: Floats, rows: Sequence[Row]) -> RawSolution | FarkasRay:
+        objective = np.zeros(self._columns)
+        objective[self._x] = cost
+        # A prohibitive cost on some pair must not push the ordinary ones under the tolerance.
+        self._highs.set_cost(objective, max(largest(cost[self._typical]), 1e-4 * largest(cost)))
+        for row, position in zip(rows, self._limits.tolist(), strict=True):
+            if position >= 0:
+                self._highs.set_bounds(position, *sorted((row.factor * row.lower, row.factor * row.upper)))
+            elif not row.lower <= 0 <= row.upper:  # the measure is 0 on every pair
+                return FarkasRay(np.array([(other is row) * (1.0 if row.upper < 0 else -1.0) for other in rows]))
+        run = self._highs.solve()
+        self.pivots += run.pivots
+        if run.status is Status.STOPPED:
+            raise OutOfTime
+        if not len(run.duals):
+            raise SolverError("HiGHS found the limits infeasible, but gave no proof.")
+        duals = np.where(self._limits >= 0, run.duals[self._limits], 0.0)
+        multipliers = with_valid_signs(rows, -duals * np.array([row.factor for row in rows]))
+        if run.status is Status.INFEASIBLE:
+            return FarkasRay(multipliers)
+        occupation = run.x[self._x]
+        pairs = np.flatnonzero(occupation > 0)
+        passage = np.where(self._y >= 0, run.x[self._y], 0.0) if len(self._y) else None
+        return RawSolution(pairs, occupation[pairs], multipliers, passage=passage)
+
+
+def with_valid_signs(rows: Sequence[Row], multipliers: Floats) -> Floats:
+    """The multipliers, less any that rounding has given the sign of a bound that is not there."""
+    bounds = [row.active_bound(multiplier) for row, multiplier in zip(rows, multipliers, strict=True)]
+    return np.where(np.isfinite(bounds), multipliers, 0.0)
+
+
+def set_policy_basis(highs: Highs, matrices: Matrices, formulation: Formulation, policy: Ints) -> None:
+    """A policy's pairs are a basis, with the slacks of the limits and of any row that the others imply."""
+    mdp, model = formulation.mdp, formulation.model
+    columns = [formulation.x[pair] for pair in policy]
+    balance = list(model.balance.values())
+    binding = balance + (list(model.time.values()) if mdp.average else [])
+    if mdp.average:
+        classes = closed_classes(mdp.kernel.take(policy).matrix())
+        anchors = {int(np.argmax(classes == each)) for each in range(classes.max() + 1)}
+        binding = [row for state, row in enumerate(binding) if state not in anchors]
+        if formulation.y:
+            columns += [formulation.y[pair] for state, pair in enumerate(policy) if state not in anchors]
+    basic, tight = matrices.positions(columns), matrices.positions(binding)
+    slack = np.ones(len(matrices.constraints), dtype=bool)
+    slack[tight[tight >= 0]] = False
+    highs.set_basis(basic[basic >= 0], slack)

@@ -1,0 +1,125 @@
+"""Reading back the solution of a program to which the user has added rows and variables.
+
+The user's variables are held at their values. Each of the user's rows is then one more limit on the occupation measure,
+so the solution is finished, and can be checked, like any other.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from pyomo.core.base.constraint import ConstraintData
+
+from lpmdp.base.arrays import Floats, largest
+from lpmdp.base.errors import InputError
+from lpmdp.dp.evaluation import FINE_ACCURACY, Evaluator
+from lpmdp.lp.compiling import Matrices
+from lpmdp.lp.crossover import crossover
+from lpmdp.lp.engine import RawSolution
+from lpmdp.lp.formulation import Formulation
+from lpmdp.lp.full_lp import with_valid_signs
+from lpmdp.lp.highs import Run
+from lpmdp.lp.optimiser import flagged_if_not_stationary
+from lpmdp.mdp.answer import Method, Optimum
+from lpmdp.mdp.check import Check
+from lpmdp.mdp.limits import Limit, Row, measure_row
+
+_TIGHT = 1e-7
+
+
+def row_name(formulation: Formulation, constraint: ConstraintData) -> str | None:
+    """None for the rows that make x an occupation measure."""
+    model, parent = formulation.model, constraint.parent_component()
+    if parent is model.balance or (formulation.mdp.average and parent is model.time):
+        return None
+    return str(constraint.index()) if parent is model.limit else constraint.name
+
+
+class UserLP:
+    def __init__(self, formulation: Formulation, matrices: Matrices, run: Run) -> None:
+        self._formulation, self.matrices, self.run = formulation, matrices, run
+        self._x, self._y = matrices.positions(formulation.x), matrices.positions(formulation.y)
+        x = self._x
+        if x.min() < 0 or np.any(matrices.lower[x]) or np.any(np.isfinite(matrices.upper[x]) | matrices.integer[x]):
+            raise InputError("x has been fixed, bounded or made integer. Write that as a Constraint, as x[s, a] == 0.")
+        self._own = ~np.isin(np.arange(len(run.x)), np.append(x, self._y))
+        names = (row_name(formulation, constraint) for constraint in matrices.constraints)
+        self._names = {at: name for at, name in enumerate(names) if name is not None}
+
+    def variables(self) -> dict[str, float]:
+        return {self.matrices.variables[at].name: float(self.run.x[at]) for at in np.flatnonzero(self._own)}
+
+    def duals(self) -> dict[str, float]:
+        """The change in the cost rate per unit rise of each row's bound."""
+        mdp = self._formulation.mdp
+        return {name: float(mdp.to_rate * self.run.duals[at]) + 0.0 for at, name in self._names.items()}
+
+    @cached_property
+    def optimum(self) -> Optimum:
+        mdp, cost, occupation = self._formulation.mdp, self.matrices.cost[self._x], self.run.x[self._x]
+        if not np.allclose(cost, mdp.cost, rtol=1e-12, atol=0):  # the user has changed the objective
+            mdp = replace(mdp, cost=cost, undiscounted=None)
+        rows = self._rows()
+        multipliers = with_valid_signs(
+            list(rows.values()), np.array([-self.run.duals[at] * row.factor for at, row in rows.items()])
+        )
+        passage = np.where(self._y >= 0, self.run.x[self._y], 0.0) if len(self._y) else None
+        raw = RawSolution(np.flatnonzero(occupation > 0), occupation[occupation > 0], multipliers, passage=passage)
+        evaluator = Evaluator(mdp, FINE_ACCURACY)
+        return flagged_if_not_stationary(evaluator, crossover(evaluator, list(rows.values()), raw, Method.LP))
+
+    @cached_property
+    def point(self) -> Floats:
+        """HiGHS's solution, with the recomputed occupation in place of its own."""
+        point, plan = self.run.x.copy(), self.optimum.plan
+        point[self._x] = 0
+        point[self._x[plan.policy.pairs]] = plan.occupation
+        return point
+
+    def check(self) -> Check:
+        """Every row holds, and no continuous variable of the user's could move with a gain."""
+        matrices, point, duals = self.matrices, self.point, self.run.duals
+        matrix, totals = matrices.matrix, matrices.matrix @ point
+        sizes = abs(matrix) @ (np.abs(point) + 1e-3 * largest(point))
+        miss = np.maximum(matrices.row_lower - totals, totals - matrices.row_upper) / np.where(sizes > 0, sizes, 1)
+        if miss.max() > _TIGHT:
+            return Check(
+                False, f"the row {matrices.constraints[int(miss.argmax())].name} is missed by {miss.max():.1e}"
+            )
+        reduced = matrices.cost - matrix.T @ duals
+        noise = _TIGHT * (np.abs(matrices.cost) + abs(matrix).T @ np.abs(duals))
+        gains = ((reduced > noise) & (point > matrices.lower)) | ((reduced < -noise) & (point < matrices.upper))
+        if np.any(gains := gains & self._own & ~matrices.integer):
+            return Check(False, f"the variable {matrices.variables[int(gains.argmax())].name} could move with a gain")
+        also = ", and no continuous variable of yours could move with a gain" if self._own.any() else ""
+        return Check(True, f"every row of the model holds{also}")
+
+    def _rows(self) -> dict[int, Row]:
+        """By position in the matrix. Of an indexed constraint, which may have thousands, the tight rows alone."""
+        matrices, run, formulation = self.matrices, self.run, self._formulation
+        limits = dict(zip(matrices.positions(formulation.limits).tolist(), formulation.rows, strict=True))
+        on_x, rest = matrices.matrix[:, self._x], matrices.matrix @ (run.x * self._own)
+        totals, sizes = matrices.matrix @ run.x, abs(matrices.matrix) @ np.abs(run.x)
+        tight = np.minimum(np.abs(totals - matrices.row_lower), np.abs(totals - matrices.row_upper)) <= _TIGHT * sizes
+        rows = {}
+        for at, name in self._names.items():
+            single = at in limits or matrices.constraints[at].index() is None
+            if on_x.indptr[at] == on_x.indptr[at + 1] or not (single or tight[at] or run.duals[at]):
+                continue
+            row = limits.get(at) or Row(on_x[[at]].toarray()[0], 1.0)
+            # The compiler has moved the constants of a row to its bounds. They are put back, as the user wrote them.
+            constraint = matrices.constraints[at]
+            written = constraint.lb if constraint.has_lb() else constraint.ub
+            constant = written - (matrices.row_lower if constraint.has_lb() else matrices.row_upper)[at]
+            row = replace(row, offset=float(constant + rest[at]))
+            measure = row.limit.measure if row.limit else self._measure_of(row) or name
+            rows[at] = row.bounded_by(Limit(measure, min=constraint.lb, max=constraint.ub, name=name))
+        return rows
+
+    def _measure_of(self, row: Row) -> str | None:
+        """The measure whose plain rate the user's row bounds, if it is one."""
+        mdp = self._formulation.mdp
+        for name, own in ((name, measure_row(mdp, name)) for name in mdp.measures):
+            if row.offset == 0 and np.allclose(row.amounts, own.factor * own.amounts, rtol=1e-12, atol=0):
+                return name
+        return None

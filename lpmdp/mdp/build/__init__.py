@@ -1,0 +1,1 @@
+"""From pairs, arrays or tables to an MDP."""

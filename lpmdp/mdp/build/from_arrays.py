@@ -1,0 +1,169 @@
+"""An MDP from a user's arrays, with one named check for each fault."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from lpmdp.base.arrays import Bools, Floats, Ints
+from lpmdp.base.errors import InputError
+from lpmdp.base.outline import Json
+from lpmdp.base.words import figure, quoted
+from lpmdp.mdp.build.pairs import RESERVED_NAMES, ROW_SUM_TOLERANCE, Pairs, build_mdp, first_pairs, stochastic
+from lpmdp.mdp.kernel import SparseKernel
+from lpmdp.mdp.labels import Labels
+from lpmdp.mdp.model import MDP
+from lpmdp.mdp.objective import Objective
+
+
+def mdp_from_pairs(
+    state: ArrayLike,
+    cost: ArrayLike,
+    transitions: ArrayLike,
+    measures: Mapping[str, ArrayLike],
+    duration: ArrayLike | None,
+    states: Sequence[object] | None,
+    actions: Sequence[object] | None,
+    maximize: bool,
+    objective_keys: Mapping[str, object],
+) -> MDP:
+    objective = Objective(**objective_keys)
+    matrix = _matrix(transitions)
+    pair_count, state_count = matrix.shape
+    state = _states(state, pair_count, state_count)
+    cost = _vector("cost", cost, pair_count)
+    if maximize:
+        cost = -cost
+    if not cost.min() > -np.inf:
+        _require(cost > -np.inf, "cost", "must be a number. To bar an action, give it an infinite cost")
+    extras = {name: _measure(name, amounts, pair_count) for name, amounts in measures.items()}
+    if duration is not None:
+        duration = _vector("duration", duration, pair_count)
+        _require(np.isfinite(duration) & (duration >= 0), "duration", "must be 0 or more")
+    state_labels = _state_labels(states, state_count)
+    action_labels, action = _action_labels(actions, state)
+
+    kept = None
+    if cost.max() == np.inf or np.any(state[1:] < state[:-1]):
+        order = np.argsort(state, kind="stable")
+        if action is None:
+            action = np.empty(pair_count, dtype=int)
+            action[order] = np.arange(pair_count) - first_pairs(state, state_count)[state[order]]
+        kept = order[cost[order] < np.inf]
+        state, cost, matrix, action = state[kept], cost[kept], matrix[kept], action[kept]
+        extras = {name: amounts[kept] for name, amounts in extras.items()}
+        duration = None if duration is None else duration[kept]
+    first_pair = first_pairs(state, state_count)
+    if not (choices := np.diff(first_pair)).all():
+        name = quoted(state_labels.texts[int(choices.argmin())])
+        raise InputError(f"state {name} has no action with a finite cost. Give every state at least one.")
+    if action_labels is None:
+        action_labels = Labels.numbered("action", int(choices.max() if action is None else action.max() + 1))
+    kernel = stochastic(matrix, *_row_sums(matrix, kept))
+    sign = -1.0 if maximize else 1.0
+    pairs = Pairs(first_pair, cost, kernel, extras, state_labels, action_labels, action, duration, sign)
+    return build_mdp(pairs, objective)
+
+
+def dense_as_pairs(cost: ArrayLike, transitions: ArrayLike, options: Json) -> Json:
+    """The arguments of `from_pairs`, from those of `from_arrays`."""
+    cost, transitions = _numbers("cost", cost), _numbers("transitions", transitions)
+    if cost.ndim != 2 or transitions.shape != (*cost.shape, len(cost)):
+        raise InputError(
+            f"cost has shape {cost.shape} and transitions {transitions.shape}. "
+            "They must be (states, actions) and (states, actions, states)."
+        )
+
+    def flat(name: str, table: ArrayLike) -> Floats:
+        if np.shape(table) != cost.shape:
+            raise InputError(f"{name} has shape {np.shape(table)}. It must be that of cost, {cost.shape}.")
+        return np.ravel(table)
+
+    arguments = dict(options, state=np.repeat(np.arange(len(cost)), cost.shape[1]), cost=cost.ravel())
+    arguments["transitions"] = transitions.reshape(cost.size, len(cost))
+    arguments["measures"] = {name: flat(name, table) for name, table in (options.get("measures") or {}).items()}
+    if options.get("duration") is not None:
+        arguments["duration"] = flat("duration", options["duration"])
+    if options.get("actions") is not None:
+        arguments["actions"] = list(options["actions"]) * len(cost)
+    return arguments
+
+
+def _numbers(name: str, given: ArrayLike) -> Floats:
+    try:
+        return np.asarray(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers ({error}).") from None
+
+
+def _vector(name: str, given: ArrayLike, pair_count: int) -> Floats:
+    vector = _numbers(name, given)
+    if vector.shape != (pair_count,):
+        raise InputError(f"{name} has shape {vector.shape}. Give one entry for each of the {pair_count} pairs.")
+    return np.ascontiguousarray(vector)
+
+
+def _require(holds: Bools, name: str, rule: str) -> None:
+    if not holds.all():
+        raise InputError(f"{name}[{holds.argmin()}] {rule}.")
+
+
+def _matrix(transitions: sparse.sparray) -> sparse.csr_array:
+    given = transitions if sparse.issparse(transitions) else _numbers("transitions", transitions)
+    if given.ndim != 2 or 0 in given.shape:
+        raise InputError(f"transitions has shape {given.shape}. Give a row for each pair and a column for each state.")
+    return sparse.csr_array(given, dtype=float)
+
+
+def _states(given: ArrayLike, pair_count: int, state_count: int) -> Ints:
+    state = np.asarray(given)
+    if state.shape != (pair_count,) or state.dtype.kind not in "iu":
+        raise InputError(f"state must hold one whole number for each of the {pair_count} rows of transitions.")
+    if state.min() < 0 or state.max() >= state_count:
+        _require((state >= 0) & (state < state_count), "state", f"must be from 0 to {state_count - 1}")
+    return state.astype(np.intp, copy=False)
+
+
+def _measure(name: str, given: ArrayLike, pair_count: int) -> Floats:
+    if name in RESERVED_NAMES:
+        raise InputError(f"{quoted(name)} is the name of a figure that lpmdp derives. Rename the measure.")
+    amounts = _vector(name, given, pair_count)
+    _require(np.isfinite(amounts), name, "must be a finite number")
+    return amounts
+
+
+def _state_labels(states: Sequence[object] | None, state_count: int) -> Labels:
+    if states is None:
+        return Labels.numbered("state", state_count)
+    names = [str(name) for name in states]
+    if not len(names) == len(set(names)) == state_count:
+        raise InputError(f"states must hold {state_count} different names, one for each column of transitions.")
+    return Labels({"state": names})
+
+
+def _action_labels(actions: Sequence[object] | None, state: Ints) -> tuple[Labels | None, Ints | None]:
+    if actions is None:
+        return None, None
+    codes: dict[str, int] = {}
+    action = np.array([codes.setdefault(str(name), len(codes)) for name in actions])
+    if len(action) != len(state) or len(np.unique(state * len(codes) + action)) != len(state):
+        raise InputError(f"actions must name each of the {len(state)} pairs, and no action twice in one state.")
+    return Labels({"action": list(codes)}), action
+
+
+def _row_sums(matrix: sparse.csr_array, kept: Ints | None) -> tuple[Floats, float]:
+    """And the least entry."""
+
+    def row(position: int | np.integer) -> int:
+        return int(position if kept is None else kept[position])
+
+    if not (least := float(matrix.data.min(initial=1))) >= 0:
+        entry = int(np.argmin(matrix.data >= 0))
+        where = row(np.searchsorted(matrix.indptr, entry, side="right") - 1)
+        raise InputError(f"transitions, row {where}: {matrix.data[entry]} is not a probability from 0 to 1.")
+    sums = SparseKernel(matrix).expect(np.ones(matrix.shape[1]))
+    if max(sums.max() - 1, 1 - sums.min()) > ROW_SUM_TOLERANCE:
+        worst = np.abs(sums - 1).argmax()
+        raise InputError(f"transitions, row {row(worst)}: the probabilities add up to {figure(sums[worst])}, not 1.")
+    return sums, least

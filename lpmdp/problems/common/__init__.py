@@ -1,0 +1,1 @@
+"""What kinds share: protocols, lifetimes, searches and charts."""

@@ -1,0 +1,107 @@
+"""What a kind may offer beyond `Problem`, and what it is handed. It offers a protocol by having its methods."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+from lpmdp.base.arrays import Floats
+from lpmdp.base.outline import Section
+from lpmdp.mdp.answer import EvaluatedPolicy, FarkasCertificate, Optimum, Policy
+from lpmdp.mdp.check import Check
+from lpmdp.mdp.equations import LinearRows
+from lpmdp.mdp.exact_pairs import ExactPairs
+from lpmdp.mdp.limits import Limit
+from lpmdp.mdp.model import MDP
+from lpmdp.tables.sheet import Sheet
+
+ChoiceValues = Any
+"""What a kind's search found, as JSON data in a form of the kind's own."""
+Decisions = dict[str, Any]
+"""The answer in a kind's own words, as JSON data."""
+Action = Mapping[str, Any]
+"""One row of an MDP's action labels."""
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Minimise `direction` times a measure, in place of the cost: this finds the nearest bound that can be met."""
+
+    measure: str
+    direction: float
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The outcome of a search. From its `values`, `Problem.build` makes the same MDP again."""
+
+    values: ChoiceValues = None
+    check: Check | None = None
+    warnings: Sequence[str] = ()
+    slopes: Sequence[float] | None = None
+    """For a single schedule, the change in cost rate per unit rise of each limit's bound."""
+    cost_rate: float | None = None
+    """What the search says its schedule costs, which the linear program must confirm."""
+
+
+class SolveContext(Protocol):
+    """What a kind sees of `solving.context.Context`. Through it a kind reaches the linear program."""
+
+    @property
+    def limits(self) -> Sequence[Limit]: ...
+
+    @property
+    def goal(self) -> Goal | None: ...
+
+    @property
+    def has_rules(self) -> bool: ...
+
+    def trial(self, mdp: MDP, limits: Sequence[Limit] | None = None) -> Optimum | FarkasCertificate:
+        """Solve an MDP under the rules, and under these limits or the context's own."""
+
+    def whole_numbers(
+        self, cost: Floats, count: int, rows: Sequence[LinearRows], lower: Floats, upper: Floats
+    ) -> Floats | None:
+        """The first `count` variables, which are whole, of a cheap point within the rows."""
+
+    def least_common_bound(self, mdp: MDP, sharing: Sequence[Limit], others: Sequence[Limit]) -> float | None:
+        """The least `max` that would do for all of `sharing`, or None if the others cannot be met at all."""
+
+
+@runtime_checkable
+class Calendar(Protocol):
+    """A kind whose limits hold in each period, and not on average."""
+
+    def limits_by_period(self, given: Sequence[Limit]) -> list[Limit]: ...
+
+    def remedy(self, context: SolveContext) -> tuple[Decisions, list[str]]:
+        """What would make infeasible limits feasible, as figures and as sentences."""
+
+
+@runtime_checkable
+class FollowUp(Protocol):
+    def follow_up(self, optimum: Optimum, context: SolveContext) -> Decisions:
+        """Decisions that take further solves."""
+
+
+@runtime_checkable
+class Cautious(Protocol):
+    def cautions(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
+        """Warnings about the answer."""
+
+
+@runtime_checkable
+class OwnSections(Protocol):
+    def sections(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[Section]:
+        """The kind's own account of the policy, in place of runs of states."""
+
+
+@runtime_checkable
+class PolicyReader(Protocol):
+    def read_policy(self, sheet: Sheet) -> tuple[ChoiceValues, MDP, Policy]:
+        """A user's policy that has continuous values, with the choice and the MDP that it needs."""
+
+
+@runtime_checkable
+class Rational(Protocol):
+    def exact_pairs(self) -> ExactPairs | None:
+        """The figures as fractions, if they can be had without rounding."""

@@ -1,0 +1,41 @@
+"""The figures that suit any MDP: the policy by state, and where the time is spent."""
+
+import numpy as np
+
+from lpmdp.base.outline import Chart, Series
+from lpmdp.mdp.answer import EvaluatedPolicy
+from lpmdp.mdp.horizon import opening_states
+
+_MOST_STATES, _MOST_ACTIONS, _MOST_BARS = 2000, 12, 15
+
+
+def policy_chart(plan: EvaluatedPolicy, noun: str) -> Chart:
+    """Action against state; of a large model, an even sample of the states and its commonest actions."""
+    mdp, names = plan.mdp, opening_states(plan.mdp)
+    stride = -(-len(names) // _MOST_STATES)
+    state, code = mdp.state_of(plan.policy.pairs), mdp.action_of(plan.policy.pairs)
+    shown = (state < len(names)) & (state % stride == 0)
+    codes, counts = np.unique(code[shown], return_counts=True)
+    common = np.sort(codes[np.argsort(-counts, kind="stable")[:_MOST_ACTIONS]])
+    actions = [mdp.actions.texts[each] for each in common] + (["any other"] if len(codes) > len(common) else [])
+    height = np.where(np.isin(code, common), np.searchsorted(common, code), len(common))
+    mixed = plan.policy.probability < 1
+    series = [
+        Series(name, state[chosen].astype(float), height[chosen].astype(float), "points")
+        for name, chosen in (("always", shown & ~mixed), ("by chance", shown & mixed))
+        if chosen.any()
+    ]
+    title = "The policy" if mdp.stages is None else "The policy in period 1"
+    title += f", at one {noun} in {stride:,}" if stride > 1 else ""
+    return Chart("policy", title, noun, "action", series, x_names=names, y_names=actions)
+
+
+def time_chart(plan: EvaluatedPolicy, noun: str) -> Chart:
+    mdp, names = plan.mdp, opening_states(plan.mdp)
+    time = np.bincount(mdp.state_of(plan.policy.pairs) % len(names), plan.occupation * mdp.duration[plan.policy.pairs])
+    busiest = np.sort(np.argsort(-time, kind="stable")[:_MOST_BARS])
+    title = "Where the time is spent"
+    title += f": the {len(busiest)} busiest of {len(names):,}" if len(names) > len(busiest) else ""
+    bars = Series("time", np.zeros(len(busiest)), range(len(busiest)), "range", 100 * time[busiest] / time.sum())
+    share = "share of time (%)" if mdp.average else "share of discounted time (%)"
+    return Chart("time", title, share, noun, [bars], y_names=[names[state] for state in busiest])

@@ -1,0 +1,1 @@
+"""Model files, their settings and records, and the bundled models."""

@@ -1,0 +1,1 @@
+"""Keep or replace, by age."""

@@ -1,0 +1,132 @@
+"""The context of a solve: a problem, with the limits and rules of its file and of the caller.
+
+Its last methods are the way from a kind to the linear program. They import `lp` when they are called, so that a saved
+result can be verified with no solver loaded.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lpmdp.base.arrays import Floats
+from lpmdp.base.errors import InputError
+from lpmdp.base.outline import Json, Section, Table, versions_section
+from lpmdp.base.version import versions
+from lpmdp.mdp.answer import FarkasCertificate, Method, Optimum
+from lpmdp.mdp.equations import LinearRows
+from lpmdp.mdp.limits import Limit, Row, measure_row
+from lpmdp.mdp.model import MDP
+from lpmdp.mdp.rules import Rule, apply_rules
+from lpmdp.problems.common.protocols import Calendar, ChoiceValues, Goal
+from lpmdp.problems.loading.kinds import Model, as_problem
+from lpmdp.problems.loading.settings import as_data, flattened
+from lpmdp.problems.problem import Problem
+
+if TYPE_CHECKING:
+    from lpmdp.lp.optimiser import Optimiser
+
+Constraints = Iterable[Limit | Rule | str]
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    problem: Problem
+    added: Sequence[Limit | Rule] = ()
+    goal: Goal | None = None
+    only: Sequence[Limit] | None = None
+    """The limits to heed, in place of all."""
+
+    @classmethod
+    def of(cls, model: Model, constraints: Constraints = ()) -> "Context":
+        given = [constraints] if isinstance(constraints, str | Limit | Rule) else constraints
+        added = [Limit.parse(item) if isinstance(item, str) else item for item in given]
+        if wrong := [item for item in added if not isinstance(item, Limit | Rule)]:
+            raise InputError(f"{wrong[0]!r} is not a constraint. Give a Limit, Budget, Availability, Forbid or Force.")
+        return cls(as_problem(model), added)
+
+    @cached_property
+    def limits(self) -> Sequence[Limit]:
+        if self.only is not None:
+            return self.only
+        given = [keys.limit() for keys in self.problem.constraints] + [c for c in self.added if isinstance(c, Limit)]
+        named: dict[str, Limit] = {}
+        for limit in given:
+            names = (limit.label, *(f"{limit.label} {count}" for count in range(2, len(given) + 2)))
+            name = next(name for name in names if name not in named)
+            named[name] = limit.renamed(name)
+        limits = list(named.values())
+        return self.problem.limits_by_period(limits) if isinstance(self.problem, Calendar) else limits
+
+    @cached_property
+    def rules(self) -> list[Rule]:
+        return [keys.rule() for keys in self.problem.rules] + [c for c in self.added if isinstance(c, Rule)]
+
+    @property
+    def has_rules(self) -> bool:
+        return bool(self.rules)
+
+    def mdp(self, choice: ChoiceValues = None) -> MDP:
+        return apply_rules(self.problem.build(choice), self.rules)
+
+    def rows(self, mdp: MDP) -> list[Row]:
+        return [limit.row(mdp) for limit in self.limits]
+
+    def record(self) -> Json:
+        """What a result keeps, so that it can be repeated and verified."""
+        origin = self.problem._origin
+        settings = {
+            "set": as_data(origin.settings),
+            "constraints": [item.to_keys() for item in self.added if isinstance(item, Limit)],
+            "rules": [item.to_keys() for item in self.added if isinstance(item, Rule)],
+        }
+        tables = {key: {"name": sheet.name, **sheet.account()} for key, sheet in origin.all_sheets().items()}
+        return {"settings": settings, "model": origin.record(), "tables": tables, "versions": versions()}
+
+    def sections(self) -> list[Section]:
+        origin, record = self.problem._origin, self.problem._origin.record()
+        inputs = {**flattened(record["keys"]), **{f"SHA-256 of {key}": d for key, d in record["tables"].items()}}
+        inputs |= {f"added constraint {count}": str(item) for count, item in enumerate(self.added, 1)}
+        table = Table("inputs", {"key": list(inputs), "value": [str(value) for value in inputs.values()]})
+        read = dict.fromkeys(line for sheet in origin.all_sheets().values() for line in sheet.account_lines())
+        return [Section("Inputs", list(read), table if inputs else None, detail=True), versions_section()]
+
+    def optimiser(self, built: MDP, method: Method = Method.AUTO) -> "Optimiser":
+        """For an MDP as the kind built it."""
+        from lpmdp.lp.optimiser import Optimiser
+
+        mdp = apply_rules(built, self.rules)
+        if self.goal:
+            row = measure_row(mdp, self.goal.measure)
+            mdp = replace(mdp, cost=self.goal.direction * np.sign(row.factor) * row.amounts)
+        return Optimiser(mdp, self.rows(mdp), method)
+
+    def trial(self, mdp: MDP, limits: Sequence[Limit] | None = None) -> Optimum | FarkasCertificate:
+        within = self if limits is None else replace(self, only=limits)
+        return within.optimiser(mdp, Method.AUTO if within.limits else Method.DECOMPOSITION).solve()
+
+    def optimum(self) -> Optimum | None:
+        """Unchecked, after a fresh search. None if the limits cannot be met."""
+        choice = self.problem.choose(self)
+        answer = choice and self.trial(self.problem.build(choice.values))
+        return answer if isinstance(answer, Optimum) else None
+
+    def furthest(self, measure: str, direction: float) -> float | None:
+        """The least rate of a measure within the limits, or with direction −1 the most."""
+        optimum = replace(self, goal=Goal(measure, direction)).optimum()
+        return optimum.plan.rate(measure) if optimum else None
+
+    def whole_numbers(
+        self, cost: Floats, count: int, rows: Sequence[LinearRows], lower: Floats, upper: Floats
+    ) -> Floats | None:
+        from lpmdp.lp.rounding import whole_numbers
+
+        return whole_numbers(cost, count, rows, lower, upper)
+
+    def least_common_bound(self, mdp: MDP, sharing: Sequence[Limit], others: Sequence[Limit]) -> float | None:
+        from lpmdp.lp.common_bound import least_common_bound
+
+        mdp = apply_rules(mdp, self.rules)
+        return least_common_bound(mdp, [limit.row(mdp) for limit in sharing], [limit.row(mdp) for limit in others])

@@ -1,0 +1,1 @@
+"""The solution, its summary and its saved form."""

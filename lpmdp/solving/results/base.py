@@ -1,0 +1,21 @@
+"""What the results of all commands that take a model share."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from lpmdp.base.outline import Json
+from lpmdp.base.result import Result
+from lpmdp.solving.context import Context
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ModelResult(Result):
+    _context: Context
+
+    def _members(self, *names: str, **more: object) -> Json:
+        """Its JSON: the model's kind and name, these attributes and more, and what it takes to repeat the work."""
+        problem, own = self._context.problem, {name: getattr(self, name) for name in names}
+        return {"kind": problem.kind, "name": problem.title, **own, **more, **self._context.record()}
+
+    def _inputs(self) -> list[Path]:
+        return self._context.problem._origin.inputs()

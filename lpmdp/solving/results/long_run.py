@@ -1,0 +1,53 @@
+"""What a discounted policy does in the long run, where a discounted limit may no longer hold."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lpmdp.base.words import figure, quoted
+from lpmdp.dp.evaluation import FINE_ACCURACY, Evaluator
+from lpmdp.dp.policy_iteration import policy_iteration
+from lpmdp.mdp.answer import EvaluatedPolicy
+from lpmdp.mdp.limits import Limit, measure_row
+
+
+class LongRun:
+    def __init__(self, plan: EvaluatedPolicy) -> None:
+        self._discounted = plan.mdp.undiscounted is not None
+        self._plan: EvaluatedPolicy | None = plan if plan.mdp.average else None
+        if plan.mdp.undiscounted:
+            self._evaluator = Evaluator(plan.mdp.undiscounted(), FINE_ACCURACY)
+            self._plan = self._evaluator.evaluate(plan.policy)
+
+    @property
+    def figures(self) -> dict[str, float]:
+        """Empty where there is a horizon, and so no long run."""
+        return {"cost_rate": self._plan.cost_rate, **self._plan.measures} if self._plan else {}
+
+    def warnings(self, limits: Sequence[Limit], among_all: bool) -> list[str]:
+        """`among_all` says that the MDP holds every action that there is, so that its extremes are the true ones."""
+        if not self._discounted or self._plan is None:
+            return []
+        warnings = []
+        for limit in limits:
+            row = limit.row(self._plan.mdp)
+            if self._plan.excess(row) > 1e-7:
+                value = self._plan.shown(row)
+                text = (
+                    f"The limit {quoted(limit.label)} ({limit}) holds only in discounted terms, which favour the early "
+                    f"years: in the long run this policy's {limit.measure} is {figure(value)}."
+                )
+                direction, bound = (1, limit.max) if limit.max is not None and value > limit.max else (-1, limit.min)
+                if among_all and direction * ((extreme := self._furthest(limit.measure, direction)) - (bound or 0)) > 0:
+                    side = "under" if direction > 0 else "over"
+                    text += f" No policy has a long-run {limit.measure} {side} {figure(extreme)}."
+                warnings.append(f'{text} To limit the long run, use criterion = "average".')
+        return warnings
+
+    def _furthest(self, measure: str, direction: float) -> float:
+        assert self._plan is not None
+        mdp = self._plan.mdp
+        row = measure_row(mdp, measure)
+        sign = direction * np.sign(row.factor)
+        best = policy_iteration(self._evaluator, sign * row.amounts, self._plan.policy.main_pairs(mdp))
+        return row.shown(sign * mdp.start_value(best.values))

@@ -1,0 +1,101 @@
+"""A policy in a few lines, however many states it has."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lpmdp.base.outline import Section, Table
+from lpmdp.base.words import counted, figure, runs, span
+from lpmdp.mdp.answer import EvaluatedPolicy
+from lpmdp.mdp.horizon import opening_states
+from lpmdp.problems.common.protocols import Decisions, OwnSections
+from lpmdp.problems.problem import Problem
+
+_MOST_LINES = 12
+
+
+def policy_sections(problem: Problem, plan: EvaluatedPolicy, decisions: Decisions) -> list[Section]:
+    if not isinstance(problem, OwnSections):
+        return _in_runs(problem, plan)
+    own = problem.sections(plan, decisions)
+    mixed = _mixed_states(problem, plan)
+    lines = [f"{problem.state_noun} {plan.mdp.states.texts[state]}: {text}" for state, text in mixed.items()]
+    return own + ([Section("Where it mixes", lines[:_MOST_LINES])] if lines and plan.mdp.stages is None else [])
+
+
+def state_phrases(problem: Problem, plan: EvaluatedPolicy, states: Sequence[int]) -> list[str]:
+    mixed, codes = _mixed_states(problem, plan), plan.mdp.action_of(plan.policy.main_pairs(plan.mdp)[states])
+    return [mixed.get(state) or _phrase(problem, plan, code) for state, code in zip(states, codes, strict=True)]
+
+
+def changes_between(problem: Problem, old: EvaluatedPolicy, new: EvaluatedPolicy) -> str:
+    """The first state in use whose action differs, and how many more there are. The plans' MDPs may differ."""
+    used = np.flatnonzero(new.state_occupation > 0)
+    if old.mdp is new.mdp:
+        moved = new.mdp.state_of(np.setxor1d(old.policy.pairs, new.policy.pairs))
+        used = np.intersect1d(used, moved)
+    if not len(used):
+        return ""
+    first = f"{problem.state_noun} {new.mdp.states.texts[used[0]]}: {state_phrases(problem, new, used[:1].tolist())[0]}"
+    return f"{first}; and {len(used) - 1:,} more" if len(used) > 1 else first
+
+
+def _phrase(problem: Problem, plan: EvaluatedPolicy, code: int) -> str:
+    return problem.phrase({name: column[code] for name, column in plan.mdp.actions.columns.items()})
+
+
+def _mixed_states(problem: Problem, plan: EvaluatedPolicy) -> dict[int, str]:
+    mdp, mixed = plan.mdp, plan.policy.probability < 1
+    pairs = plan.policy.pairs[mixed]
+    texts: dict[int, list[str]] = {}
+    for state, code, chance in zip(
+        mdp.state_of(pairs), mdp.action_of(pairs), plan.policy.probability[mixed], strict=True
+    ):
+        texts.setdefault(int(state), []).append(f"{_phrase(problem, plan, code)} (chance {figure(chance, 5)})")
+    return {state: ", or ".join(parts) for state, parts in texts.items()}
+
+
+def _in_runs(problem: Problem, plan: EvaluatedPolicy) -> list[Section]:
+    """Runs of states with the same action, and with a horizon, runs of periods with the same policy."""
+    mdp, names, mixed, noun = plan.mdp, opening_states(plan.mdp), _mixed_states(problem, plan), problem.state_noun
+    codes = mdp.action_of(plan.policy.main_pairs(mdp)).astype(int)
+    codes[list(mixed)] = -1 - np.array(list(mixed), dtype=int)
+    by_period = codes.reshape(-1, len(names))
+    sections: list[Section] = []
+    room = _MOST_LINES
+    for first, last, _ in runs([own.tobytes() for own in by_period]):
+        own = by_period[first]
+        starts = np.flatnonzero(np.diff(own, prepend=own[0] - 1))
+        periods = f"period{'s' * (last > first)} {span(str(first + 1), str(last + 1))}"
+        title = "Policy" if mdp.stages is None else f"Policy in {periods}"
+        if sections and len(starts) + 2 > room:
+            rest = f"The full policy has periods {first + 1} to {len(by_period)}."
+            return [*sections, Section("Later periods", [rest])]
+        if len(starts) > room:
+            lines = [f"{noun} {mdp.states.texts[state]}: {text}" for state, text in list(mixed.items())[:4]]
+            note = f"{counted(len(names), noun)} in {len(starts):,} runs: the full policy has a row for each."
+            return [Section(title, [note, *lines], _by_action(problem, plan, len(names)))]
+        lines = []
+        for start, end in zip(starts, [*starts[1:], len(own)], strict=True):
+            text = mixed[-1 - own[start]] if own[start] < 0 else _phrase(problem, plan, own[start])
+            lines.append(f"{noun}{'s' * int(end - start > 1)} {span(names[start], names[end - 1])}: {text}")
+        sections.append(Section(title, lines))
+        room -= len(lines) + 2
+    return sections
+
+
+def _by_action(problem: Problem, plan: EvaluatedPolicy, states: int) -> Table:
+    mdp = plan.mdp
+    codes, first, counts = np.unique(
+        mdp.action_of(plan.policy.main_pairs(mdp)[:states]), return_index=True, return_counts=True
+    )
+    common, names = np.argsort(-counts, kind="stable")[:8], opening_states(mdp)
+    columns = {
+        "action": [_phrase(problem, plan, code) for code in codes[common]],
+        f"{problem.state_noun}s": counts[common].tolist(),
+        "first in": [names[state] for state in first[common]],
+    }
+    if len(codes) > len(common):
+        rest = (counted(len(codes) - len(common), "other"), int(counts.sum() - counts[common].sum()), None)
+        columns = {name: [*column, last] for (name, column), last in zip(columns.items(), rest, strict=True)}
+    return Table("actions", columns)

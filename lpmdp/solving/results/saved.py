@@ -1,0 +1,99 @@
+"""The proof that a saved result carries, and the way back from it to the arrays that the checks take."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from lpmdp.base.arrays import Floats
+from lpmdp.base.outline import Json
+from lpmdp.mdp.answer import EvaluatedPolicy, Method, Optimum, Policy
+from lpmdp.mdp.labels import label_text
+from lpmdp.mdp.limits import Row
+from lpmdp.mdp.model import MDP, Values
+from lpmdp.problems.common.protocols import Choice
+
+Saved = Mapping[str, Any]
+"""A result as its JSON holds it."""
+
+# Members that took a solver or a search to find, so that nothing short of solving again could confirm them.
+_UNPROVABLE = ("status", "method", "bound", "free_cost_rate", "uncertainty", "deterministic", "exact", "own_model")
+_ABOUT_THE_RUN = ("checks", "warnings", "versions")
+
+
+def proof_of(optimum: Optimum, choice: Choice, further_decisions: Sequence[str]) -> Json:
+    """In the solver's own terms: costs are minimised, and `occupation` has an entry for each row of the policy."""
+    plan = optimum.plan
+    return {
+        "choice": choice.values,
+        "slopes": choice.slopes,
+        "further_decisions": further_decisions,
+        "occupation": plan.occupation,
+        "prices": optimum.multipliers,
+        "policy_values": {"level": plan.values.level, "relative": plan.values.relative},
+        "priced_values": {"level": optimum.lagrangian_values.level, "relative": optimum.lagrangian_values.relative},
+    }
+
+
+def optimum_from(saved: Saved, mdp: MDP, rows: Sequence[Row]) -> Optimum:
+    """Raises ValueError, naming the part, where the saved arrays do not fit this MDP."""
+    proof = saved["proof"]
+
+    def vector(name: str, given: Any, size: int) -> Floats:
+        numbers = np.array(given, dtype=float)
+        if numbers.shape != (size,) or not np.isfinite(numbers).all():
+            raise ValueError(f"{name} should hold {size} numbers")
+        return numbers
+
+    def values(name: str) -> Values:
+        level, size = proof[name]["level"], mdp.state_count
+        by_state = isinstance(level, list) and mdp.average
+        level = vector(name, level, size) if by_state else float(vector(name, [level], 1)[0])
+        return Values(level, vector(name, proof[name]["relative"], size))
+
+    policy = _policy_from(saved["policy"], mdp)
+    plan = EvaluatedPolicy(
+        mdp, policy, vector("occupation", proof["occupation"], len(policy.pairs)), values("policy_values")
+    )
+    return Optimum(
+        plan, rows, vector("prices", proof["prices"], len(rows)), values("priced_values"), Method(saved["method"])
+    )
+
+
+def _policy_from(rows: Sequence[Saved], mdp: MDP) -> Policy:
+    every = np.arange(mdp.pair_count)
+    pairs = []
+    codes = mdp.action_of(every)
+    for row in rows:
+        state, action = (label_text(row[name] for name in labels.columns) for labels in (mdp.states, mdp.actions))
+        at = mdp.states.positions.get(state)
+        own = range(0) if at is None else range(mdp.first_pair[at], mdp.first_pair[at + 1])
+        if (pair := next((pair for pair in own if mdp.actions.texts[codes[pair]] == action), None)) is None:
+            raise ValueError(f'policy: the model has no action "{action}" in state "{state}"')
+        pairs.append(pair)
+    policy = Policy(np.array(pairs, dtype=int), np.array([row["probability"] for row in rows], dtype=float))
+    totals = np.bincount(mdp.state_of(policy.pairs), policy.probability, mdp.state_count)
+    if not (
+        np.all(np.diff(policy.pairs) > 0) and np.all(policy.probability > 0) and np.all(np.abs(totals - 1) < 1e-12)
+    ):
+        raise ValueError("policy: its rows should be in order, with probabilities that add up to 1 in every state")
+    return policy
+
+
+def sealed(saved: Json) -> Json:
+    return {**saved, "seal": seal_of(saved)}
+
+
+def seal_of(saved: Saved) -> dict[str, str]:
+    """A checksum of each part that cannot be proved again. It shows an edit; it does not stop a forger."""
+    parts = {name: saved.get(name) for name in (*_UNPROVABLE, *_ABOUT_THE_RUN)}
+    parts["range"] = [limit["range"] for limit in saved["constraints"]]
+    parts |= {name: saved["proof"][name] for name in ("choice", "slopes")}
+    parts["decisions"] = {name: saved["decisions"].get(name) for name in saved["proof"]["further_decisions"]}
+    # Another program may write 600.0 back as 600.
+    texts = {
+        name: json.dumps(json.loads(json.dumps(part), parse_int=float), sort_keys=True) for name, part in parts.items()
+    }
+    return {name: hashlib.sha256(text.encode()).hexdigest()[:12] for name, text in texts.items()}

@@ -1,0 +1,157 @@
+"""The solution as a user meets it."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from lpmdp.base.outline import Chart, Json, Outline, Table
+from lpmdp.mdp.answer import Status
+from lpmdp.mdp.check import as_dicts
+from lpmdp.solving.results import summary
+from lpmdp.solving.results.base import ModelResult
+from lpmdp.solving.results.findings import Findings
+from lpmdp.solving.results.saved import proof_of, sealed
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Solution(ModelResult):
+    """What `solve` returns. Its attributes are the members of the JSON result.
+
+    Examples
+    --------
+    >>> solution = lpmdp.solve("machine")
+    >>> solution.status, solution.policy["action"].tolist()
+    ('optimal', ['nothing', 'nothing', 'overhaul', 'replace'])
+    """
+
+    def __init__(self, found: Findings) -> None:
+        super().__init__(found.context)
+        self._found = found
+
+    def __repr__(self) -> str:
+        problem = self._context.problem
+        return f"<Solution of {problem.title}: {self.status}, {problem.units.rate(self.cost_rate, 9)}>"
+
+    @property
+    def status(self) -> str:
+        """`optimal` if every check passed, or else `stopped`."""
+        return self._found.status.value
+
+    @property
+    def method(self) -> str:
+        """What ran: `lp`, `decomposition`, `policy-iteration` or `milp`."""
+        return self._found.optimum.method.value
+
+    @property
+    def cost_rate(self) -> float:
+        """The policy's cost, or its reward, per time unit."""
+        return self._found.plan.cost_rate
+
+    @property
+    def present_value(self) -> float | None:
+        """From the start. None under the average criterion."""
+        return self._found.plan.present_value
+
+    @property
+    def bound(self) -> float | None:
+        """A cost rate that no policy within the limits can beat. It matters when the status is `stopped`."""
+        return self._found.bound
+
+    @cached_property
+    def values(self) -> "pd.Series":
+        """The policy's present cost from each state. Under the average criterion, relative values."""
+        import pandas as pd
+
+        return pd.Series(self._found.plan.labelled_values, name="value").rename_axis("state")
+
+    @cached_property
+    def policy(self) -> "pd.DataFrame":
+        """A row for each state and each action that it takes, with its `probability`."""
+        import pandas as pd
+
+        return pd.DataFrame(self._found.policy.columns)
+
+    @property
+    def decisions(self) -> Json:
+        """The answer in the kind's own words."""
+        return self._found.decisions
+
+    @property
+    def measures(self) -> dict[str, float]:
+        """The rate of each measure, under the objective."""
+        return self._found.plan.measures
+
+    @property
+    def long_run(self) -> dict[str, float]:
+        """The cost rate and the measures of the same policy, undiscounted. Empty with a horizon."""
+        return self._found.long_run.figures
+
+    @property
+    def constraints(self) -> list[Json]:
+        """Each limit, with its `value`, whether it is `binding`, its `shadow_price` and that price's `range`."""
+        return self._found.constraints
+
+    @property
+    def free_cost_rate(self) -> float | None:
+        """The optimum with no limits, if there are any."""
+        return self._found.free_cost_rate
+
+    @property
+    def uncertainty(self) -> Json | None:
+        """For a model fitted from records, how far the cost and the decisions move within the fit's uncertainty."""
+        return self._found.uncertainty
+
+    @property
+    def exact(self) -> Json | None:
+        """With `exact`, the figures as fractions."""
+        return self._found.exact
+
+    @property
+    def deterministic(self) -> dict[str, float] | None:
+        """With `deterministic`, the `mixed_cost_rate`, the `extra_cost_rate` of not mixing, and a `bound`."""
+        return self._found.deterministic
+
+    @property
+    def own_model(self) -> Json | None:
+        """From `Program.solve`: the `objective` and its `bound`, the user's `variables`, and the `duals` of rows."""
+        return self._found.own_model
+
+    @property
+    def checks(self) -> dict[str, Json]:
+        """For each check, whether it `passed`, what it `says`, and its figures."""
+        return as_dicts(self._found.checks)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Doubts about the input or the answer."""
+        return self._found.warnings
+
+    def _content(self) -> Json:
+        found, problem = self._found, self._context.problem
+        asked = [name for name in ("deterministic", "exact", "own_model") if getattr(self, name) is not None]
+        return self._members(
+            *("status", "method", "cost_rate", "present_value", "bound", "decisions", "measures", "long_run"),
+            *("constraints", "free_cost_rate", "uncertainty", *asked, "checks", "warnings"),
+            time_unit=problem.time_unit,
+            currency=problem.currency,
+            values=found.plan.labelled_values,
+            policy=found.policy.records(),
+            proof=proof_of(found.optimum, found.choice, list(found.further_decisions)),
+        )
+
+    def to_dict(self) -> Json:
+        """The result as strict JSON data, with the checksums that `verify` reads."""
+        return sealed(super().to_dict())
+
+    def _outline(self) -> Outline:
+        return summary.outline(self._found)
+
+    def _tables(self) -> list[Table]:
+        return summary.tables(self._found)
+
+    def _charts(self) -> list[Chart]:
+        return summary.charts(self._found)
+
+    def _succeeded(self) -> bool:
+        return self._found.status is Status.OPTIMAL

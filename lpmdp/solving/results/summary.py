@@ -1,0 +1,239 @@
+"""A solution in words, tables and charts."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Table
+from lpmdp.base.units import Units
+from lpmdp.base.words import counted, figure, listed, percent
+from lpmdp.mdp.answer import EvaluatedPolicy, Method, Status
+from lpmdp.mdp.check import checks_section
+from lpmdp.mdp.limits import Row
+from lpmdp.solving.results.findings import Findings
+from lpmdp.solving.results.policy_words import policy_sections
+
+_METHODS = {
+    Method.LP: "the dual linear program, solved by HiGHS",
+    Method.MILP: "a mixed-integer program, solved by HiGHS",
+    Method.DECOMPOSITION: "the dual linear program, by Dantzig-Wolfe decomposition",
+    Method.POLICY_ITERATION: "policy iteration, with the dual linear program's certificate",
+}
+_LIMITS_IN_WORDS, _LONGEST_FRACTION = 4, 70
+
+
+def outline(found: Findings) -> Outline:
+    problem, plan = found.context.problem, found.plan
+    checks = checks_section(found.checks)
+    sections = [
+        *policy_sections(problem, plan, found.decisions),
+        *_limits(found),
+        *_own_model(found),
+        *_uncertainty(found),
+        *_exact(found),
+        Section("Measures", table=_measures(found)),
+        Section("Where the money goes", table=_breakdown(found), detail=True),
+        Section(checks.title, [f"method: {_METHODS[found.optimum.method]}.", *checks.lines]),
+        Section("The policy, state by state", table=found.policy, detail=True),
+        *found.context.sections(),
+    ]
+    return Outline(problem.title, _lead(found), sections, found.warnings)
+
+
+def tables(found: Findings) -> list[Table]:
+    units = found.context.problem.units
+    values = {"state": list(found.plan.labelled_values), "value": list(found.plan.labelled_values.values())}
+    own = [
+        Table.of_rows(name, rows)
+        for name, rows in found.decisions.items()
+        if isinstance(rows, list) and rows and isinstance(rows[0], dict)
+    ]
+    figures = {
+        "cost_rate": (found.plan.cost_rate, units.cost_rate),
+        "present_value": (found.plan.present_value, units.currency),
+    }
+    figures |= {name: (value, "") for name, value in found.decisions.items() if isinstance(value, int | float)}
+    every = [
+        found.policy,
+        Table.of_rows(
+            "figures", [{"figure": name, "value": value, "unit": unit} for name, (value, unit) in figures.items()]
+        ),
+        *own,
+        Table("values", values, {"value": units.currency}),
+        _measures(found),
+        _limit_table(found),
+        _breakdown(found),
+    ]
+    return [table for table in every if len(table)]
+
+
+def charts(found: Findings) -> list[Chart]:
+    problem = found.context.problem
+    own = problem.charts(found.plan, found.choice.values, found.decisions)
+    check = found.checks.get("value_iteration")
+    if check is None or len(check.history) < 3:
+        return own
+    sweep, one, other = np.array(check.history).T
+    # The first bounds are far out, and would flatten the rest.
+    reach = max(abs(found.plan.cost_rate), abs(one[-1] - other[-1]))
+    best = np.maximum.accumulate(np.minimum(one, other)), np.minimum.accumulate(np.maximum(one, other))
+    lower, upper = (np.where(np.abs(end - found.plan.cost_rate) <= reach, end, np.nan) for end in best)
+    series = [Series("upper bound", sweep, upper), Series("lower bound", sweep, lower)]
+    series.append(Series("the answer", sweep[[0, -1]], [found.plan.cost_rate] * 2, "dashed"))
+    title = "Value iteration's bounds close on the answer"
+    axis = f"{_noun(found)} ({problem.units.cost_rate})"
+    return [*own, Chart("convergence", title, "sweep", axis, series, log_x=True)]
+
+
+def _noun(found: Findings) -> str:
+    return "cost" if found.plan.mdp.sign > 0 else "reward"
+
+
+def _lead(found: Findings) -> list[str]:
+    problem, mdp, units = found.context.problem, found.plan.mdp, found.context.problem.units
+    subject = "The best policy within the limits" if found.optimum.rows else "The best policy"
+    if found.status is not Status.OPTIMAL:
+        subject = "This policy is not proven best. It"
+    verb = "costs" if mdp.sign > 0 else "earns"
+    lines = [f"{subject} {verb} {units.rate(found.plan.cost_rate, 9)}, {problem.objective.describe(units)}."]
+    if found.plan.present_value is not None:
+        single = np.count_nonzero(mdp.start) == 1 and mdp.start.max() == 1
+        start = f" from {problem.state_noun} {mdp.states.columns['state'][int(mdp.start.argmax())]}" if single else ""
+        lines[0] += f" Its present value{start} is {units.money(found.plan.present_value, 9)}."
+    if found.optimum.stopped and found.bound is not None:
+        lines.append(f"No policy can do better than {units.rate(found.bound, 9)}.")
+    if unmixed := found.deterministic:
+        lines.append(f"Not mixing actions costs {units.rate(abs(unmixed['extra_cost_rate']))} extra.")
+    return lines + problem.advice(found.plan, found.decisions)
+
+
+def _limits(found: Findings) -> list[Section]:
+    rules, units = found.context.rules, found.context.problem.units
+    lines = [f"rule: {rule}." for rule in rules]
+    if not found.constraints:
+        return [Section("Limits", lines)] if lines else []
+    both = list(zip(found.constraints, found.optimum.rows, strict=True))
+    if len(both) > _LIMITS_IN_WORDS:
+        binding = [pair for pair in both if pair[0]["binding"]]
+        lines.append(f"{len(binding)} of the {counted(len(both), 'limit')} bind.")
+        both = binding[:2]
+    lines += [_limit_in_words(limit, row, units, found.plan.mdp.sign) for limit, row in both]
+    if (free := found.free_cost_rate) is not None:
+        extra = abs(found.plan.cost_rate - free)
+        share = f" ({percent(extra / abs(free))})" if free else ""
+        if extra > 1e-9 * abs(free):
+            lines.append(f"The limits cost {units.rate(extra)}{share} against the free optimum, {figure(free, 9)}.")
+    return [Section("Limits", lines), Section("Limits and their prices", table=_limit_table(found), detail=True)]
+
+
+def _limit_in_words(limit: Json, row: Row, units: Units, sign: float) -> str:
+    price, span, measure = limit["shadow_price"], limit["range"], limit["measure"]
+    head = f"{limit['name']} ({row.limit})"
+    if not limit["binding"] or not price:
+        broken = not limit.get("min", -math.inf) <= limit["value"] <= limit.get("max", math.inf)
+        state = "binds" if limit["binding"] else "is BROKEN" if broken else "does not bind"
+        return f"{head} {state}: {measure} is {figure(limit['value'])}."
+    # A step that is small beside the bound, or for availability, beside the downtime that it allows.
+    size = abs(limit["value"] - row.offset) or 1.0
+    step = min(1.0, 10.0 ** math.floor(math.log10(size / 10)))
+    is_money = units.of(measure) == units.cost_rate and units.currency
+    amount = figure(step) if units.of(measure) == "share of time" else f"{figure(step)} {units.of(measure)}"
+    if row.in_present_value:
+        amount = f"{figure(step)} {units.currency if is_money else ''}".strip()
+        effect = f"{units.money(abs(price) * step, 3)} of present value"
+    else:
+        effect = units.rate(abs(price) * step, 3)
+    verb = {(True, 1): "costs", (False, 1): "saves", (True, -1): "earns", (False, -1): "loses"}[price > 0, int(sign)]
+    what = "budget" if measure == "spend" and price * sign < 0 else measure
+    holds = "that is a local slope, with no range"
+    if span:
+        holds = f"that holds from {figure(span[0], 7)} up to {figure(span[1], 7)}"
+    return f"{head} binds: each extra {amount} of {what} {verb} {effect}; {holds}."
+
+
+def _limit_table(found: Findings) -> Table:
+    rows = [
+        {key: value for key, value in limit.items() if key != "range"}
+        | {
+            key: end if end is not None and math.isfinite(end) else None
+            for key, end in zip(("holds from", "holds to"), limit["range"] or (None, None), strict=True)
+        }
+        for limit in found.constraints
+    ]
+    return Table.of_rows("limits", rows)
+
+
+def _own_model(found: Findings) -> list[Section]:
+    own = found.own_model
+    if not own or not own["variables"]:
+        return []
+    lines = [f"objective: {figure(own['objective'], 9)}."]
+    lines += [f"{name} = {figure(value)}" for name, value in list(own["variables"].items())[:6]]
+    return [Section("Your own variables", lines)]
+
+
+def _uncertainty(found: Findings) -> list[Section]:
+    if not (moves := found.uncertainty):
+        return []
+    problem = found.context.problem
+    lines = [f"The cost lies between {figure(moves['cost_rate'][0])} and {problem.units.rate(moves['cost_rate'][1])}."]
+    for key, (low, high) in list(moves["decisions"].items())[:2]:
+        if low == high:
+            lines.append(f"{key} stays at {figure(low)}.")
+        else:
+            lines.append(f"{key} lies between {figure(low)} and {'no limit' if high is None else figure(high)}.")
+    if states := moves["states_whose_action_moves"]:
+        lines.append(f"The action may change at {problem.state_noun} {listed(states, most=6)}.")
+    if moves["ends_with_no_solution"]:
+        lines.append("At some ends of that range the limits cannot be met, so it understates the risk.")
+    return [Section("Within the 95% uncertainty of the fit", lines)]
+
+
+def exact_lines(exact: Json) -> list[str]:
+    def fraction(text: str) -> str:
+        if len(text) <= _LONGEST_FRACTION:
+            return text
+        return f"a fraction of {len(text) - 1:,} digits, in full in the JSON"
+
+    lines = [
+        f"{name.replace('_', ' ')}: {fraction(exact[name])}"
+        for name in ("cost_rate", "present_value")
+        if exact.get(name)
+    ]
+    short = {state: text for state, text in list(exact.get("values", {}).items())[:6] if len(text) <= _LONGEST_FRACTION}
+    lines += [f"value of state {state}: {text}" for state, text in short.items()]
+    return lines + [
+        f"price of {limit['name']}: {fraction(limit['shadow_price'])}" for limit in exact.get("constraints", [])[:4]
+    ]
+
+
+def _exact(found: Findings) -> list[Section]:
+    return [Section("Exactly", exact_lines(found.exact))] if found.exact else []
+
+
+def _measures(found: Findings) -> Table:
+    return measures_table(found.plan, found.long_run.figures, found.context.problem.units)
+
+
+def measures_table(plan: EvaluatedPolicy, long_run: Mapping[str, float], units: Units) -> Table:
+    now = {"cost_rate": plan.cost_rate, **plan.measures}
+    columns: dict[str, list[object]] = {"measure": ["cost" if plan.mdp.sign > 0 else "reward", *plan.measures]}
+    if not plan.mdp.average:
+        columns["discounted"] = list(now.values())
+    if long_run:
+        columns["long run"] = [long_run[name] for name in now]
+    return Table("measures", {**columns, "unit": [units.of(name) for name in now]})
+
+
+def _breakdown(found: Findings) -> Table:
+    total, noun = found.plan.cost_rate, _noun(found)
+    every = found.context.problem.breakdown(found.plan)
+    parts = {name: part for name, part in every.items() if abs(part) > 1e-12 * abs(total)}
+    order = sorted(parts, key=lambda name: -abs(parts[name]))
+    columns = {
+        "part": order,
+        noun: [parts[name] for name in order],
+        "share": [round(100 * parts[name] / total, 2) if total else None for name in order],
+    }
+    return Table("breakdown", columns, {noun: found.context.problem.units.cost_rate, "share": "%"})

@@ -1,0 +1,100 @@
+"""The four papers' tables, computed afresh and set beside the printed figures."""
+
+import tomllib
+from collections import Counter
+from dataclasses import dataclass
+
+from lpmdp.base import clock
+from lpmdp.base.bundled import DATA
+from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Table, versions_section
+from lpmdp.base.result import Result
+from lpmdp.base.words import listed
+from lpmdp.studies.reproduce import forklift, imperfect_pm, k131, turbine
+from lpmdp.studies.reproduce.comparison import VERDICTS
+
+_PAPERS = {
+    "forklift": forklift.comparisons,
+    "imperfect_pm": imperfect_pm.comparisons,
+    "k131": k131.comparisons,
+    "turbine": turbine.comparisons,
+}
+_SHORT_TABLE = 4
+
+
+def reproduce() -> "Reproduction":
+    """The four papers' tables, computed afresh. Each figure is reproduced, explained, or not reproduced.
+
+    Returns
+    -------
+    Reproduction
+
+    Examples
+    --------
+    >>> lpmdp.reproduce().tables[0]["paper"]
+    'forklift'
+    """
+    printed, tables = tomllib.loads((DATA / "published.toml").read_text(encoding="utf-8")), []
+    for paper, compute in _PAPERS.items():
+        clock.progress(f"reproducing: {paper}")
+        head = {"paper": paper, "source": printed[paper]["source"]}
+        tables += [
+            head | {"table": each.table, "verdict": each.verdict, "reason": each.reason, "rows": each.rows}
+            for each in compute(printed[paper])
+        ]
+    return Reproduction(tables)
+
+
+@dataclass(frozen=True, repr=False)
+class Reproduction(Result):
+    """Each of the `tables` has its `rows`, and the `verdict` of the worst of them."""
+
+    tables: list[Json]
+
+    def __repr__(self) -> str:
+        return f"<Reproduction: {_tally([row for table in self.tables for row in table['rows']])}>"
+
+    def _content(self) -> Json:
+        return {"tables": self.tables}
+
+    def _outline(self) -> Outline:
+        sections = []
+        for source in dict.fromkeys(table["source"] for table in self.tables):
+            own = [table for table in self.tables if table["source"] == source]
+            lines = [f"{table['table']}: {_tally(table['rows'])}. {table['reason']}".strip() for table in own]
+            brief = [
+                {"table": table["table"], **row}
+                for table in own
+                for row in table["rows"]
+                if not isinstance(row["printed"], str)
+                and (len(table["rows"]) <= _SHORT_TABLE or row is table["rows"][0])
+            ]
+            sections.append(Section(source, lines, Table.of_rows("figures", brief)))
+        sections += [
+            Section(f"{table['paper']}: {table['table']}", table=Table.of_rows("rows", table["rows"]), detail=True)
+            for table in self.tables
+        ]
+        every = [row for table in self.tables for row in table["rows"]]
+        lead = [f"Of {len(every)} printed figures and policies: {_tally(every)}.", "A saved file has every row."]
+        return Outline("The papers' tables, beside the exact figures", lead, [*sections, versions_section()])
+
+    def _tables(self) -> list[Table]:
+        rows = [{"paper": each["paper"], "table": each["table"], **row} for each in self.tables for row in each["rows"]]
+        return [Table.of_rows("figures", rows)]
+
+    def _charts(self) -> list[Chart]:
+        rows = self.tables[0]["rows"]
+        series = [
+            Series(name, range(len(rows)), [row[column] for row in rows], "points")
+            for name, column in (
+                ("exact", "exact"),
+                ("iteration stopped early", "as_the_paper_did"),
+                ("printed", "printed"),
+            )
+        ]
+        cases = [row["item"] for row in rows]
+        return [Chart("forklift", "The forklift thesis's costs", "case", "cost (USD a year)", series, x_names=cases)]
+
+
+def _tally(rows: list[Json]) -> str:
+    counts = Counter(row["verdict"] for row in rows)
+    return listed(f"{counts[verdict]} {verdict}" for verdict in VERDICTS if counts[verdict])

@@ -1,0 +1,190 @@
+"""Sensitivity: how the cost and the policy move with any keys of a model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from lpmdp.base.errors import InputError
+from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Table
+from lpmdp.base.words import counted, figure
+from lpmdp.problems.loading.kinds import Model
+from lpmdp.problems.loading.settings import as_data, value_at
+from lpmdp.problems.problem import Problem
+from lpmdp.solving.context import Constraints, Context
+from lpmdp.solving.results.base import ModelResult
+from lpmdp.studies.sweep.lines import brackets, elasticities, narrowed
+from lpmdp.studies.sweep.running import Found, Runner
+from lpmdp.studies.sweep.values import Settings, Vary, is_number, points_of, values_by_key
+
+_MOST_CURVES = 4
+
+
+def sweep(
+    model: Model,
+    vary: Vary,
+    constraints: Constraints = (),
+    *,
+    grid: bool = False,
+    locate: bool = False,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+) -> "Sweep":
+    """Solve at each of several values of any keys.
+
+    A point that fails is a row with its reason. If the sweep is interrupted, the same call takes up where it stopped.
+
+    Parameters
+    ----------
+    model : problem, MDP, path or str
+        What to solve. Text is a model file's path, or the name of a bundled model.
+    vary : mapping or iterable of str
+        Values by dotted key; or text such as ``"price=1500:2500:3"``.
+    constraints : iterable of Limit, Forbid, Force or str
+        Limits and rules beside those of the model, such as ``Budget(600)`` or ``"failures<=0.01"``.
+    grid : bool
+        Every combination, and not one key at a time.
+    locate : bool
+        Whether to narrow each change of policy down by bisection.
+    jobs : int, optional
+        How many processes to use. By default, one for each core if that pays.
+    scheduler : str, optional
+        The address of a Dask cluster.
+
+    Returns
+    -------
+    Sweep
+
+    Examples
+    --------
+    >>> [row["decisions.replace_at"] for row in lpmdp.sweep("k131", {"failure_cost": [0, 500]}).rows]
+    [9, 5]
+    """
+    context, values = Context.of(model, constraints), values_by_key(vary)
+    problem, points = context.problem, points_of(values, grid)
+    for key, own in values.items():
+        _refuse_if_none_fits(problem, key, own, {other: each[0] for other, each in values.items()} if grid else {})
+    if not problem.searches:
+        context.rows(context.mdp())  # refuses bad tables and limits once, and reads the tables that the record names
+    runner = Runner(context, jobs, scheduler)
+    base, *found = runner.run([{}, *points])
+    changes = [each for key in values for each in brackets(points, found, key)]
+    if locate:
+        changes = narrowed(changes, runner, {key for key in values if type(value_at(problem, key)) is int})
+    runner.finish()
+    records = [each.record(problem.state_noun) for each in changes]
+    records.sort(key=lambda each: (list(values).index(each["key"]), each["from"] if is_number(each["from"]) else 0))
+    rows = _rows(problem, list(values), points, [base, *found], grid)
+    return Sweep(context, values, grid, base.row["cost_rate"], rows, records, runner.resumed)
+
+
+def _refuse_if_none_fits(problem: Problem, key: str, values: Sequence[object], others: Settings) -> None:
+    """A slip in a key's name is bad input, and not a column of failed points."""
+    faults = []
+    for value in values:
+        for settings in ({key: value}, {**others, key: value}):
+            try:
+                problem.changed(settings)
+            except InputError as error:
+                faults.append(error)
+            else:
+                return
+    raise faults[0]
+
+
+def _rows(problem: Problem, keys: list[str], points: list[Settings], every: list[Found], grid: bool) -> list[Json]:
+    found, numbers = every[1:], dict.fromkeys(each.signature for each in every if each.signature)
+    policies = {signature: number for number, signature in enumerate(numbers, 1)}
+    usual = {key: as_data(value_at(problem, key)) for key in keys}
+    slopes = {key: elasticities(points, found, key) for key in keys}
+    rows = []
+    for at, (point, own) in enumerate(zip(points, found, strict=True)):
+        row = ({} if grid else {"varied": next(iter(point))}) | usual | point
+        row |= {name: own.row[name] for name in ("status", "cost_rate")}
+        row |= {f"elasticity.{key}" if grid else "elasticity": slopes[key].get(at) for key in point}
+        rows.append(row | {"policy_number": policies.get(own.signature or "")} | own.row)
+    return Table.of_rows("rows", rows).records()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep(ModelResult):
+    """`rows` with one `policy_number` have one policy. Each of the `changes` lies between two values of a key."""
+
+    _values: Mapping[str, Sequence[object]]
+    _grid: bool
+    base_cost_rate: float | None
+    rows: list[Json]
+    changes: list[Json]
+    resumed: int
+    """How many points an interrupted sweep had already solved."""
+
+    def __repr__(self) -> str:
+        return f"<Sweep of {self._context.problem.title}: {counted(len(self.rows), 'point')}>"
+
+    @property
+    def warnings(self) -> list[str]:
+        failed = [row for row in self.rows if row["status"] != "optimal"]
+        first = [
+            f"{counted(len(failed), 'point')} had no proven answer. The first: {row['reason']}" for row in failed[:1]
+        ]
+        return [*self._context.problem.doubts(), *first]
+
+    def _content(self) -> Json:
+        names = ("base_cost_rate", "rows", "changes", "resumed", "warnings")
+        return self._members(*names, vary=self._values, grid=self._grid)
+
+    def _solved(self, key: str) -> list[Json]:
+        return [row for row in self.rows if row["cost_rate"] is not None and row.get("varied", key) == key]
+
+    def _outline(self) -> Outline:
+        problem, (points, changes) = self._context.problem, self._both_tables()
+        lead = []
+        if self.base_cost_rate:
+            lead.append(f"As given, the model comes to {problem.units.rate(self.base_cost_rate, 9)}.")
+        for key in list(self._values)[: 1 if self._grid else None]:
+            if costs := [row["cost_rate"] for row in self._solved(key)]:
+                over = "the grid" if self._grid else key
+                lead.append(f"Over {over} it runs from {figure(min(costs))} to {figure(max(costs))}.")
+        if self.resumed:
+            lead.append(f"{counted(self.resumed, 'point')} came from a sweep that was interrupted.")
+        hidden = ("measures.", "decisions.", "present_value", "reason", "varied")
+        brief = Table("points", {k: v for k, v in points.columns.items() if not k.startswith(hidden)}, points.units)
+        sections = [
+            Section("Points", table=brief),
+            Section("Where the policy changes", [] if self.changes else ["It is the same at every point."], changes),
+            *self._context.sections(),
+        ]
+        return Outline(f"{problem.title}: sensitivity", lead, sections, self.warnings)
+
+    def _both_tables(self) -> tuple[Table, Table]:
+        units = {"cost_rate": self._context.problem.units.cost_rate}
+        return Table.of_rows("points", self.rows, units), Table.of_rows("changes", self.changes)
+
+    def _tables(self) -> list[Table]:
+        return [table for table in self._both_tables() if len(table)]
+
+    def _charts(self) -> list[Chart]:
+        axis = f"cost rate ({self._context.problem.units.cost_rate})"
+        costs = {key: [row["cost_rate"] for row in self._solved(key)] for key in self._values if self._solved(key)}
+        if not costs:
+            return []
+        if self._grid:  # each key's own effect: the mean at each of its values
+            costs = {key: self._means(key) for key in costs}
+        keys = sorted(costs, key=lambda key: min(costs[key]) - max(costs[key]))
+        centre = (
+            sum(costs[keys[0]]) / len(costs[keys[0]]) if self._grid or not self.base_cost_rate else self.base_cost_rate
+        )
+        bars = [
+            Series(name, [centre] * len(keys), range(len(keys)), "range", [pick(centre, *costs[key]) for key in keys])
+            for name, pick in (("lowest", min), ("highest", max))
+        ]
+        title = "How far each key moves the cost" + (", on average over the others" if self._grid else "")
+        curves = [
+            Chart(f"curve-{number}", f"The cost against {key}", key, axis, [Series(key, *line, "points")])
+            for number, key in enumerate(keys[:_MOST_CURVES], 1)
+            if all(map(is_number, self._values[key]))
+            for line in [([row[key] for row in self._solved(key)], [row["cost_rate"] for row in self._solved(key)])]
+        ]
+        return [Chart("tornado", title, axis, "", bars, y_names=keys), *curves]
+
+    def _means(self, key: str) -> list[float]:
+        groups = [[row["cost_rate"] for row in self._solved(key) if row[key] == value] for value in self._values[key]]
+        return [sum(group) / len(group) for group in groups if group]
