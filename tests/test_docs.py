@@ -10,6 +10,7 @@ from importlib import import_module
 import pytest
 
 import lpmdp
+from lpmdp.problems.loading.kinds import KINDS
 from tests import key_tables
 from tests.support import ROOT, bundled, run, write
 
@@ -56,7 +57,7 @@ def test_examples_and_links(page):
         assert (page.parent / target).exists()
 
 
-@pytest.mark.parametrize("kind", EXAMPLE_OF)
+@pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_has_a_table_of_its_keys(kind):
     page = (ROOT / "docs" / "kinds" / f"{kind}.md").read_text(encoding="utf-8")
     assert f"<!-- keys: {type(lpmdp.load(EXAMPLE_OF[kind])).__name__} -->" in page
