@@ -1,6 +1,8 @@
 """Reading and writing files: clear errors, and nothing half-written or written over an input."""
 
+import errno
 import os
+import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -25,7 +27,7 @@ def check_destination(path: Path, inputs: Iterable[Path] = ()) -> None:
         raise InputError(f"{path}: the folder {path.parent} does not exist. Make it first.")
     if path.is_dir():
         raise InputError(f"{path}: this is a folder. Name a file.")
-    if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
+    if path.exists() and any(os.path.exists(source) and path.samefile(source) for source in inputs):  # noqa: PTH110 (any text)
         raise InputError(f"{path}: this is one of the inputs, and will not be written over. Choose another name.")
 
 
@@ -33,13 +35,13 @@ def check_destination(path: Path, inputs: Iterable[Path] = ()) -> None:
 def writing(path: Path, inputs: Iterable[Path] = ()) -> Iterator[Path]:
     """Give the block a draft to write, which takes the place of `path` only if the block ends well."""
     check_destination(path, inputs)
-    draft = path.with_name(f".{path.stem}.{os.getpid()}{path.suffix}")
+    draft = path.with_name(f".{path.stem}.{os.getpid()}-{threading.get_ident()}{path.suffix}")
     try:
         yield draft
         draft.replace(path)
     except OSError as error:
-        cure = "Close it if it is open elsewhere, or choose another place."
-        raise InputError(f"{path}: cannot be written ({error.strerror}). {cure}") from None
+        cure = "Free some space" if error.errno == errno.ENOSPC else "Close it if it is open elsewhere"
+        raise InputError(f"{path}: cannot be written ({error.strerror}). {cure}, or choose another place.") from None
     finally:
         if draft.exists():
             draft.unlink()

@@ -9,11 +9,14 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 from pydantic_core import ErrorDetails
 
+from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.base.words import quoted, suggestion
 
 FILL_IN = "FILL IN"
 """Stands, in a model file that lpmdp wrote, for a figure that the user must give."""
+_DEEPEST = 32
+TOO_DEEP = f"its lists or tables are nested past the limit of {_DEEPEST} deep."
 
 
 def _not_a_flag(value: object) -> object:
@@ -74,7 +77,12 @@ class Keys(BaseModel, metaclass=_Checked):
     """A frozen table of keys. Unknown keys, NaN and infinity are refused."""
 
     model_config = ConfigDict(
-        frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True, use_attribute_docstrings=True
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        defer_build=True,
+        use_attribute_docstrings=True,
+        ignored_types=(cached_property,),
     )
 
     def one_of(self, *names: str) -> str:
@@ -160,3 +168,15 @@ def _rule(fault: ErrorDetails) -> str:
     if fault["type"] == "too_short":
         return f"it needs {fault['ctx']['min_length']} or more entries"
     return str(fault["msg"]).replace("Input should", "it should").split(", unable to parse")[0]
+
+
+def check_depth(keys: object) -> None:
+    """Raises RecursionError, as a parser does at a greater depth."""
+    level = [keys]
+    for _ in range(_DEEPEST):
+        tables = (
+            each.values() if isinstance(each, Mapping) else each for each in level if isinstance(each, Mapping | list)
+        )
+        level = [item for table in tables for item in table]
+    if level:
+        raise RecursionError

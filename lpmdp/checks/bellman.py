@@ -8,6 +8,9 @@ from lpmdp.base.arrays import Floats, compact
 from lpmdp.mdp.limits import Row
 from lpmdp.mdp.model import MDP, Values
 
+UNIT = 2.0**-53
+"""The most that one rounding changes a number by, as a share of it."""
+
 
 def lagrangian(cost: Floats, rows: Sequence[Row], multipliers: Floats) -> tuple[Floats, float]:
     """c + Σ λ·d, and Σ λ·b, where b is the upper bound if λ > 0 and the lower if λ < 0."""
@@ -17,6 +20,20 @@ def lagrangian(cost: Floats, rows: Sequence[Row], multipliers: Floats) -> tuple[
             cost = cost + multiplier * row.amounts
             offset += multiplier * (row.upper if multiplier > 0 else row.lower)
     return cost, offset
+
+
+def lagrangian_below(cost: Floats, rows: Sequence[Row], multipliers: Floats) -> tuple[Floats, float]:
+    """The same with the cost rounded down and the offset up, so that the bound that they give is rigorous."""
+    priced, offset = lagrangian(cost, rows, multipliers)
+    if not multipliers.any():
+        return priced, offset
+    sizes, worth = np.abs(cost), 0.0
+    for row, multiplier in zip(rows, multipliers.tolist(), strict=True):
+        if multiplier:
+            sizes = sizes + np.abs(multiplier * row.amounts)
+            worth += abs(multiplier * row.active_bound(multiplier))
+    share = (np.count_nonzero(multipliers) + 4) * UNIT
+    return priced - share * sizes, offset + share * worth
 
 
 def q_values(mdp: MDP, cost: Floats, values: Values) -> Floats:

@@ -9,10 +9,9 @@ import time
 import numpy as np
 
 from lpmdp.base import clock
-from lpmdp.base.arrays import inner, largest
+from lpmdp.base.arrays import inner, largest, pick
 from lpmdp.base.words import counted, figure
 from lpmdp.checks.bellman import lagrangian
-from lpmdp.checks.certificate import value_scale
 from lpmdp.checks.value_iteration import backward_induction, multichain_iteration, value_iteration
 from lpmdp.mdp.answer import Optimum
 from lpmdp.mdp.check import TOLERANCE, Check
@@ -23,13 +22,17 @@ _SMALL_MODEL_WORK = 300_000_000
 _SWEEP_OVERHEAD = 15_000
 # A large model may take this many times as long as its solve did.
 _TIME_SHARE = 1.3
+_REACH = 1e-2
 
 
 def cross_check(optimum: Optimum, solve_seconds: float = 0.0, *, optimal: bool = True) -> Check:
     """With `optimal` false, only the dual bound is checked, and not that the plan reaches it."""
     plan, mdp = optimum.plan, optimum.plan.mdp
     cost, worth = lagrangian(mdp.cost, optimum.rows, optimum.multipliers)
-    size, weight = value_scale(optimum), float(mdp.start.sum())
+    weight, most = float(mdp.start.sum()), _largest_value(optimum)
+    # One iteration for all states can come no nearer than a share of the largest value.
+    own = plan.gross(mdp.cost) / weight or most
+    size = min(max(own, _REACH * most), most)
     claimed = optimum.lagrangian_values if optimum.rows or not optimal else plan.values
     deadline = time.perf_counter() + _TIME_SHARE * solve_seconds
 
@@ -46,23 +49,33 @@ def cross_check(optimum: Optimum, solve_seconds: float = 0.0, *, optimal: bool =
         bounds = value_iteration(mdp, cost, TOLERANCE * size, may_go_on)
 
     values = claimed.level + (0.0 if mdp.average else claimed.relative)
-    least, most = inner(mdp.start, bounds.lower) - worth, inner(mdp.start, bounds.upper) - worth
+    least, highest = inner(mdp.start, bounds.lower) - worth, inner(mdp.start, bounds.upper) - worth
     misses = [np.max(bounds.lower - values), np.max(values - bounds.upper), (least - plan.cost) / weight]
-    miss = float(np.max([*misses, (plan.cost - most) / weight] if optimal else misses)) / size
+    miss = float(np.max([*misses, (plan.cost - highest) / weight] if optimal else misses)) / most
     width = largest(bounds.upper - bounds.lower) / size
     closed, to_rate = width <= 1.01 * TOLERANCE, mdp.to_rate
-    lower, upper = sorted((to_rate * least, to_rate * most))
+    of = "the cost" if size <= own else "the largest value"
+    lower, upper = sorted((to_rate * least, to_rate * highest))
     work = f"{counted(bounds.sweeps, 'sweep')} from zero" if mdp.stages is None else "backward induction"
     subject = "the answer" if optimal else "the bound that mixing reaches"
     if not miss <= TOLERANCE:
         says = f"after {work}, {subject} lies outside the bounds by {miss:.1e} of the largest value"
     elif closed:
-        says = f"{work} reached {subject}, to within {max(width, miss, 1e-16):.0e} of the largest value"
+        says = f"{work} reached {subject}, to within {max(width, miss, 1e-16):.0e} of {of}"
     else:
         says = (
             f"{subject} lies within its bounds, but it ran out of work after {work}, with them still {width:.0e} of "
-            f"the largest value apart: {figure(lower, 9)} to {figure(upper, 9)}"
+            f"{of} apart: {figure(lower, 9)} to {figure(upper, 9)}"
         )
     history = [(sweep, to_rate * (low - worth), to_rate * (high - worth)) for sweep, low, high in bounds.history]
     figures = {"converged": closed, "sweeps": bounds.sweeps, "lower": lower, "upper": upper, "width": width}
     return Check(miss <= TOLERANCE, says, figures, history)
+
+
+def _largest_value(optimum: Optimum) -> float:
+    """Priced or not. Under the average criterion, the largest gain or cost rate of a step."""
+    plan, mdp = optimum.plan, optimum.plan.mdp
+    sizes = [largest(mdp.state_values(values)) for values in (plan.values, optimum.lagrangian_values)]
+    if mdp.average:
+        sizes.append(largest(pick(mdp.cost, plan.policy.pairs)) / float(pick(mdp.duration, plan.policy.pairs).max()))
+    return max(sizes) or 1.0

@@ -4,27 +4,27 @@ The dual linear program is solved exactly, from the basis of the floating-point 
 cost. The policy drawn from it is then evaluated exactly, and must reach that bound within the limits.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from flint import fmpq, fmpq_mat
+from flint import fmpq
 
+from lpmdp.base.arrays import Floats
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Json
 from lpmdp.base.words import counted
-from lpmdp.checks.fractions import Fractions, fractions_of, rational
-from lpmdp.checks.rational import solve_rational, solved
-from lpmdp.mdp.answer import Optimum, Policy
+from lpmdp.checks.bounds import Proven
+from lpmdp.checks.exact_policy import ExactPolicy
+from lpmdp.checks.exact_program import ExactProgram
+from lpmdp.checks.fractions import as_float, fractions_of, rational
+from lpmdp.mdp.answer import EvaluatedPolicy, Optimum, Policy
 from lpmdp.mdp.check import Check
 from lpmdp.mdp.exact_pairs import ExactPairs
+from lpmdp.mdp.limits import Row
 from lpmdp.mdp.model import MDP
-from lpmdp.mdp.policy_kernel import PolicyKernel
-from lpmdp.mdp.structure import closed_classes, end_components
 
 MOST_STATES, MOST_NONZEROS = 500, 500_000
-
-Chances = dict[int, fmpq]
-"""A policy: the exact probability of each pair in use."""
 
 
 @dataclass(frozen=True)
@@ -46,25 +46,21 @@ def prove(optimum: Optimum, typed: ExactPairs | None) -> Proof | None:
         limit = f"{MOST_STATES} states and {MOST_NONZEROS:,} probabilities"
         raise InputError(f"exact arithmetic takes up to {limit}, and this model has more. Leave it out.")
     data = fractions_of(mdp, optimum.rows, typed)
-    program = _Program(mdp, data)
-    vertex = solve_rational(program.columns, program.cost, program.right, program.preferred(optimum))
-    if vertex is None:
+    program = ExactProgram(mdp, data)
+    if (vertex := program.solve(given, optimum.multipliers)) is None:
         return None
     if vertex.x is None:
         return Proof(Check(False, "the limits are met only within rounding: exactly, no policy meets them"), given)
-    chances = program.policy(vertex.x, given)
-    policy = Policy(np.array(list(chances)), np.array([int(p.p) / int(p.q) for p in chances.values()]))
-    (cost, values), *sides = _evaluated(mdp, data, chances, policy)
-    right = data.start if program.from_everywhere else program.right
-    if cost != sum(dual * each for dual, each in zip(vertex.duals, right, strict=True)) or any(
-        total > side.bound for (total, _), side in zip(sides, data.sides, strict=True)
-    ):
+    exact = ExactPolicy(mdp, data, program.policy(vertex.x, given))
+    policy, own = exact.policy, exact.values(data.cost)
+    if own.total != program.least(vertex) or any(exact.values(side.amounts).total > side.bound for side in data.sides):
         return Proof(Check(False, "the policy drawn from the exact optimum does not reach it"), given)
-
-    sign, multipliers = int(mdp.sign), [fmpq(0)] * len(optimum.rows)
-    for side, dual in zip(data.sides, vertex.duals[len(vertex.duals) - len(data.sides) :], strict=True):
-        multipliers[side.row] += sign * data.rate_factor * dual / side.per_total
-    rows = policy.columns(mdp) | {"probability": list(map(str, chances.values()))}
+    sign, cost = int(mdp.sign), own.total
+    origin = own.relative[int(mdp.start.argmax())] if mdp.average and len(set(own.by_state)) == 1 else 0
+    values = [value - origin for value in own.relative]
+    by_row = zip(program.multipliers(vertex, len(optimum.rows)), optimum.rows, strict=True)
+    multipliers = [-sign * multiplier * (1 if row.factor > 0 else -1) for multiplier, row in by_row]
+    rows = policy.columns(mdp) | {"probability": list(map(str, exact.chances.values()))}
     figures = {
         "cost_rate": str(sign * data.rate_factor * cost),
         "present_value": None if mdp.average else str(sign * cost),
@@ -84,93 +80,41 @@ def prove(optimum: Optimum, typed: ExactPairs | None) -> Proof | None:
     return Proof(Check(True, says, {"pivots": vertex.pivots}), policy, moved, figures)
 
 
-class _Program:
-    """Columns: x, then y where there are several end components, then a slack for each side of a limit."""
-
-    def __init__(self, mdp: MDP, data: Fractions) -> None:
-        self._mdp, self._data, count = mdp, data, mdp.state_count
-        self._state = mdp.state_of(np.arange(mdp.pair_count)).tolist()
-        ends = end_components(mdp) if mdp.average else None
-        layered = ends is not None and ends.count > 1
-        # A flow that lasts for ever uses no pair outside the end components.
-        self._x = list(range(mdp.pair_count)) if ends is None else np.flatnonzero(ends.stays).tolist()
-        self._y = list(range(mdp.pair_count)) if layered else []
-        # With no limits the start is beside the point, and starting everywhere proves every state's action.
-        self.from_everywhere = not mdp.average and not data.sides
-        self.right = [fmpq(1)] * count if self.from_everywhere else list(data.start)
-        if mdp.average:
-            self.right = [fmpq(0)] * count + (list(data.start) if layered else [fmpq(1)])
-        first_side = len(self.right)
-        self.right += [side.bound for side in data.sides]
-
-        self.columns = [self._flow(pair, 0) for pair in self._x]
-        for pair, column in zip(self._x, self.columns, strict=True):
-            if mdp.average:
-                column[count + self._state[pair] * layered] = data.duration[pair]
-            column.update({first_side + k: side.amounts[pair] for k, side in enumerate(data.sides)})
-        self.columns += [self._flow(pair, count) for pair in self._y]
-        self.columns += [{first_side + k: fmpq(1)} for k in range(len(data.sides))]
-        self.cost = [data.cost[pair] for pair in self._x] + [fmpq(0)] * (len(self._y) + len(data.sides))
-
-    def _flow(self, pair: int, first_row: int) -> dict[int, fmpq]:
-        column = {first_row + state: -weight for state, weight in self._data.kernel[pair].items()}
-        column[first_row + self._state[pair]] = column.get(first_row + self._state[pair], 0) + fmpq(1)
-        return column
-
-    def preferred(self, optimum: Optimum) -> list[int]:
-        """The columns of the floating-point answer: its pairs, and the slacks of the bounds that have no price."""
-        used, first_slack = set(optimum.plan.policy.pairs.tolist()), len(self._x) + len(self._y)
-        pairs = [at for at, pair in enumerate(self._x + self._y) if pair in used]
-        sides = self._data.sides
-        leaned = [
-            optimum.multipliers[side.row] * optimum.rows[side.row].factor * (1 if side.per_total > 0 else -1) > 0
-            for side in sides
-        ]
-        return pairs + [first_slack + k for k in sorted(range(len(sides)), key=leaned.__getitem__)]
-
-    def policy(self, x: dict[int, fmpq], given: Policy) -> Chances:
-        """In proportion to x; where a state has none, to y; and where it has neither, as the given policy does."""
-        layers: list[dict[int, Chances]] = [{}, {}, {}]
-        for column, value in x.items():
-            if value > 0 and column < len(self._x) + len(self._y):
-                pair = (self._x + self._y)[column]
-                layers[column >= len(self._x)].setdefault(self._state[pair], {})[pair] = value
-        for pair, chance in zip(given.pairs.tolist(), given.probability.tolist(), strict=True):
-            layers[2].setdefault(self._state[pair], {})[pair] = rational(chance)
-        by_state = (layers[2] | layers[1] | layers[0]).values()
-        return dict(sorted((pair, weight / sum(own.values())) for own in by_state for pair, weight in own.items()))
+def in_fractions(optimum: Optimum, rounded: Proven) -> Proven | None:
+    """What `rounded` bounds, exactly. None if time runs out, or if no policy meets the rows."""
+    plan, mdp = optimum.plan, optimum.plan.mdp
+    data = fractions_of(mdp, optimum.rows, None)
+    program, policy = ExactProgram(mdp, data), ExactPolicy.of(mdp, data, plan.policy)
+    if (vertex := program.solve(plan.policy, optimum.multipliers, lenient=True)) is None or vertex.x is None:
+        return None
+    totals = [as_float(policy.values([*map(rational, row.amounts)]).total) for row in optimum.rows]
+    least, given = program.least_values(vertex), mdp.state_values(plan.values)
+    multipliers = [*map(as_float, program.multipliers(vertex, len(optimum.rows)))]
+    dual_error = rounded.dual_error + abs(optimum.dual_objective - as_float(program.least(vertex)))
+    if np.allclose(optimum.multipliers, multipliers, rtol=1e-12, atol=0):
+        exact = as_float(data.from_start(least))
+        dual_error = min(dual_error, abs(mdp.start_value(optimum.lagrangian_values) - exact))
+    return Proven(
+        value_errors=np.abs(_differences(given, policy.values(data.cost).by_state)),
+        totals=[(total, total) for total in totals],
+        least=as_float(program.least(vertex)),
+        regrets=None if optimum.rows else _differences(given, least),
+        dual_error=dual_error,
+    )
 
 
-def _evaluated(mdp: MDP, data: Fractions, chances: Chances, policy: Policy) -> list[tuple[fmpq, list[fmpq]]]:
-    """For the cost and then each side of a limit: the policy's total from the start, and its values by state."""
-    count, state_of = mdp.state_count, dict(zip(chances, mdp.state_of(policy.pairs).tolist(), strict=True))
-    classes = closed_classes(PolicyKernel(mdp, policy).matrix()) if mdp.average else np.zeros(0, dtype=int)
-    several = mdp.average and classes.max() > 0
-    # After the values come the gains: one for each state if there are several closed classes, or else one for all.
-    size = count + (count if several else int(mdp.average))
-    anchors = {int(np.argmax(classes == each)) for each in range(classes.max() + 1)} if several else set()
-    matrix = fmpq_mat(size, size)
-    for pair, chance in chances.items():
-        state = state_of[pair]
-        for shift in (0, count) if several and state not in anchors else (0,):
-            matrix[shift + state, shift + state] += chance
-            for following, weight in data.kernel[pair].items():
-                matrix[shift + state, shift + following] -= chance * weight
-        if mdp.average:
-            matrix[state, count + state * int(several)] += chance * data.duration[pair]
-    for anchor in anchors:
-        matrix[count + anchor, anchor] = 1
-    if mdp.average and not several:
-        matrix[count, int(mdp.start.argmax())] = 1
+def exact_errors(plan: EvaluatedPolicy) -> Floats:
+    """How far each of the plan's values is from what its policy costs."""
+    data = fractions_of(plan.mdp, [], None)
+    true = ExactPolicy.of(plan.mdp, data, plan.policy).values(data.cost)
+    return np.abs(_differences(plan.mdp.state_values(plan.values), true.by_state))
 
-    results = []
-    for amounts in (data.cost, *(side.amounts for side in data.sides)):
-        right = [fmpq(0)] * size
-        for pair, chance in chances.items():
-            right[state_of[pair]] += chance * amounts[pair]
-        solution = solved(matrix, right)
-        from_each = solution if not mdp.average else solution[count:] if several else solution[count:] * count
-        results.append(
-            (sum(weight * each for weight, each in zip(data.start, from_each, strict=True) if weight), solution[:count])
-        )
-    return results
+
+def is_infeasible(mdp: MDP, rows: Sequence[Row]) -> bool:
+    program = ExactProgram(mdp, fractions_of(mdp, rows, None))
+    vertex = program.solve(Policy.of(mdp.first_pair[:-1]), np.zeros(len(rows)), lenient=True)
+    return vertex is not None and vertex.x is None
+
+
+def _differences(given: Floats, exact: Sequence[fmpq]) -> Floats:
+    return np.array([as_float(fmpq(*one.as_integer_ratio()) - other) for one, other in zip(given, exact, strict=True)])

@@ -5,6 +5,7 @@ any cost that would stop it raised for the while, and the primal method then fin
 """
 
 import itertools
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -18,7 +19,7 @@ _PRIME = 2**61 - 1
 
 @dataclass(frozen=True)
 class Vertex:
-    """`x` holds the basic columns' values. It is None if the program has no solution."""
+    """`x` holds the basic columns' values. It is None if the program has no solution, and `duals` are then a ray."""
 
     x: dict[int, fmpq] | None
     duals: list[fmpq]
@@ -26,9 +27,16 @@ class Vertex:
 
 
 def solve_rational(
-    columns: Sequence[Column], cost: Sequence[fmpq], right: Sequence[fmpq], preferred: Sequence[int]
+    columns: Sequence[Column],
+    cost: Sequence[fmpq],
+    right: Sequence[fmpq],
+    preferred: Sequence[int],
+    work: float = math.inf,
 ) -> Vertex | None:
-    """Start from the first independent columns of `preferred`, then of the rest. None if time runs out."""
+    """Start from the first independent columns of `preferred`, then of the rest. None if time or `work` runs out.
+
+    A pivot's work is the square of the rows, times the bits of the duals.
+    """
     # Whole columns keep the numbers short, since each has a denominator of its own.
     scales = [_common_denominator(column.values()) for column in columns]
     whole = [
@@ -43,7 +51,7 @@ def solve_rational(
 
     raised = None
     for pivots in itertools.count():
-        if clock.out_of_time():
+        if clock.out_of_time() or work < 0:
             return None
         clock.progress(f"exact arithmetic: {pivots} pivots")
         transposed = fmpq_mat([[whole[j].get(row, 0) for row in rows] for j in basis])
@@ -52,13 +60,14 @@ def solve_rational(
         current = cost if leaving is None or raised is None else raised
         duals = spread(solved(transposed, [current[j] for j in basis]))
         prices, denominator = _over_one_denominator(duals)
+        work -= len(rows) ** 2 * denominator.bit_length()
         reduced = [each * denominator - _dot(prices, column) for each, column in zip(current, whole, strict=True)]
         if leaving is not None:
             raised = raised or [each - min(own, fmpq(0)) / denominator for each, own in zip(cost, reduced, strict=True)]
             row, _ = _over_one_denominator(spread(solved(transposed, [int(j == leaving) for j in basis])))
             rates = {j: rate for j, column in enumerate(whole) if (rate := -_dot(row, column)) > 0}
             if not rates:
-                return Vertex(None, duals, pivots)
+                return Vertex(None, [-fmpq(each) for each in row], pivots)
             entering = min(rates, key=lambda j: (max(reduced[j], fmpq(0)) / rates[j], j))
         elif (entering := next((j for j, each in enumerate(reduced) if each < 0), -1)) >= 0:
             change = solved(transposed.transpose(), [whole[entering].get(row, 0) for row in rows])

@@ -22,7 +22,7 @@ AVERAGE_STEPS = 200
 TARGET_ERROR = 0.004
 
 _BATCH, _FIRST_WALKERS, _FEWEST_RUNS = 200_000, 2000, 30
-_MOST_STEPS, _MOST_WORK = 100_000, 3e8
+_MOST_STEPS, _MOST_WORK, _MOST_ASKED = 100_000, 3e8, 3e10
 _PROFILE_STEPS = 30
 
 
@@ -64,6 +64,9 @@ class Simulator:
 
     def runs(self, count: int | None) -> Runs:
         """With no count, enough for the target's standard error, within a bound on the work."""
+        if count and count * self.assets * self.steps > _MOST_ASKED:
+            most = int(_MOST_ASKED / (self.assets * self.steps))
+            raise InputError(f"runs is {count:,}, and for this model the limit is {most:,}. Ask for fewer.")
         runs = self._batches(count or max(_FIRST_WALKERS // self.assets, _FEWEST_RUNS))
         most = int(_MOST_WORK / (self.assets * self.steps))
         while count is None and (done := len(runs.cost)) < most:

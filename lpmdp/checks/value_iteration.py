@@ -71,7 +71,7 @@ def multichain_iteration(mdp: MDP, cost: Floats, width: float, may_go_on: Callab
     ]
     staying = np.array([[bounds.lower[0], bounds.upper[0]] for bounds in within])
     # Each end component acts as one state that may stay or leave. No loop is left, so both sides converge.
-    group = np.where(ends.component >= 0, ends.component, ends.count + np.cumsum(ends.component < 0) - 1)
+    group = ends.groups
     lower, upper = np.full(mdp.state_count, staying.min()), np.full(mdp.state_count, staying.max())
 
     def swept(gain: Floats, stay: Floats) -> Floats:

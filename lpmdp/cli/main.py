@@ -115,7 +115,7 @@ def verify(
     settings: Settings = None,
     exact: Exact = False,
 ) -> "Result":
-    """Check a saved result, without a solver."""
+    """Check a saved result against its model."""
     return lpmdp.verify(model, result, exact=exact, settings=settings_of(settings))
 
 

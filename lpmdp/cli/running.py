@@ -1,5 +1,6 @@
 """Running a command: progress, Ctrl-C, the result on standard output, faults on standard error, and the exit status."""
 
+import errno
 import os
 import signal
 import socket
@@ -8,7 +9,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -68,6 +69,12 @@ def guarded() -> Iterator[None]:
     """Turn the library's faults into one message and an exit status."""
     try:
         yield
+        sys.stdout.flush()
+    except OSError as error:
+        _give_up_output()
+        with suppress(OSError):
+            complain(f"{error.filename or 'The output'} could not be written: {error.strerror}.")
+        raise typer.Exit(InputError.exit_status) from None
     except LpmdpError as error:
         complain(str(error))
         raise typer.Exit(error.exit_status) from None
@@ -79,14 +86,27 @@ def guarded() -> Iterator[None]:
         raise typer.Exit(INTERRUPTED) from None
 
 
+def _give_up_output() -> None:
+    """Or else Python would try the same bytes again on its way out, and print a traceback."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def complain(message: str) -> None:
     from lpmdp.report.cells import printable
 
     print(printable(message), file=sys.stderr)
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        raise BrokenPipeError(errno.EPIPE, os.strerror(errno.EPIPE))
+
+
 def _console(stderr: bool) -> Console:
-    return Console(stderr=stderr, width=None if (sys.stderr if stderr else sys.stdout).isatty() else _UNSEEN_WIDTH)
+    return _Console(stderr=stderr, width=None if (sys.stderr if stderr else sys.stdout).isatty() else _UNSEEN_WIDTH)
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lpmdp.base.arrays import Floats, Ints, compact, largest
+from lpmdp.base.arrays import Floats, Ints, compact
 from lpmdp.mdp.model import MDP, Values
 
 _SAME_GAIN = 1e-11
@@ -47,7 +47,8 @@ class ActionEliminator:
         mdp = self._mdp
         if isinstance(values.level, np.ndarray):
             q, gain = mdp.q_values(cost, values), mdp.kernel.expect(values.level)
-            q[gain > mdp.per_pair(mdp.min_by_state(gain)) + _SAME_GAIN * largest(values.level)] = np.inf
+            same = _SAME_GAIN * mdp.kernel.expect(np.abs(values.level))
+            q[gain > mdp.per_pair(mdp.min_by_state(gain)) + same] = np.inf
             return QValues(mdp, q, policy)
         self._rounds += 1
         if not self._screens or (mdp.pair_count < _MANY_ACTIONS * mdp.state_count and self._rounds < _MANY_ROUNDS):

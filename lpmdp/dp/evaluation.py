@@ -4,21 +4,29 @@ With K the policy's kernel, the values solve (I − K)·v = c, and the occupatio
 Under the average criterion x is the stationary flow, scaled so that Σ duration·x = 1.
 """
 
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import SuperLU
 
 from lpmdp.base.arrays import Floats, Ints, compact, constant, inner, largest
+from lpmdp.base.caching import cached_property
 from lpmdp.dp.action_elimination import ActionEliminator
+from lpmdp.dp.gauss_seidel import triangle
 from lpmdp.dp.linear import MethodMemory, System, factorised
+from lpmdp.dp.refinement import SPREAD, is_faint, needs_refining, refined_occupation, refined_values
 from lpmdp.mdp.answer import EvaluatedPolicy, Policy
+from lpmdp.mdp.limits import Row
+from lpmdp.mdp.markov_chain import markov_chain
 from lpmdp.mdp.model import MDP, Values
 from lpmdp.mdp.policy_kernel import PolicyKernel
 from lpmdp.mdp.structure import closed_classes
 
 ACCURACY = 1e-10
 """The error allowed in an iterative solution, as a share of the largest value."""
+_OF_THE_LEAST = 3e-10
 
 FINE_ACCURACY = 1e-13
 """The same where limits are priced, since a price is a ratio of differences."""
@@ -45,13 +53,26 @@ class Chain:
 
     @property
     def is_exact(self) -> bool:
-        return self.classes is not None or self._system.is_direct
+        return self.mdp.stages is not None or self.classes is not None or self._system.is_direct
 
     def values(
         self, cost: Floats, guess: Values | None = None, accuracy: float = ACCURACY, roughly: float = 0.0
     ) -> Values:
         """The values of any cost. `roughly` lets the work stop once the guess's residual has shrunk to that share."""
         own = self.kernel.per_state(cost)
+        if self.mdp.stages is not None:
+            return Values(0.0, self._periods.solve(np.array(own), "T"))
+        values = self._values(own, guess, accuracy, roughly)
+        if (roughly and not self.is_exact) or not needs_refining(self.mdp, values):
+            return values
+        if self.mdp.average and self.classes is None:
+            self._anchor_at(self.occupation())
+            values = self._values(own, None, accuracy)
+        return refined_values(self._as_mdp, own, values, self._values, accuracy)
+
+    def _values(
+        self, own: Floats, guess: Values | None = None, accuracy: float = ACCURACY, roughly: float = 0.0
+    ) -> Values:
         if self.classes is not None:
             return self._split.values(own)
         anchor, discounted = self._system.anchor, not self.mdp.average
@@ -62,26 +83,47 @@ class Chain:
             return Values(shift / self._mean_sojourn + discounted * shift, solution - shift)
 
         def enough(solution: Floats, first: float) -> float:
-            size = abs(solution[anchor]) / self._mean_sojourn
-            size = max(size, largest(solution + solution[anchor] / self._mean_sojourn)) if discounted else size
-            return max(accuracy * shortest * (size or largest(own)), roughly * first)
+            level = solution[anchor] / self._mean_sojourn
+            sizes = np.abs(solution + level if discounted else level)
+            most = max(abs(level), float(sizes.max())) or largest(own)
+            error = min(accuracy * most, _OF_THE_LEAST * max(float(sizes.min()), most / SPREAD))
+            return max(error * shortest, roughly * first)
 
         start = None
         if guess is not None and np.ndim(guess.level) == 0:
-            start = guess.relative + guess.level / (1 / self._mean_sojourn + discounted)
+            shift = guess.level + discounted * guess.relative[anchor]
+            start = guess.relative + (shift / (1 / self._mean_sojourn + discounted) - guess.relative[anchor])
         return unpacked(self._system.solve(own, start, enough))
 
-    def occupation(self, guess: Floats | None = None, accuracy: float = ACCURACY) -> Floats:
-        """How much each state is used, from the start."""
+    def occupation(
+        self, guess: Floats | None = None, accuracy: float = ACCURACY, watched: Sequence[Floats] = ()
+    ) -> Floats:
+        """How much each state is used, from the start. The totals of the `watched` amounts are good however small."""
         mdp = self.mdp
+        if mdp.stages is not None:
+            return self._periods.solve(mdp.start)
         if self.classes is not None:
             return self._split.occupation(mdp.start)
         source, total = (np.zeros(mdp.state_count), 1.0) if mdp.average else (mdp.start, float(mdp.start.sum()))
         occupation = np.maximum(self.flow(source, total, guess, accuracy), 0)
+        if faint := [own for own in map(self.kernel.per_state, watched) if is_faint(own, occupation)]:
+            if mdp.average:
+                self._anchor_at(occupation)
+            occupation = refined_occupation(self._as_mdp, occupation, faint, self._balancing, min(accuracy, 1e-11))
         return occupation * (total / inner(self.sojourn_time, occupation))
+
+    def _balancing(self, source: Floats) -> Floats:
+        return self.flow(source, 0.0 if self.mdp.average else float(source.sum()))
+
+    def _anchor_at(self, occupation: Floats) -> None:
+        """Measured from the busiest state, the relative values of those that matter are small."""
+        if (busiest := int(occupation.argmax())) != self._system.anchor:
+            self._system = replace(self._system, anchor=busiest)
 
     def flow(self, source: Floats, total: float, guess: Floats | None = None, accuracy: float = ACCURACY) -> Floats:
         """The x with (I − K)ᵀ·x = source, given that sojourn_time·x = total."""
+        if self.mdp.stages is not None:
+            return self._periods.solve(source)
         right = source.copy()
         right[self._system.anchor] += total / self._mean_sojourn
 
@@ -89,6 +131,15 @@ class Chain:
             return accuracy * max(float(np.abs(solution).sum()), largest(right))
 
         return self._system.solve(right, guess, enough, transposed=True)
+
+    @cached_property
+    def _as_mdp(self) -> MDP:
+        return markov_chain(self.mdp, self.policy)
+
+    @cached_property
+    def _periods(self) -> SuperLU:
+        """Over a horizon (I − K)ᵀ is a triangle, and to solve it is to go through the periods in turn."""
+        return triangle(self.kernel.equations().T)
 
     @cached_property
     def _split(self) -> "_SplitChain":
@@ -107,11 +158,12 @@ class _SplitChain:
         border = sparse.coo_array(
             (duration[self._closed], (np.arange(count), self._anchors[self._class])), (count,) * 2
         )
-        self._within = factorised(sparse.eye_array(count) - matrix[self._closed][:, self._closed] + border)
+        # 1 − p(s | s) would lose a rare way out, so the diagonal is the sum of the ways out.
+        moves = matrix - sparse.diags_array(matrix.diagonal())
+        equations = sparse.csr_array(sparse.diags_array(moves.sum(axis=1)) - moves)
+        self._within = factorised(equations[self._closed][:, self._closed] + border)
         self._entering = matrix[self._passing][:, self._closed]
-        self._before = (
-            factorised(sparse.eye_array(passing) - matrix[self._passing][:, self._passing]) if passing else None
-        )
+        self._before = factorised(equations[self._passing][:, self._passing]) if passing else None
 
     def values(self, cost: Floats) -> Values:
         gain, relative = np.zeros(len(cost)), np.zeros(len(cost))
@@ -138,8 +190,9 @@ class _SplitChain:
 class Evaluator:
     """Evaluates the policies of one MDP, keeping the last chain's factors and what it has learnt about methods."""
 
-    def __init__(self, mdp: MDP, accuracy: float = ACCURACY) -> None:
+    def __init__(self, mdp: MDP, accuracy: float = ACCURACY, rows: Sequence[Row] = ()) -> None:
         self.mdp, self.accuracy = mdp, accuracy
+        self._watched = [mdp.cost, *mdp.measures.values(), *(row.amounts for row in rows)]
         self.eliminator, self._memory = ActionEliminator(mdp), MethodMemory.first(mdp.kernel)
         self._last: Chain | None = None
 
@@ -161,9 +214,10 @@ class Evaluator:
         values = chain.values(self.mdp.cost, values, self.accuracy)
         # A residual in the flow moves the cost by itself times the relative values.
         spread = largest(values.relative) / chain.sojourn_time.mean()
-        size = largest(values.level) + (0.0 if self.mdp.average else largest(values.relative))
-        accuracy = self.accuracy * (min(1.0, 5 * size / spread) if spread else 1.0)
-        return EvaluatedPolicy(self.mdp, policy, chain.kernel.per_pair(chain.occupation(occupation, accuracy)), values)
+        size = abs(self.mdp.start_value(values))
+        accuracy = self.accuracy * (float(np.clip(5 * size / spread, 1e-6, 1.0)) if spread else 1.0)
+        occupation = chain.occupation(occupation, accuracy, self._watched)
+        return EvaluatedPolicy(self.mdp, policy, chain.kernel.per_pair(occupation), values)
 
 
 def evaluate_policy(mdp: MDP, policy: Policy) -> EvaluatedPolicy:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from lpmdp.base.arrays import Floats
 
@@ -45,8 +45,13 @@ def _sweep(matrix: sparse.csr_array, upward: bool) -> Sweep:
 
 
 def _by_substitution(matrix: sparse.csr_array, upward: bool) -> Sweep:
-    """The same sweep by SciPy alone, at several times the cost. A triangle needs no pivoting and has no fill."""
-    triangle = (sparse.tril if upward else sparse.triu)(matrix, format="csr")
-    rest, options = matrix - triangle, {"Equil": False, "SymmetricMode": True}
-    factors = splu(triangle.T, permc_spec="NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1, options=options)
+    """The same sweep by SciPy alone, at several times the cost."""
+    half = (sparse.tril if upward else sparse.triu)(matrix, format="csr")
+    rest, factors = matrix - half, triangle(half.T)
     return lambda guess, right: factors.solve(right - rest @ guess, "T")
+
+
+def triangle(matrix: sparse.csc_array) -> SuperLU:
+    """A triangular matrix, ready to solve with. It needs no pivoting and has no fill."""
+    options = {"Equil": False, "SymmetricMode": True}
+    return splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1, options=options)

@@ -7,17 +7,16 @@
 - Sparse LU is the last resort, for chains that drift slowly both ways. Small systems go straight to dense LU.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, SuperLU, bicgstab, gcrotmk, splu
 
 from lpmdp.base.arrays import Floats, compact, inner, largest
+from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import SolverError
 from lpmdp.dp.gauss_seidel import Sweep, gauss_seidel
 from lpmdp.mdp.kernel import Kernel
@@ -224,11 +223,10 @@ class System:
     def _dense_factors(self) -> tuple[Floats, Floats]:
         matrix = np.eye(self.size) - self.kernel.matrix().toarray()
         matrix[:, self.anchor] += self.border
-        with warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning):
-            factors = linalg.lu_factor(matrix, check_finite=False)
-        if not factors[0].diagonal().all():
+        factors, pivots, zero_pivot = linalg.lapack.dgetrf(matrix)
+        if zero_pivot:
             raise _singular()
-        return factors
+        return factors, pivots
 
     @cached_property
     def _sparse_factors(self) -> SuperLU:

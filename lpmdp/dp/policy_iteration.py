@@ -12,7 +12,7 @@ import numpy as np
 
 from lpmdp.base import clock
 from lpmdp.base.arrays import Floats, Ints, largest, pick
-from lpmdp.dp.evaluation import Evaluator
+from lpmdp.dp.evaluation import FINE_ACCURACY, Evaluator
 from lpmdp.mdp.answer import Policy
 from lpmdp.mdp.model import MDP, Values
 
@@ -47,7 +47,9 @@ def policy_iteration(
         current = ranked.q.take(ranked.taken)
         noise = _ROUNDING * (np.abs(values.relative) + np.abs(pick(cost, pairs)))
         if settled:
-            noise += 2 * largest((current - values.relative)[np.isfinite(current)])
+            # What the solver left over counts as noise, but in no state beyond the accuracy of its own value.
+            own = evaluator.accuracy * np.abs(chain.sojourn_time * mdp.state_values(values))
+            noise += 2 * np.minimum(largest((current - values.relative)[np.isfinite(current)]), 3 * own)
         moving = np.flatnonzero(current - ranked.among.min_by_state(ranked.q) > noise)
         # Rounding can make tied actions take turns, so a policy that comes round again is as good as the rest.
         if settled and (not len(moving) or (key := hash(pairs.tobytes())) in seen):
@@ -73,3 +75,17 @@ def _first_policy(mdp: MDP, cost: Floats) -> Ints:
     for _ in range(_FIRST_SWEEPS):
         q = mdp.q_values(cost, Values(0.0, mdp.min_by_state(q)))
     return mdp.argmin_by_state(q)
+
+
+class Oracle:
+    """Gives the optimal values of any cost on any MDP, and keeps its work on the last."""
+
+    def __init__(self) -> None:
+        self._evaluator: Evaluator | None = None
+
+    def __call__(self, mdp: MDP, cost: Floats) -> Values:
+        if self._evaluator is None or self._evaluator.mdp is not mdp:
+            self._evaluator = Evaluator(mdp, 10 * FINE_ACCURACY)
+        if mdp.width == 1:
+            return self._evaluator.chain(Policy.of(mdp.first_pair[:-1])).values(cost, None, self._evaluator.accuracy)
+        return policy_iteration(self._evaluator, cost, mdp.argmin_by_state(cost)).values

@@ -11,12 +11,12 @@ Given ρ and the shape, the scale has a closed form. So the likelihood is profil
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import optimize, special
 
 from lpmdp.base.arrays import Bools, Floats, Ints
+from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.base.words import quoted, suggestion
 from lpmdp.fitting.likelihood import NORMAL_95, Estimates, is_peak, maximum

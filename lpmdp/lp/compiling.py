@@ -1,49 +1,25 @@
 """A Pyomo model as matrices, with the way back from each row and column to its component."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property
+import threading
 
 import numpy as np
 import pyomo.core as pyomo
 from pyomo.common.errors import InfeasibleConstraintException, InvalidConstraintError, InvalidExpressionError
-from pyomo.core.base.constraint import ConstraintData
-from pyomo.core.base.var import VarData
 from pyomo.repn.plugins.standard_form import BoundType, LinearStandardFormCompiler, StandardFormFormat
 from scipy import sparse
 
-from lpmdp.base.arrays import Bools, Floats, Ints
 from lpmdp.base.errors import InfeasibleError, InputError
+from lpmdp.lp.matrices import Matrices
 
-
-@dataclass(frozen=True, eq=False)
-class Matrices:
-    """Minimise cost·x + offset, with row_lower ≤ matrix·x ≤ row_upper and lower ≤ x ≤ upper."""
-
-    cost: Floats
-    offset: float
-    matrix: sparse.csr_array
-    row_lower: Floats
-    row_upper: Floats
-    lower: Floats
-    upper: Floats
-    integer: Bools
-    variables: list[VarData]
-    constraints: list[ConstraintData]
-
-    def positions(self, components: Iterable[VarData | ConstraintData]) -> Ints:
-        """Columns or rows. −1 stands for what the compiler dropped: a fixed or unused variable, or a constant row."""
-        return np.array([self._positions.get(id(each), -1) for each in components], dtype=int)
-
-    @cached_property
-    def _positions(self) -> dict[int, int]:
-        return {id(item): at for items in (self.variables, self.constraints) for at, item in enumerate(items)}
+# Pyomo's compiler turns the garbage collector off and on, which two at once would leave off.
+_COMPILER = threading.Lock()
 
 
 def compiled(model: pyomo.ConcreteModel) -> Matrices:
     """Pyomo's own HiGHS interface cannot set a basis, and loses tiny and huge coefficients without a word."""
     try:
-        form = LinearStandardFormCompiler().write(model, format=StandardFormFormat.MIXED_STANDARD_FORM)
+        with _COMPILER:
+            form = LinearStandardFormCompiler().write(model, format=StandardFormFormat.MIXED_STANDARD_FORM)
     except InfeasibleConstraintException as error:
         raise InfeasibleError(f"No policy meets the limits: the {error}.") from None
     except (InvalidConstraintError, InvalidExpressionError) as error:
@@ -78,4 +54,10 @@ def compiled(model: pyomo.ConcreteModel) -> Matrices:
     )
     if not (np.isfinite(matrices.cost).all() and np.isfinite(matrices.matrix.data).all()):
         raise InputError("The Pyomo model has a coefficient that is NaN or infinite. Make every one a finite number.")
+    for variable in form.columns:
+        if not (variable.is_continuous() or variable.is_integer()):
+            raise InputError(
+                f"The domain of {variable.name} has uneven gaps, which a linear program would pass over. "
+                "Write it as a sum over binary variables."
+            )
     return matrices

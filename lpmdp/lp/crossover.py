@@ -71,7 +71,9 @@ def _without_noise(mdp: MDP, raw: RawSolution, cost: Floats, best: GreedyPolicy)
     kept = share > _NOTHING
     if raw.best is None and np.any(doubtful := kept & (share < _SELDOM)):
         loss = mdp.reduced_costs(cost, best.values)[raw.pairs]
-        kept &= ~doubtful | (loss <= 1e-9 * (largest(best.values.relative) + largest(cost[best.pairs])))
+        kept &= ~doubtful | (
+            loss <= 1e-9 * (np.abs(best.values.relative[mdp.state_of(raw.pairs)]) + np.abs(cost[raw.pairs]))
+        )
     return raw.pairs[kept], raw.occupation[kept]
 
 

@@ -14,19 +14,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pyomo.core as pyomo
 
 from lpmdp.base import clock
 from lpmdp.base.arrays import Floats, Ints, inner, largest, pick
-from lpmdp.base.errors import SolverError
 from lpmdp.dp.evaluation import Evaluator
 from lpmdp.dp.policy_iteration import GreedyPolicy, policy_iteration
-from lpmdp.lp.compiling import compiled
-from lpmdp.lp.engine import FarkasRay, OutOfTime, RawSolution
-from lpmdp.lp.formulation import weighted
-from lpmdp.lp.full_lp import with_valid_signs
-from lpmdp.lp.highs import Highs
-from lpmdp.mdp.answer import Policy, Status
+from lpmdp.lp.engine import FarkasRay, OutOfTime, RawSolution, with_valid_signs
+from lpmdp.lp.matrices import Matrices
+from lpmdp.lp.solvers import Solver
+from lpmdp.mdp.answer import Policy
 from lpmdp.mdp.limits import Row, lagrangian_cost
 
 _GAP = 2e-12
@@ -36,6 +32,7 @@ _QUICK_ROUNDS = 2
 _MAGNIFY = 1e3
 # HiGHS refuses entries from 1e15 up, which a bound near 0 would otherwise make.
 _LARGEST_ENTRY = 4e14
+_DEAREST, _RESCALINGS = 1e12, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +48,8 @@ class _Column:
 
 
 class Decomposition:
-    def __init__(self, evaluator: Evaluator, rows: Sequence[Row], first: GreedyPolicy) -> None:
-        self._evaluator, self._rows, self._best = evaluator, rows, first
+    def __init__(self, evaluator: Evaluator, rows: Sequence[Row], first: GreedyPolicy, solver: Solver) -> None:
+        self._evaluator, self._rows, self._best, self._solver = evaluator, rows, first, solver
         self._columns: list[_Column] = []
         self._columns.append(self._column(first.pairs))
 
@@ -72,7 +69,7 @@ class Decomposition:
         rows = [_stretched(row, total) for row, total in zip(rows, master.weights @ self._totals(), strict=True)]
         costs = [column.total(cost) for column in self._columns]
         while True:
-            master = self._master(np.array(costs), rows, scales)
+            master = self._cheapest_mix(np.array(costs), rows, scales)
             if clock.out_of_time():
                 return self._raw_solution(master, finished=False)
             size = max(abs(master.objective), float(np.abs(master.multipliers) @ scales))
@@ -100,48 +97,45 @@ class Decomposition:
         )
 
     def _column(self, pairs: Ints) -> _Column:
+        watched = [self._evaluator.mdp.cost, *(row.amounts for row in self._rows)]
         guess = self._columns[-1].occupation if self._columns else None
-        occupation = self._evaluator.chain(Policy.of(pairs)).occupation(guess, self._evaluator.accuracy)
+        occupation = self._evaluator.chain(Policy.of(pairs)).occupation(guess, self._evaluator.accuracy, watched)
         return _Column(pairs, occupation, np.array([inner(pick(row.amounts, pairs), occupation) for row in self._rows]))
 
     def _totals(self) -> Floats:
         return np.array([column.totals for column in self._columns])
 
-    def _master(self, costs: Floats | None, rows: Sequence[Row], scales: Floats) -> "_MasterSolution":
+    def _cheapest_mix(self, costs: Floats, rows: Sequence[Row], scales: Floats) -> "_MasterSolution":
+        """Costs are measured from one near the answer, so that a prohibitive policy does not blur the rest."""
+        near = float(costs[-1])
+        for _ in range(_RESCALINGS):
+            master = self._master(costs, rows, scales, near)
+            size = float(np.abs(costs) @ master.weights)
+            if not size or 1e-2 * size <= abs(near) <= 1e2 * size:
+                break
+            near = size
+        return master
+
+    def _master(
+        self, costs: Floats | None, rows: Sequence[Row], scales: Floats, near: float = 0.0
+    ) -> "_MasterSolution":
         """The cheapest mix within the rows; with no `costs`, the mix that misses them least."""
         # Late policies differ in their last digits, so all are measured from the newest.
         totals = self._totals()
         units = np.maximum(scales / _MAGNIFY, np.abs(totals).max(axis=0) / _LARGEST_ENTRY)
         centre, count = totals[-1], len(totals)
-        model = pyomo.ConcreteModel()
-        model.weight = pyomo.Var(range(count), domain=pyomo.NonNegativeReals)
-        model.over = pyomo.Var(range(len(rows)), bounds=(0, None if costs is None else 0))
-        model.under = pyomo.Var(range(len(rows)), bounds=(0, None if costs is None else 0))
-        weight = list(model.weight.values())
-        model.whole = pyomo.Constraint(expr=weighted(np.ones(count), weight) == 1)
-        model.limit = pyomo.Constraint(pyomo.Any)
-        for k, row in enumerate(rows):
-            ends = [(end - centre[k]) / units[k] if np.isfinite(end) else None for end in (row.lower, row.upper)]
-            if ends != [None, None]:
-                total = weighted((totals[:, k] - centre[k]) / units[k], weight)
-                model.limit[k] = (ends[0], total - model.over[k] + model.under[k], ends[1])
+        misses = np.kron([-1.0, 1.0], np.eye(len(rows)))[:, : 2 * len(rows) * (costs is None)]
+        lower, upper = ((np.array([getattr(row, end) for row in rows]) - centre) / units for end in ("lower", "upper"))
+        limits = np.hstack([((totals - centre) / units).T, misses]), lower, upper
+        whole = np.append(np.ones(count), np.zeros(misses.shape[1]))[None]
         if costs is None:
-            unit = 1 / _MAGNIFY
-            model.cost = pyomo.Objective(expr=sum(model.over.values()) + sum(model.under.values()) + 0 * weight[0])
+            unit, cost = 1 / _MAGNIFY, 1 - whole[0]
         else:
-            unit = max(abs(costs[-1]), 1e-6 * largest(costs)) / _MAGNIFY or 1.0
-            model.cost = pyomo.Objective(expr=weighted((costs - costs[-1]) / unit, weight))
-        matrices = compiled(model)
-        with clock.limited_to(None):
-            highs = Highs(matrices, row_scale=np.ones(len(matrices.constraints)))
-            highs.set_cost(matrices.cost, scale=1.0)
-            run = highs.solve()
-        if run.status is not Status.OPTIMAL:
-            raise SolverError("The decomposition's master program lost its solution to rounding.")
-        weights, duals = run.x[matrices.positions(weight)].clip(min=0), np.zeros(len(rows))
-        duals[list(model.limit)] = run.duals[matrices.positions(model.limit.values())]
-        objective = run.bound * unit + (0.0 if costs is None else costs[-1])
-        return _MasterSolution(weights / weights.sum(), with_valid_signs(rows, -duals * unit / units), objective)
+            unit = (abs(near) or largest(costs)) / _MAGNIFY or 1.0
+            cost = ((costs - near) / unit).clip(-_DEAREST, _DEAREST)
+        run = self._solver.master(Matrices.of(cost, [limits, (whole, 1.0, 1.0)]))
+        weights, multipliers = run.x[:count].clip(min=0), with_valid_signs(rows, -run.duals[:-1] * unit / units)
+        return _MasterSolution(weights / weights.sum(), multipliers, run.bound * unit + near)
 
     def _raw_solution(self, master: "_MasterSolution", finished: bool) -> RawSolution:
         used = [(weight, self._columns[at]) for at, weight in enumerate(master.weights) if weight > 0]

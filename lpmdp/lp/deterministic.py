@@ -10,17 +10,16 @@ import numpy as np
 import pyomo.core as pyomo
 
 from lpmdp.base import clock
-from lpmdp.base.arrays import Ints, inner
+from lpmdp.base.arrays import Ints
 from lpmdp.dp.evaluation import Evaluator
 from lpmdp.lp.branching import better_by_branching
 from lpmdp.lp.compiling import compiled
 from lpmdp.lp.formulation import dual_lp, row_of
-from lpmdp.lp.highs import Highs
+from lpmdp.lp.scaling import Scaling, most_occupation
 from lpmdp.mdp.answer import EvaluatedPolicy, Optimum, Policy, Status
 from lpmdp.mdp.check import TOLERANCE
 from lpmdp.mdp.equations import incidence
 from lpmdp.mdp.model import MDP
-from lpmdp.mdp.norm_weights import norm_weights
 from lpmdp.mdp.structure import reachable, steer_towards
 
 _PROVEN = 1e-7
@@ -54,7 +53,7 @@ def _by_integer_program(evaluator: Evaluator, mixed: Optimum) -> DeterministicOp
     formulation = dual_lp(mdp, rows)
     model, x, choose = formulation.model, formulation.x, incidence(mdp)
     model.z = pyomo.Var(model.pairs, domain=pyomo.Binary)
-    z, most = list(model.z.values()), _most_occupation(mdp)
+    z, most = list(model.z.values()), most_occupation(mdp).tolist()
     model.one_action = pyomo.Constraint(range(mdp.state_count), rule=lambda _, s: row_of(choose, s, z) == 1)
     model.only_chosen = pyomo.Constraint(range(mdp.pair_count), rule=lambda _, p: x[p] <= most[p] * z[p])
     model.cuts = pyomo.ConstraintList()
@@ -72,7 +71,7 @@ def _by_integer_program(evaluator: Evaluator, mixed: Optimum) -> DeterministicOp
     bound = -np.inf
     while not clock.out_of_time():
         matrices = compiled(model)
-        highs, columns = Highs(matrices), matrices.positions(z)
+        highs, columns = Scaling.of(formulation, best or mixed.plan, mdp.cost).highs(matrices), matrices.positions(z)
         if best is not None and not formulation.y and not len(model.cuts):
             known = np.zeros(len(matrices.cost))
             known[columns[best.policy.pairs]] = 1
@@ -96,13 +95,6 @@ def _by_integer_program(evaluator: Evaluator, mixed: Optimum) -> DeterministicOp
         reached = chosen[reachable(mdp.kernel.take(chosen).matrix(), mdp.start > 0)]
         model.cuts.add(sum(z[pair] for pair in reached) <= len(reached) - 1)
     return DeterministicOptimum(best, bound if best is None else min(bound, best.cost), finished=False)
-
-
-def _most_occupation(mdp: MDP) -> list[float]:
-    """Weighting the balance rows by the norm's weights w gives Σ w·x = a constant, which bounds each x."""
-    weights = norm_weights(mdp)
-    total = 1.0 if mdp.average else inner(mdp.start, np.ones(mdp.state_count) + weights.by_state)
-    return np.broadcast_to(total / weights.by_pair, mdp.pair_count).tolist()
 
 
 def _roundings(mdp: MDP, policy: Policy) -> list[Ints]:

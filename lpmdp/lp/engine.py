@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from lpmdp.base.arrays import Floats, Ints, inner
 from lpmdp.dp.policy_iteration import GreedyPolicy
 from lpmdp.mdp.limits import Row
@@ -40,3 +42,9 @@ class OutOfTime(Exception):
 class Engine(Protocol):
     def minimise(self, cost: Floats, rows: Sequence[Row]) -> RawSolution | FarkasRay:
         """`rows` are those that the engine was built with, in order, with any bounds. Earlier work is reused."""
+
+
+def with_valid_signs(rows: Sequence[Row], multipliers: Floats) -> Floats:
+    """The multipliers, less any that rounding has given the sign of a bound that is not there."""
+    bounds = [row.active_bound(multiplier) for row, multiplier in zip(rows, multipliers, strict=True)]
+    return np.where(np.isfinite(bounds), multipliers, 0.0)

@@ -6,10 +6,11 @@ import numpy as np
 
 from lpmdp.base.arrays import Floats, Ints, largest
 from lpmdp.base.errors import InfeasibleError, SolverError
-from lpmdp.lp.compiling import Matrices, compiled
-from lpmdp.lp.engine import FarkasRay, OutOfTime, RawSolution
+from lpmdp.lp.compiling import compiled
+from lpmdp.lp.engine import FarkasRay, OutOfTime, RawSolution, with_valid_signs
 from lpmdp.lp.formulation import Formulation
 from lpmdp.lp.highs import Highs
+from lpmdp.lp.matrices import Matrices
 from lpmdp.mdp.answer import Status
 from lpmdp.mdp.limits import Row
 from lpmdp.mdp.structure import closed_classes
@@ -55,12 +56,6 @@ class FullLP:
         pairs = np.flatnonzero(occupation > 0)
         passage = np.where(self._y >= 0, run.x[self._y], 0.0) if len(self._y) else None
         return RawSolution(pairs, occupation[pairs], multipliers, passage=passage)
-
-
-def with_valid_signs(rows: Sequence[Row], multipliers: Floats) -> Floats:
-    """The multipliers, less any that rounding has given the sign of a bound that is not there."""
-    bounds = [row.active_bound(multiplier) for row, multiplier in zip(rows, multipliers, strict=True)]
-    return np.where(np.isfinite(bounds), multipliers, 0.0)
 
 
 def set_policy_basis(highs: Highs, matrices: Matrices, formulation: Formulation, policy: Ints) -> None:

@@ -1,6 +1,7 @@
 """The HiGHS driver: scales the model, sets a basis, obeys the clock, and checks every status."""
 
-from dataclasses import dataclass
+import threading
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import highspy
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import sparse
 from lpmdp.base import clock
 from lpmdp.base.arrays import Bools, Floats, Ints, largest
 from lpmdp.base.errors import InputError, SolverError
-from lpmdp.lp.compiling import Matrices
+from lpmdp.lp.matrices import Matrices, Run
 from lpmdp.mdp.answer import Status
 
 _OPTIONS: dict[str, object] = {
@@ -34,21 +35,10 @@ _INTEGER_OPTIONS: dict[str, object] = {
 _WORTH_WATCHING = 20_000
 
 
-@dataclass(frozen=True, eq=False)
-class Run:
-    """`duals` are ∂objective/∂bound; for an infeasible model, a ray of them that proves it. Empty if there are none."""
-
-    status: Status
-    x: Floats
-    duals: Floats
-    bound: float
-    pivots: int
-
-
 class Highs:
     """One model in HiGHS. A later solve, with another cost or other bounds, starts from the last basis."""
 
-    def __init__(self, matrices: Matrices, row_scale: Floats | None = None) -> None:
+    def __init__(self, matrices: Matrices, row_scale: Floats | None = None, cost_scale: float | None = None) -> None:
         """Each row is divided by its `row_scale`, by default its largest entry, before tolerances apply."""
         matrix = matrices.matrix
         if row_scale is None:
@@ -69,7 +59,7 @@ class Highs:
             lp.integrality_ = [kinds[flag] for flag in matrices.integer.tolist()]
         # A warning here means that tiny entries were dropped. The answer is recomputed from the original matrix.
         _expect(self._highs.passModel(lp), "load the model")
-        self.set_cost(matrices.cost)
+        self.set_cost(matrices.cost, cost_scale)
 
     def set_cost(self, cost: Floats, scale: float | None = None) -> None:
         self._cost_scale = scale or largest(cost) or 1.0
@@ -132,20 +122,24 @@ class Highs:
         _expect(run(), "solve the model")
 
     def _run_watched(self) -> highspy.HighsStatus:
-        """Solve in another thread, so that Ctrl-C reaches this one."""
-        highs = self._highs
-        highs.HandleUserInterrupt = True
-        thread, seconds = highs.startSolve(), 0.0
+        """Solve in another thread, so that Ctrl-C reaches this one. `startSolve` has one lock for the whole process."""
+        highs, interrupted, seconds = self._highs, threading.Event(), 0.0
+        events = highs.cbSimplexInterrupt, highs.cbMipInterrupt
+        for event in events:
+            event.subscribe(lambda call: call.interrupt(interrupted.is_set()))
         try:
-            while not (outcome := highs.wait(0.1))[0]:
-                seconds += 0.1
-                clock.progress(f"HiGHS: {seconds:.0f} s")
-        except KeyboardInterrupt:
-            highs.cancelSolve()
-            thread.join()
-            raise
-        thread.join()
-        return outcome[1]
+            with ThreadPoolExecutor(1) as thread:
+                running = thread.submit(highs.run)
+                try:
+                    while wait([running], 0.1).not_done:
+                        seconds += 0.1
+                        clock.progress(f"HiGHS: {seconds:.0f} s")
+                finally:
+                    interrupted.set()
+        finally:
+            for event in events:
+                event.clear()
+        return running.result()
 
     def _set(self, options: dict[str, object]) -> None:
         for name, value in options.items():

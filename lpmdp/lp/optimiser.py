@@ -1,18 +1,24 @@
 """Solving one MDP under its rows: choosing the method, and falling back when rounding defeats one."""
 
+import contextlib
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
-from lpmdp.base.arrays import Floats, largest
+from lpmdp.base import clock
+from lpmdp.base.arrays import Floats
+from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import SolverError
 from lpmdp.dp.evaluation import ACCURACY, FINE_ACCURACY, Evaluator
 from lpmdp.dp.policy_iteration import GreedyPolicy, policy_iteration
 from lpmdp.lp.crossover import crossover
+from lpmdp.lp.decomposition import Decomposition
 from lpmdp.lp.engine import Engine, FarkasRay, OutOfTime, RawSolution
-from lpmdp.mdp.answer import EvaluatedPolicy, FarkasCertificate, Method, Optimum, Policy, Stop
+from lpmdp.lp.solvers import solver_named
+from lpmdp.lp.stationary import nearly_stationary
+from lpmdp.mdp.answer import HIGHS, EvaluatedPolicy, FarkasCertificate, Method, Optimum, Policy, Stop
 from lpmdp.mdp.check import TOLERANCE
 from lpmdp.mdp.limits import Row, lagrangian_cost, lagrangian_offset
 from lpmdp.mdp.model import MDP
@@ -27,11 +33,11 @@ _MANY_ROWS, _MODERATE_NONZEROS = 8, 2_000_000
 class Optimiser:
     """One MDP and the rows that may bound it. Each solve reuses the work of those before."""
 
-    def __init__(self, mdp: MDP, rows: Sequence[Row] = (), method: Method = Method.AUTO) -> None:
+    def __init__(self, mdp: MDP, rows: Sequence[Row] = (), method: Method = Method.AUTO, solver: str = HIGHS) -> None:
         norm_weights(mdp)  # refuses a loop that takes no time
-        self.mdp, self.rows = mdp, rows
+        self.mdp, self.rows, self._solver = mdp, rows, solver_named(solver)
         self.method = _chosen(mdp, rows, method)
-        self.evaluator = Evaluator(mdp, FINE_ACCURACY if rows or self.method is Method.LP else ACCURACY)
+        self.evaluator = Evaluator(mdp, FINE_ACCURACY if rows or self.method is Method.LP else ACCURACY, rows)
         self._engines: dict[Method, Engine] = {}
 
     @cached_property
@@ -48,16 +54,31 @@ class Optimiser:
         try:
             if not self.free.finished:
                 raise OutOfTime
+            if self.method is Method.LP and rows and clock.seconds_left() < math.inf:
+                # The simplex method has no point within the rows until its end, so a stopped solve needs another.
+                self._engine(Method.DECOMPOSITION).minimise(np.zeros(self.mdp.pair_count), rows)
             if self.method is Method.LP and (answer := self._by_full_lp(rows)):
                 return answer
             if all(self.free_plan.excess(row) <= 0 for row in rows):
                 return self._unconstrained(rows, Method.DECOMPOSITION if rows else Method.POLICY_ITERATION)
             return self._by(Method.DECOMPOSITION, rows)
         except OutOfTime:
-            return replace(self._unconstrained(rows, Method.POLICY_ITERATION), stopped=Stop.TIME_LIMIT)
+            return self._best_so_far(rows)
+
+    def _best_so_far(self, rows: Sequence[Row]) -> Optimum:
+        """Once time is out, the decomposition only mixes the policies that it has seen."""
+        if Method.DECOMPOSITION in self._engines:
+            with contextlib.suppress(OutOfTime, SolverError):
+                if isinstance(mixed := self._by(Method.DECOMPOSITION, rows), Optimum):
+                    return mixed
+        return replace(self._unconstrained(rows, Method.POLICY_ITERATION), stopped=Stop.TIME_LIMIT)
 
     def minimise(self, cost: Floats, rows: Sequence[Row]) -> RawSolution | FarkasRay:
         """Any cost under the rows, to the solver's tolerance."""
+        if not any(math.isfinite(end) for row in rows for end in (row.lower, row.upper)):
+            best = policy_iteration(self.evaluator, cost, self.free.pairs)
+            occupation = self.evaluator.chain(Policy.of(best.pairs)).occupation(None, FINE_ACCURACY, [cost])
+            return RawSolution(best.pairs, occupation, np.zeros(len(rows)), best.finished)
         if self.method is Method.LP:
             try:
                 return self._engine(Method.LP).minimise(cost, rows)
@@ -100,22 +121,17 @@ class Optimiser:
         return optimum if optimum.stopped else flagged_if_not_stationary(self.evaluator, optimum)
 
     def _engine(self, method: Method) -> Engine:
-        # Imported here because Pyomo takes longer to load than many large models take to solve without it.
-        from lpmdp.lp.decomposition import Decomposition
-        from lpmdp.lp.formulation import dual_lp
-        from lpmdp.lp.full_lp import FullLP
-
         if method not in self._engines and method is Method.LP:
-            self._engines[method] = FullLP(dual_lp(self.mdp, self.rows), self.free.pairs)
+            self._engines[method] = self._solver.full_lp(self.mdp, self.rows, self.free.pairs)
         elif method not in self._engines:
-            self._engines[method] = Decomposition(self.evaluator, self.rows, self.free)
+            self._engines[method] = Decomposition(self.evaluator, self.rows, self.free, self._solver)
         return self._engines[method]
 
 
 def flagged_if_not_stationary(evaluator: Evaluator, optimum: Optimum) -> Optimum:
     """An average optimum may share its time among closed classes in a way that no stationary policy does."""
     split = evaluator.mdp.average and evaluator.chain(optimum.plan.policy).classes is not None
-    return replace(optimum, stopped=Stop.NOT_STATIONARY) if split and _shortfall(optimum) > TOLERANCE else optimum
+    return nearly_stationary(optimum) if split and _shortfall(optimum) > TOLERANCE else optimum
 
 
 def _chosen(mdp: MDP, rows: Sequence[Row], method: Method) -> Method:
@@ -130,7 +146,6 @@ def _chosen(mdp: MDP, rows: Sequence[Row], method: Method) -> Method:
 
 def _shortfall(optimum: Optimum) -> float:
     """How far the plan is from its dual bound or outside its rows, relative to their sizes."""
-    plan, priced = optimum.plan, optimum.plan.mdp.start_value(optimum.lagrangian_values)
-    gap = abs(plan.cost - optimum.dual_objective)
-    size = max(abs(priced), plan.total(np.abs(plan.mdp.cost)), 1e-3 * largest(optimum.lagrangian_values.relative))
-    return max([gap / (size or 1.0), *map(plan.excess, optimum.rows)])
+    plan = optimum.plan
+    gap, size = abs(plan.cost - optimum.dual_objective), plan.gross(plan.mdp.cost)
+    return max([gap / size if size else gap and math.inf, *map(plan.excess, optimum.rows)])

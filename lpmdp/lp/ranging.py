@@ -10,10 +10,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lpmdp.base.arrays import Bools, largest
+from lpmdp.base.arrays import Bools
 from lpmdp.lp.engine import FarkasRay
 from lpmdp.lp.optimiser import Optimiser
-from lpmdp.mdp.answer import Optimum
+from lpmdp.mdp.answer import HIGHS, Optimum
 from lpmdp.mdp.limits import Row, lagrangian_cost
 from lpmdp.mdp.structure import end_components
 
@@ -22,7 +22,7 @@ _TIE = 1e-11
 _NOTHING = 1e-13
 
 
-def price_ranges(optimum: Optimum) -> list[tuple[float, float]]:
+def price_ranges(optimum: Optimum, solver: str = HIGHS) -> list[tuple[float, float]]:
     """For each row, in the user's units. A row with two bounds has the range of the nearer one."""
     plan, (allowed, in_passing) = optimum.plan, _face(optimum)
     totals = [plan.total(row.amounts) for row in optimum.rows]
@@ -32,7 +32,7 @@ def price_ranges(optimum: Optimum) -> list[tuple[float, float]]:
     ]
     if in_passing.any():
         held.append(Row(in_passing[allowed].astype(float), 1.0, upper=0.0))
-    face = Optimiser(plan.mdp.restricted(allowed), held)
+    face = Optimiser(plan.mdp.restricted(allowed), held, solver=solver)
     return [_range(face, held, k, row, totals[k], optimum.multipliers[k]) for k, row in enumerate(optimum.rows)]
 
 
@@ -46,12 +46,14 @@ def _face(optimum: Optimum) -> tuple[Bools, Bools]:
     cost = lagrangian_cost(mdp.cost, optimum.rows, optimum.multipliers)
     loss = mdp.reduced_costs(cost, values)
     # The prices may cancel the cost, and leave only its rounding.
-    step = largest(cost[plan.policy.pairs]) + largest(mdp.cost[plan.policy.pairs])
+    sizes = np.abs(values.relative)
+    terms = np.abs(cost) + np.abs(mdp.cost) + mdp.kernel.expect(sizes) + mdp.per_pair(sizes)
+    terms += mdp.sojourn_time * mdp.per_pair(np.abs(mdp.state_values(values)))
     if isinstance(values.level, np.ndarray):
         gain = mdp.kernel.expect(values.level)
-        same = _TIE * (largest(values.level) + step / largest(mdp.duration[plan.policy.pairs]))
+        same = _TIE * (mdp.kernel.expect(np.abs(values.level)) + plan.gross(mdp.cost))
         loss[gain > mdp.per_pair(mdp.min_by_state(gain)) + same] = np.inf
-    tied = loss <= _TIE * (largest(values.relative) + step)
+    tied = loss <= _TIE * (terms + plan.gross(mdp.cost) / float(plan.occupation.sum()))
     tied[mdp.argmin_by_state(loss)] = True
     tied[plan.policy.pairs[plan.occupation > _NOTHING * plan.occupation.sum()]] = True
     if not mdp.average or end_components(mdp.restricted(tied)).count == 1:

@@ -5,20 +5,18 @@ so the solution is finished, and can be checked, like any other.
 """
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from pyomo.core.base.constraint import ConstraintData
 
-from lpmdp.base.arrays import Floats, largest
+from lpmdp.base.arrays import Floats, Ints, largest
+from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.dp.evaluation import FINE_ACCURACY, Evaluator
-from lpmdp.lp.compiling import Matrices
 from lpmdp.lp.crossover import crossover
-from lpmdp.lp.engine import RawSolution
+from lpmdp.lp.engine import RawSolution, with_valid_signs
 from lpmdp.lp.formulation import Formulation
-from lpmdp.lp.full_lp import with_valid_signs
-from lpmdp.lp.highs import Run
+from lpmdp.lp.matrices import Matrices, Run
 from lpmdp.lp.optimiser import flagged_if_not_stationary
 from lpmdp.mdp.answer import Method, Optimum
 from lpmdp.mdp.check import Check
@@ -35,24 +33,27 @@ def row_name(formulation: Formulation, constraint: ConstraintData) -> str | None
     return str(constraint.index()) if parent is model.limit else constraint.name
 
 
+def columns_of_x(formulation: Formulation, matrices: Matrices) -> Ints:
+    x = matrices.positions(formulation.x)
+    if x.min() < 0 or np.any(matrices.lower[x]) or np.any(np.isfinite(matrices.upper[x]) | matrices.integer[x]):
+        raise InputError("x has been fixed, bounded or made integer. Write that as a Constraint, as x[s, a] == 0.")
+    return x
+
+
 class UserLP:
     def __init__(self, formulation: Formulation, matrices: Matrices, run: Run) -> None:
         self._formulation, self.matrices, self.run = formulation, matrices, run
-        self._x, self._y = matrices.positions(formulation.x), matrices.positions(formulation.y)
-        x = self._x
-        if x.min() < 0 or np.any(matrices.lower[x]) or np.any(np.isfinite(matrices.upper[x]) | matrices.integer[x]):
-            raise InputError("x has been fixed, bounded or made integer. Write that as a Constraint, as x[s, a] == 0.")
-        self._own = ~np.isin(np.arange(len(run.x)), np.append(x, self._y))
+        self._x, self._y = columns_of_x(formulation, matrices), matrices.positions(formulation.y)
+        self._own = ~np.isin(np.arange(len(run.x)), np.append(self._x, self._y))
         names = (row_name(formulation, constraint) for constraint in matrices.constraints)
         self._names = {at: name for at, name in enumerate(names) if name is not None}
 
     def variables(self) -> dict[str, float]:
-        return {self.matrices.variables[at].name: float(self.run.x[at]) for at in np.flatnonzero(self._own)}
+        return {self.matrices.variables[at].name: float(self.run.x[at]) for at in np.flatnonzero(self._own).tolist()}
 
-    def duals(self) -> dict[str, float]:
-        """The change in the cost rate per unit rise of each row's bound."""
-        mdp = self._formulation.mdp
-        return {name: float(mdp.to_rate * self.run.duals[at]) + 0.0 for at, name in self._names.items()}
+    def duals(self, factor: float) -> dict[str, float]:
+        """That many times the change in what is minimised, per unit rise of each row's bound."""
+        return {name: float(factor * self.run.duals[at]) + 0.0 for at, name in self._names.items()}
 
     @cached_property
     def optimum(self) -> Optimum:
@@ -65,7 +66,7 @@ class UserLP:
         )
         passage = np.where(self._y >= 0, self.run.x[self._y], 0.0) if len(self._y) else None
         raw = RawSolution(np.flatnonzero(occupation > 0), occupation[occupation > 0], multipliers, passage=passage)
-        evaluator = Evaluator(mdp, FINE_ACCURACY)
+        evaluator = Evaluator(mdp, FINE_ACCURACY, list(rows.values()))
         return flagged_if_not_stationary(evaluator, crossover(evaluator, list(rows.values()), raw, Method.LP))
 
     @cached_property
@@ -80,7 +81,7 @@ class UserLP:
         """Every row holds, and no continuous variable of the user's could move with a gain."""
         matrices, point, duals = self.matrices, self.point, self.run.duals
         matrix, totals = matrices.matrix, matrices.matrix @ point
-        sizes = abs(matrix) @ (np.abs(point) + 1e-3 * largest(point))
+        sizes = abs(matrix) @ np.abs(point) + 1e-3 * self._least_terms()
         miss = np.maximum(matrices.row_lower - totals, totals - matrices.row_upper) / np.where(sizes > 0, sizes, 1)
         if miss.max() > _TIGHT:
             return Check(
@@ -89,10 +90,18 @@ class UserLP:
         reduced = matrices.cost - matrix.T @ duals
         noise = _TIGHT * (np.abs(matrices.cost) + abs(matrix).T @ np.abs(duals))
         gains = ((reduced > noise) & (point > matrices.lower)) | ((reduced < -noise) & (point < matrices.upper))
-        if np.any(gains := gains & self._own & ~matrices.integer):
+        if np.any(gains := gains & self._own):
             return Check(False, f"the variable {matrices.variables[int(gains.argmax())].name} could move with a gain")
         also = ", and no continuous variable of yours could move with a gain" if self._own.any() else ""
         return Check(True, f"every row of the model holds{also}")
+
+    def _least_terms(self) -> Floats:
+        """A size for a row whose terms are all next to 0. A big M must not make it large."""
+        sizes = abs(self.matrices.matrix)
+        sizes.eliminate_zeros()
+        sizes.data = 1 / sizes.data
+        inverse = sizes.max(axis=1).toarray()
+        return largest(self.point[self._x]) / np.where(inverse > 0, inverse, 1.0)
 
     def _rows(self) -> dict[int, Row]:
         """By position in the matrix. Of an indexed constraint, which may have thousands, the tight rows alone."""

@@ -3,15 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, StrEnum
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from lpmdp.base.arrays import Floats, Ints, constant, inner, pick
+from lpmdp.base.caching import cached_property
 from lpmdp.mdp.horizon import opening_states
 from lpmdp.mdp.limits import Row, lagrangian_offset, measure_names, measure_row
 from lpmdp.mdp.model import MDP, Values
+
+HIGHS, SCIPY = "highs", "scipy.linprog"
+"""The usual solver, and the one with which `verify` works figures out again."""
 
 
 class Method(StrEnum):
@@ -36,8 +39,8 @@ class Stop(Enum):
     STILL_RANDOMISED = "The time limit came before any policy that does not mix was found. This one mixes."
     NOT_PROVED_EXACTLY = "The time limit came before the exact proof was complete."
     NOT_STATIONARY = (
-        "The linear program's cost needs a policy that changes with time: the stationary policy drawn from it misses "
-        "that cost or a limit. The program's cost is given as a bound."
+        "The linear program's cost needs a policy that changes with time. It is given as a bound, beside the best "
+        "stationary policy that was found."
     )
 
 
@@ -99,6 +102,10 @@ class EvaluatedPolicy:
     def total(self, amounts: Floats) -> float:
         return inner(pick(amounts, self.policy.pairs), self.occupation)
 
+    def gross(self, amounts: Floats) -> float:
+        """The total of the amounts' sizes."""
+        return inner(np.abs(pick(amounts, self.policy.pairs)), self.occupation)
+
     def shown(self, row: Row) -> float:
         """The row's total, in the user's units."""
         return row.shown(self.total(row.amounts))
@@ -107,7 +114,7 @@ class EvaluatedPolicy:
         return self.shown(measure_row(self.mdp, measure))
 
     def excess(self, row: Row) -> float:
-        return row.excess(self.total(row.amounts), float(self.occupation.sum()))
+        return row.excess(self.total(row.amounts), self.gross(row.amounts))
 
     @property
     def cost(self) -> float:
@@ -125,7 +132,10 @@ class EvaluatedPolicy:
     @property
     def state_values(self) -> Floats:
         """In the user's sign: the present cost from each state, or relative values under the average criterion."""
-        return self.mdp.sign * (self.values.relative + (0.0 if self.mdp.average else self.values.level)) + 0.0
+        mdp, level, relative = self.mdp, self.values.level, self.values.relative
+        if mdp.average:
+            level = 0.0 if isinstance(level, np.ndarray) else -relative[mdp.start.argmax()]
+        return mdp.sign * (level + relative) + 0.0
 
     @cached_property
     def labelled_values(self) -> dict[str, float]:

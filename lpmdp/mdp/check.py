@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 from lpmdp.base.outline import Json, Section
 
 TOLERANCE = 1e-9
-"""The error that a check allows, as a share of the largest value, or of a limit's bound."""
+"""The error that a check allows, as a share of the figure that it is about."""
+CANCELLING = 1e-4
+"""Where amounts of both signs add up to less than this share of their sizes, that share stands for the figure."""
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,13 @@ from lpmdp.mdp.labels import Columns, Labels
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.size import check_size
 
+# However small a period is, going through it takes as long as this many entries do.
+_LEAST_PERIOD = 1000
+
 
 def unrolled(mdp: MDP, periods: int, terminal: Floats) -> MDP:
     """One copy of a per-period MDP for each period, each leading to the next. The last pays `terminal` and ends."""
-    check_size(mdp.kernel.nonzeros * periods)
+    check_size(max(mdp.kernel.nonzeros, _LEAST_PERIOD) * periods)
     states, pairs, factor = mdp.state_count, mdp.pair_count, mdp.objective.factor
     # The last period's rows lead back to itself, but the process stops there.
     order = np.arange(periods)

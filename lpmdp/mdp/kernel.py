@@ -6,13 +6,14 @@ for a sparse matrix.
 
 import os
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, cached_property
+from functools import cache
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from lpmdp.base.arrays import Floats, Ints
+from lpmdp.base.caching import cached_property
 
 # Under this many nonzeros, handing half of a product to another thread costs more than it saves.
 _WORTH_TWO_THREADS = 400_000
@@ -26,6 +27,10 @@ class Kernel(Protocol):
     @property
     def work(self) -> int:
         """About how many multiplications one product takes."""
+
+    @property
+    def terms(self) -> int:
+        """The most roundings that one entry of P·v goes through."""
 
     def expect(self, values: Floats) -> Floats:
         """P·v, in a new array: each pair's expected value of the next state."""
@@ -54,6 +59,10 @@ class SparseKernel:
     @property
     def work(self) -> int:
         return self.nonzeros
+
+    @cached_property
+    def terms(self) -> int:
+        return int(np.diff(self._matrix.indptr).max())
 
     def expect(self, values: Floats) -> Floats:
         if self.nonzeros < _WORTH_TWO_THREADS or not _has_second_core():

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from lpmdp.base.arrays import Floats, Ints
+from lpmdp.base.caching import cached_property
 
 # Neighbouring parts are merged into blocks of up to this many states, a size at which dense products run fastest.
 _BLOCK = 40
@@ -22,13 +23,17 @@ class KroneckerKernel:
         self._blocks, self._landing = _merged(parts), landing
         self._shape = [len(block) for block in self._blocks]
 
-    @functools.cached_property
+    @cached_property
     def nonzeros(self) -> int:
         return len(self._landing) * math.prod(int(np.count_nonzero(block, axis=1).max()) for block in self._blocks)
 
     @property
     def work(self) -> int:
         return 3 * len(self._landing) + math.prod(self._shape) * sum(self._shape) // 10
+
+    @property
+    def terms(self) -> int:
+        return sum(self._shape) + math.prod(self._shape).bit_length()
 
     def expect(self, values: Floats) -> Floats:
         return _product([block.T for block in self._blocks], values).take(self._landing)

@@ -1,9 +1,10 @@
 """Names of states and actions, built only when they are asked for."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
+from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.base.words import figure, quoted, suggestion
 

@@ -12,6 +12,7 @@ from lpmdp.base.arrays import Bools, Floats
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Json
 from lpmdp.base.words import figure, quoted, suggestion
+from lpmdp.mdp.check import CANCELLING
 from lpmdp.mdp.model import MDP
 from lpmdp.tables.headers import Header, column_name
 from lpmdp.tables.numbers import read_number
@@ -174,13 +175,18 @@ class Row:
         return self.upper if abs(self.upper - total) <= abs(self.lower - total) else self.lower
 
     def scale(self, occupation: float) -> float:
-        """The size against which a miss is judged: the bound's, or if that is 0, a small part of the most possible."""
+        """A size for a solver to divide the row by: the bound's, or if that is 0, a small part of the most possible."""
         size = max((abs(bound) for bound in (self.lower, self.upper) if math.isfinite(bound)), default=0.0)
         return size or 1e-3 * occupation * float(np.abs(self.amounts).max()) or 1.0
 
-    def excess(self, total: float, occupation: float) -> float:
-        """How far the total lies outside the bounds, as a share of `scale`; negative if it lies inside."""
-        return max(total - self.upper, self.lower - total) / self.scale(occupation)
+    def excess(self, total: float, gross: float = 0.0) -> float:
+        """How far the total lies outside the bounds, as a share of the nearer one; negative if it lies inside.
+
+        `gross` is the total of the amounts' sizes, which matters where they cancel.
+        """
+        miss = max(total - self.upper, self.lower - total)
+        size = max(abs(self.nearest_bound(total)), CANCELLING * gross)
+        return miss / size if 0 < size < math.inf else miss and math.copysign(math.inf, miss)
 
 
 def measure_names(mdp: MDP) -> list[str]:

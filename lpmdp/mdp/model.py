@@ -13,13 +13,14 @@ the `sojourn_time`. One code then serves both, and the differences between state
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lpmdp.base.arrays import Bools, Floats, Ints, compact, inner, pick
+from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.base.words import counted, quoted
 from lpmdp.mdp.kernel import Kernel
@@ -251,6 +252,10 @@ class MDP:
     def bellman(self, cost: Floats, values: Values) -> Floats:
         """The Bellman operator: (T v)(s) = min over a of Q(s, a), less the level."""
         return self.min_by_state(self.q_values(cost, values))
+
+    def state_values(self, values: Values) -> Floats:
+        """What the values say of each state: its present cost, or its gain."""
+        return np.broadcast_to(values.level, self.state_count) if self.average else values.level + values.relative
 
     def reduced_costs(self, cost: Floats, values: Values) -> Floats:
         """Q(s, a) − v(s): what each pair loses against these values."""

@@ -1,13 +1,16 @@
 """Which states can reach which: the graph facts that the average criterion depends on."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from lpmdp.base.arrays import Bools, Ints
+from lpmdp.base.arrays import Bools, Floats, Ints, constant
+from lpmdp.mdp.kernel import SparseKernel
 from lpmdp.mdp.model import MDP
+from lpmdp.mdp.objective import Objective
 from lpmdp.mdp.size import check_size
 
 
@@ -25,6 +28,13 @@ def reachable(chain: sparse.csr_array, sources: Bools) -> Bools:
     return np.isfinite(distance)
 
 
+def closure(step: Callable[[Floats], Floats], sources: Bools) -> Bools:
+    """`reachable`, for a kernel that is not written out. `step` is one of its products."""
+    while (wider := sources | (step(sources.astype(float)) > 0)).sum() > sources.sum():
+        sources = wider
+    return sources
+
+
 @dataclass(frozen=True)
 class EndComponents:
     """The largest sets of states that some policy can stay in, and move all through, for ever."""
@@ -37,6 +47,11 @@ class EndComponents:
     @property
     def count(self) -> int:
         return int(self.component.max()) + 1
+
+    @property
+    def groups(self) -> Ints:
+        """The same numbers, and after them one for each state outside the sets."""
+        return np.where(self.component >= 0, self.component, self.count + np.cumsum(self.component < 0) - 1)
 
 
 def end_components(mdp: MDP) -> EndComponents:
@@ -57,6 +72,29 @@ def end_components(mdp: MDP) -> EndComponents:
     numbered = np.full(mdp.state_count, -1)
     numbered[inside] = np.unique(component[inside], return_inverse=True)[1]
     return EndComponents(numbered, stays)
+
+
+def choice_of_ending(mdp: MDP, ends: EndComponents, gains: Floats) -> MDP:
+    """The MDP on `ends.groups` in which an end component may be left, or may end the process at the cost of its gain.
+
+    Every policy of it ends, and its optimal values are the optimal gains.
+    """
+    group, leaving, own = ends.groups, np.flatnonzero(~ends.stays), np.arange(ends.count)
+    size, moves = int(group.max()) + 1, mdp.kernel.matrix()[leaving]
+    moves = sparse.csr_array((moves.data, group[moves.indices], moves.indptr), shape=(len(leaving), size))
+    state = np.concatenate([own, group[mdp.state_of(leaving)]])
+    order = np.argsort(state, kind="stable")
+    return replace(
+        mdp,
+        first_pair=np.searchsorted(state[order], np.arange(size + 1)),
+        cost=np.append(gains, np.zeros(len(leaving)))[order],
+        kernel=SparseKernel(sparse.vstack([sparse.eye_array(ends.count, size, format="csr"), moves])[order]),
+        stop_probability=(order < ends.count).astype(float),
+        duration=constant(1, len(order)),
+        measures={},
+        start=np.bincount(group, mdp.start),
+        objective=Objective(discount_factor=0.5),  # any that is not the average: only `stop_probability` is read
+    )
 
 
 def steer_towards(mdp: MDP, goal: Bools, pairs: Ints) -> Ints:

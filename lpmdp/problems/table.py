@@ -1,11 +1,12 @@
 """Any MDP: from a table of transitions and a table of costs, or as the user has built it."""
 
 from collections.abc import Mapping
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Literal, Self
 
 from pydantic import InstanceOf
 
+from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.mdp.build.from_tables import Tables
 from lpmdp.mdp.build.pairs import build_mdp

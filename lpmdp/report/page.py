@@ -31,7 +31,7 @@ def _templates() -> Environment:
 def page(result: Result) -> str:
     from lpmdp.report.plots import as_svg
 
-    figures = [(chart.title, as_svg(chart)) for chart in result._charts()]
+    figures = [(chart.title, as_svg(chart, f"figure{at}")) for at, chart in enumerate(result._charts())]
     return _templates().get_template("page.html").render(outline=result._outline(), figures=figures, most=_PAGE_ROWS)
 
 

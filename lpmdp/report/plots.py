@@ -1,15 +1,13 @@
 """Charts as Matplotlib figures."""
 
-import io
+from lpmdp.report.canvas import svg_of, write_png  # first, since it loads Matplotlib safely
+
+# isort: split
 import textwrap
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
-from typing import IO
 
-import matplotlib
 import numpy as np
 from matplotlib import font_manager
 from matplotlib.artist import Artist
@@ -60,36 +58,32 @@ def chosen_chart(result: Result, name: str | None = None) -> Chart:
     return charts[name or next(iter(charts))]
 
 
-def save_chart(chart: Chart, target: Path | IO[bytes], form: str) -> None:
-    with _settings(form):
-        figure = Figure(figsize=_SIZE, layout="constrained")
-        draw(chart, figure.add_subplot())
-        figure.savefig(target, format=form, dpi=160, metadata={"Date": None} if form == "svg" else None)
+def save_chart(chart: Chart, path: Path, form: str) -> None:
+    if form == "svg":
+        path.write_text(svg_of(_figure(chart), "figure"), encoding="utf-8")
+        return
+    with path.open("wb") as file:
+        write_png(_figure(chart), file)
 
 
-def as_svg(chart: Chart) -> str:
-    """For a page: without the prologue, and with identifiers that no other chart of the page shares."""
-    buffer = io.BytesIO()
-    with matplotlib.rc_context({"svg.hashsalt": chart.name}):
-        save_chart(chart, buffer, "svg")
-    svg = buffer.getvalue().decode()
+def as_svg(chart: Chart, name: str) -> str:
+    """For a page: without the prologue."""
+    svg = svg_of(_figure(chart), name)
     opening = svg[svg.index("<svg") : svg.index("<metadata>")]
     return (opening + svg[svg.index("</metadata>") + len("</metadata>") :]).replace('<g id="', '<g class="')
 
 
-@contextmanager
-def _settings(form: str) -> Iterator[None]:
-    with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
-        if form == "svg":  # its text stays text, for the viewer's own fonts to draw
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-        yield
+def _figure(chart: Chart) -> Figure:
+    figure = Figure(figsize=_SIZE, layout="constrained")
+    draw(chart, figure.add_subplot())
+    return figure
 
 
 @cache
 def _font() -> Json:
     installed = {font.name for font in font_manager.fontManager.ttflist}
     families = ["DejaVu Sans", *(name for name in _WIDE_FONTS if name in installed), "sans-serif"]
-    return {"fontfamily": families, "parse_math": False}
+    return {"fontfamily": families, "parse_math": False, "usetex": False}
 
 
 def _literal(text: str) -> str:

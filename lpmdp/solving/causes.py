@@ -4,7 +4,6 @@ import numpy as np
 
 from lpmdp.base.arrays import compact, largest
 from lpmdp.base.words import listed, quoted
-from lpmdp.checks.certificate import value_scale
 from lpmdp.mdp.answer import Optimum
 from lpmdp.mdp.check import TOLERANCE
 
@@ -27,10 +26,13 @@ def likely_cause(optimum: Optimum) -> str:
             f"The bound of {listed(faint)} allows so little that rounding can hide it. Loosen it, or forbid the "
             "actions that risk it with a rule."
         )
-    spread = max(largest(values.relative) for values in (plan.values, optimum.lagrangian_values))
-    if np.finfo(float).eps * spread > 0.01 * TOLERANCE * value_scale(optimum) * float(compact(mdp.sojourn_time).mean()):
+    values = np.abs(mdp.state_values(plan.values))
+    spread = max(largest(each.relative) for each in (plan.values, optimum.lagrangian_values))
+    if np.finfo(float).eps * spread > 0.01 * TOLERANCE * values.max() * float(compact(mdp.sojourn_time).mean()):
         return (
             "Some states take so long to leave that rounding swamps the values. Discount more steeply, or set the "
             "tiniest probabilities to 0."
         )
+    if largest(mdp.cost) * float(plan.occupation.sum()) > abs(plan.cost) / TOLERANCE:
+        return "Some costs are so large that rounding hides the rest. Lower them, or forbid those actions with a rule."
     return ""

@@ -7,14 +7,13 @@ import numpy as np
 
 from lpmdp.base.errors import SolverError
 from lpmdp.base.words import figure, listed, quoted
-from lpmdp.checks.certificate import certify_infeasible
 from lpmdp.lp.engine import FarkasRay, OutOfTime
 from lpmdp.lp.optimiser import Optimiser
-from lpmdp.mdp.answer import FarkasCertificate, Method
+from lpmdp.mdp.answer import Method
 from lpmdp.mdp.limits import Limit, Row
 from lpmdp.problems.common.protocols import Calendar
 from lpmdp.solving.context import Context
-from lpmdp.solving.results.infeasible import Infeasible
+from lpmdp.solving.results.infeasible import Infeasible, Refutation
 
 _MOST_SENTENCES = 3
 
@@ -54,16 +53,16 @@ class _Trials:
         return [row if k in kept else row.between() for k, row in enumerate(self._optimiser.rows)]
 
 
-def explain(context: Context, optimiser: Optimiser | None = None, proof: FarkasCertificate | None = None) -> Infeasible:
+def explain(context: Context, optimiser: Optimiser | None = None, proof: Refutation | None = None) -> Infeasible:
     """With no `proof`, it was a kind's own search that found nothing."""
     limits, problem, trials = context.limits, context.problem, _Trials(context, optimiser)
     if not limits:
         raise SolverError("The search found no schedule with a finite cost. Check the sizes of the model's figures.")
     conflict, checks, method = list(range(len(limits))), {}, Method.SEARCH
-    if isinstance(proof, FarkasCertificate):
-        conflict, method = np.flatnonzero(proof.multipliers).tolist(), proof.method
-        checks["certificate"] = certify_infeasible(proof)
-        if not checks["certificate"].passed:
+    if proof:
+        conflict, method = np.flatnonzero(proof.farkas.multipliers).tolist(), proof.farkas.method
+        checks["certificate"] = proof.check
+        if not proof.check.passed:
             raise SolverError("The limits are too near the edge of the possible to decide. Loosen one a little.")
     nearest: dict[int, float | None] = {}
     kept: dict[int, int] = {}
@@ -76,6 +75,8 @@ def explain(context: Context, optimiser: Optimiser | None = None, proof: FarkasC
                 if nearest.get(k) is None:
                     nearest[k], kept[k] = trials.nearest(k, [other for other in among if other != k]), len(among) - 1
         decisions, cures = problem.remedy(context) if isinstance(problem, Calendar) else ({}, [])
+    except SolverError:
+        decisions, cures = {}, ["Rounding hid the nearest bounds."]
     except OutOfTime:
         decisions, cures = {}, ["The time limit came before the nearest bounds were all found."]
     lines = [_conflict([limits[k] for k in conflict], searched=proof is None)]
@@ -86,7 +87,7 @@ def explain(context: Context, optimiser: Optimiser | None = None, proof: FarkasC
     ]
     by_name = {limits[k].label: value for k, value in nearest.items()}
     return Infeasible(
-        context, [*lines, *cures], [limits[k].label for k in conflict], by_name, method, checks, decisions
+        context, [*lines, *cures], [limits[k].label for k in conflict], by_name, method, checks, decisions, proof
     )
 
 

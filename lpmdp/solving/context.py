@@ -1,21 +1,20 @@
 """The context of a solve: a problem, with the limits and rules of its file and of the caller.
 
-Its last methods are the way from a kind to the linear program. They import `lp` when they are called, so that a saved
-result can be verified with no solver loaded.
+Its last methods are the way from a kind to the linear program.
 """
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lpmdp.base.arrays import Floats
+from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Json, Section, Table, versions_section
 from lpmdp.base.version import versions
-from lpmdp.mdp.answer import FarkasCertificate, Method, Optimum
+from lpmdp.lp.optimiser import Optimiser
+from lpmdp.mdp.answer import HIGHS, FarkasCertificate, Method, Optimum
 from lpmdp.mdp.equations import LinearRows
 from lpmdp.mdp.limits import Limit, Row, measure_row
 from lpmdp.mdp.model import MDP
@@ -24,9 +23,6 @@ from lpmdp.problems.common.protocols import Calendar, ChoiceValues, Goal
 from lpmdp.problems.loading.kinds import Model, as_problem
 from lpmdp.problems.loading.settings import as_data, flattened
 from lpmdp.problems.problem import Problem
-
-if TYPE_CHECKING:
-    from lpmdp.lp.optimiser import Optimiser
 
 Constraints = Iterable[Limit | Rule | str]
 
@@ -38,6 +34,7 @@ class Context:
     goal: Goal | None = None
     only: Sequence[Limit] | None = None
     """The limits to heed, in place of all."""
+    solver: str = HIGHS
 
     @classmethod
     def of(cls, model: Model, constraints: Constraints = ()) -> "Context":
@@ -93,15 +90,13 @@ class Context:
         read = dict.fromkeys(line for sheet in origin.all_sheets().values() for line in sheet.account_lines())
         return [Section("Inputs", list(read), table if inputs else None, detail=True), versions_section()]
 
-    def optimiser(self, built: MDP, method: Method = Method.AUTO) -> "Optimiser":
+    def optimiser(self, built: MDP, method: Method = Method.AUTO) -> Optimiser:
         """For an MDP as the kind built it."""
-        from lpmdp.lp.optimiser import Optimiser
-
         mdp = apply_rules(built, self.rules)
         if self.goal:
             row = measure_row(mdp, self.goal.measure)
             mdp = replace(mdp, cost=self.goal.direction * np.sign(row.factor) * row.amounts)
-        return Optimiser(mdp, self.rows(mdp), method)
+        return Optimiser(mdp, self.rows(mdp), method, self.solver)
 
     def trial(self, mdp: MDP, limits: Sequence[Limit] | None = None) -> Optimum | FarkasCertificate:
         within = self if limits is None else replace(self, only=limits)

@@ -1,22 +1,29 @@
 """The dual linear program, open to the user's own Pyomo rows and variables."""
 
+import itertools
 import time
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pyomo.core as pyomo
 from pyomo.core.expr import ExpressionBase as Expression
 
 from lpmdp.base import clock
-from lpmdp.base.errors import InfeasibleError, SolverError
+from lpmdp.base.errors import InfeasibleError, LpmdpError, SolverError
+from lpmdp.base.outline import Json
 from lpmdp.base.words import listed
-from lpmdp.lp.compiling import Matrices, compiled
+from lpmdp.checks.certificate import certify_cost
+from lpmdp.dp.evaluation import evaluate_policy
+from lpmdp.dp.policy_iteration import Oracle
+from lpmdp.lp.compiling import compiled
 from lpmdp.lp.formulation import dual_lp, rate
-from lpmdp.lp.full_lp import set_policy_basis
-from lpmdp.lp.highs import Highs, Run
+from lpmdp.lp.integer_search import STEPS, IntegerSearch, WholeNumbers, fixed, with_steps_counted
+from lpmdp.lp.matrices import Matrices, Run
 from lpmdp.lp.optimiser import Optimiser
 from lpmdp.lp.ranging import price_ranges
-from lpmdp.lp.user_lp import UserLP, row_name
+from lpmdp.lp.scaling import Scaling
+from lpmdp.lp.user_lp import UserLP, columns_of_x, row_name
 from lpmdp.mdp.answer import Method, Status, Stop
 from lpmdp.mdp.check import Check
 from lpmdp.mdp.limits import Row, measure_row
@@ -85,50 +92,81 @@ class Program:
 
     def solve(self, *, time_limit: float | None = None, cross_check: bool = True) -> Solution:
         """Solve the model as it now stands. Its variables then hold their values."""
-        began, formulation = time.perf_counter(), self._formulation
-        try:
-            matrices = compiled(self.model)
-        except InfeasibleError as error:
-            raise Infeasible(self._context, [str(error)], []).as_error() from None
-        with clock.limited_to(time_limit):
-            highs, search = Highs(matrices), None
-            if matrices.integer.any():
-                search = self._feasible(highs.solve(), matrices)
-                whole = np.round(search.x)
-                lower, upper = (np.where(matrices.integer, whole, ends) for ends in (matrices.lower, matrices.upper))
-                highs = Highs(replace(matrices, lower=lower, upper=upper, integer=np.zeros_like(matrices.integer)))
+        with with_steps_counted(self.model):
+            return self._solved(time_limit, cross_check)
+
+    def _solved(self, time_limit: float | None, cross_check: bool) -> Solution:
+        began, formulation, matrices = time.perf_counter(), self._formulation, self._compiled()
+        scaling = Scaling.of(
+            formulation, Optimiser(self._mdp).free_plan, matrices.cost[columns_of_x(formulation, matrices)]
+        )
+        integers, search = list(itertools.compress(matrices.variables, matrices.integer)), None
+        if integers:
+            with clock.limited_to(time_limit):
+                search = IntegerSearch(formulation, integers, scaling).best()
+            if search.values is None:
+                nothing = Run(
+                    Status.INFEASIBLE if search.finished else Status.STOPPED, np.zeros(0), np.zeros(0), np.inf
+                )
+                raise self._failure(nothing, matrices, Method.MILP)
+            with fixed(integers, search.values):
+                matrices = self._compiled()
         with clock.limited_to(None if search else time_limit):
-            set_policy_basis(highs, matrices, formulation, Optimiser(self._mdp).free.pairs)
-            run = self._feasible(highs.solve(), matrices, needs_duals=True)
+            run = scaling.linear_run(matrices)
+        if run.status is not Status.OPTIMAL:
+            raise self._failure(run, matrices, Method.LP)
         for variable, value in zip(matrices.variables, run.x.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
-        return Solution(accepted(self._findings(UserLP(formulation, matrices, run), search, cross_check, began)))
+        with fixed(integers, [variable.value for variable in integers]):
+            solved = UserLP(formulation, matrices, run)
+            variables = solved.variables() | {
+                variable.name: variable.value + 0.0 for variable in integers if not variable.name.startswith(STEPS)
+            }
+            return Solution(accepted(self._findings(solved, variables, search, cross_check, began)))
 
-    def _feasible(self, run: Run, matrices: Matrices, needs_duals: bool = False) -> Run:
-        if run.status is Status.INFEASIBLE:
-            involved = np.flatnonzero(run.duals) if len(run.duals) else range(len(matrices.constraints))
-            names = [name for at in involved if (name := row_name(self._formulation, matrices.constraints[at]))]
-            says = f"No policy meets these rows of the model together: {listed(names)}."
-            raise Infeasible(self._context, [says], names, _method=Method.LP if needs_duals else Method.MILP).as_error()
-        if not len(run.x) or (needs_duals and run.status is Status.STOPPED):
-            raise SolverError("The time limit came before any solution was found. Allow more time.")
-        return run
+    def _compiled(self) -> Matrices:
+        try:
+            return compiled(self.model)
+        except InfeasibleError as error:
+            raise Infeasible(self._context, [str(error)], []).as_error() from None
 
-    def _findings(self, solved: UserLP, search: Run | None, cross_check: bool, began: float) -> Findings:
-        optimum, sign, offset = solved.optimum, self._mdp.sign, solved.matrices.offset
+    def _failure(self, run: Run, matrices: Matrices, method: Method) -> LpmdpError:
+        if run.status is not Status.INFEASIBLE:
+            return SolverError("The time limit came before any solution was found. Allow more time.")
+        involved = np.flatnonzero(run.duals).tolist() if len(run.duals) else range(len(matrices.constraints))
+        names = [name for at in involved if (name := row_name(self._formulation, matrices.constraints[at]))]
+        says = f"No policy meets these rows of the model together: {listed(names)}."
+        return Infeasible(self._context, [says], names, _method=method).as_error()
+
+    def _findings(
+        self, solved: UserLP, variables: dict[str, float], search: WholeNumbers | None, cross_check: bool, began: float
+    ) -> Findings:
+        mdp, optimum, offset = self._mdp, solved.optimum, solved.matrices.offset
         checks = standard_checks(optimum, time.perf_counter() - began, cross_check) | {"own_model": solved.check()}
         if search:
-            done = search.status is Status.OPTIMAL
-            says = "HiGHS's branch and bound found no better whole numbers; the other checks take these as given"
-            checks["integer_search"] = Check(done, says if done else "it was stopped by the time limit")
-            optimum = replace(optimum, method=Method.MILP, stopped=optimum.stopped if done else Stop.TIME_LIMIT)
-        record = {
-            "objective": sign * (float(solved.matrices.cost @ solved.point) + offset),
-            "bound": sign * ((search or solved.run).bound + offset),
-            "variables": solved.variables(),
-            "duals": {} if search else solved.duals(),
+            says = (
+                "HiGHS's branch and bound found no better whole numbers, which no certificate proves; the other "
+                "checks take these as given"
+            )
+            checks["integer_search"] = Check(
+                search.finished, says if search.finished else "it was stopped by the time limit"
+            )
+            optimum = replace(
+                optimum, method=Method.MILP, stopped=optimum.stopped if search.finished else Stop.TIME_LIMIT
+            )
+        if not (is_cost := optimum.plan.mdp is mdp):
+            optimum = replace(optimum, plan=evaluate_policy(mdp, optimum.plan.policy))
+            checks["policy_cost"] = certify_cost(optimum.plan, Oracle())
+        sense = int(next(self.model.component_data_objects(pyomo.Objective, active=True)).sense)
+        record: Json = {
+            "objective": sense * (float(solved.matrices.cost @ solved.point) + offset),
+            "sense": sense,
+            "objective_holds_cost": is_cost,
+            "bound": sense * (search.bound if search else solved.run.bound + offset),
+            "variables": variables,
+            "duals": {} if search else solved.duals(mdp.to_rate if is_cost else sense),
         }
         # A range that left out some row or variable of the user's would be too wide or too narrow.
-        whole = not record["variables"] and not optimum.stopped and len(optimum.rows) == len(solved.duals())
+        whole = is_cost and not variables and not optimum.stopped and len(optimum.rows) == len(record["duals"])
         post_optimality = PostOptimality(ranges=partial(price_ranges, optimum) if whole else None)
         return Findings(self._context, optimum, self._choice, checks, post_optimality, own_model=record)

@@ -10,6 +10,7 @@ from lpmdp.base.words import figure, quoted, suggestion
 from lpmdp.checks.certificate import certify
 from lpmdp.checks.cross_check import cross_check
 from lpmdp.dp.evaluation import evaluate_policy
+from lpmdp.dp.policy_iteration import Oracle
 from lpmdp.lp.optimiser import Optimiser
 from lpmdp.lp.ranging import price_ranges
 from lpmdp.mdp.answer import Method, Optimum, Stop
@@ -20,8 +21,9 @@ from lpmdp.problems.loading.kinds import Model
 from lpmdp.solving.causes import likely_cause
 from lpmdp.solving.conflict import explain
 from lpmdp.solving.context import Constraints, Context
+from lpmdp.solving.proving import proven
 from lpmdp.solving.results.findings import Findings, PostOptimality
-from lpmdp.solving.results.infeasible import Infeasible
+from lpmdp.solving.results.infeasible import Infeasible, Refutation
 from lpmdp.solving.results.solution import Solution
 from lpmdp.solving.uncertainty import uncertainty
 
@@ -99,8 +101,10 @@ def solved(context: Context, options: Options) -> Findings:
     optimiser = context.optimiser(problem.build(choice.values), options.method)
 
     # Optimise: the dual linear program; then, if asked, without randomising, or in fractions.
-    if not isinstance(optimum := optimiser.solve(), Optimum):
-        raise explain(context, optimiser, optimum).as_error()
+    optimum, certificate = proven(optimiser)
+    solve_seconds = time.perf_counter() - began
+    if not isinstance(optimum, Optimum):
+        raise explain(context, optimiser, Refutation(optimum, certificate, choice.values)).as_error()
     if problem.searches and clock.out_of_time():
         optimum = replace(optimum, stopped=Stop.TIME_LIMIT)
     found = Findings(context, optimum, choice)
@@ -110,7 +114,8 @@ def solved(context: Context, options: Options) -> Findings:
         found = _exact(found)
 
     # Check: the certificate, value iteration, and the search's own scan.
-    checks = standard_checks(found.optimum, time.perf_counter() - began, options.cross_check) | found.checks
+    known = certificate if found.plan is optimum.plan and found.optimum.method is optimum.method else None
+    checks = standard_checks(found.optimum, solve_seconds, options.cross_check, known) | found.checks
     if choice.check:
         checks["search"] = _confirmed(choice.check, choice, found.optimum)
 
@@ -158,9 +163,11 @@ def _exact(found: Findings) -> Findings:
     return replace(found, optimum=optimum, checks={"exact": proof.check}, exact=proof.figures)
 
 
-def standard_checks(optimum: Optimum, seconds: float, with_cross_check: bool) -> dict[str, Check]:
+def standard_checks(
+    optimum: Optimum, seconds: float, with_cross_check: bool, certificate: Check | None = None
+) -> dict[str, Check]:
     optimal = optimum.method is not Method.MILP
-    checks = {"certificate": certify(optimum, optimal=optimal)}
+    checks = {"certificate": certificate or certify(optimum, Oracle(), optimal=optimal)}
     if with_cross_check and not (optimum.stopped and optimal):
         checks["value_iteration"] = cross_check(optimum, seconds, optimal=optimal)
     return checks
@@ -179,13 +186,13 @@ def _post_optimality(found: Findings, optimiser: Optimiser, options: Options) ->
     priced = not optimum.stopped and optimum.method is not Method.MILP
     return PostOptimality(
         ranges=partial(price_ranges, optimum) if priced and not problem.searches else None,
-        free_cost_rate=partial(_free_cost_rate, context, optimiser) if optimum.rows and not optimum.stopped else None,
+        free_cost_rate=partial(free_cost_rate, context, optimiser) if optimum.rows and not optimum.stopped else None,
         decisions=partial(problem.follow_up, optimum, context) if priced and isinstance(problem, FollowUp) else None,
         uncertainty=partial(uncertainty, partial(solved, options=replace(options, exact=False, cross_check=False))),
     )
 
 
-def _free_cost_rate(context: Context, optimiser: Optimiser) -> float | None:
+def free_cost_rate(context: Context, optimiser: Optimiser) -> float | None:
     if not context.problem.searches:
         return optimiser.free_plan.cost_rate
     free = replace(context, only=[]).optimum()

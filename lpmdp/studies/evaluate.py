@@ -1,15 +1,16 @@
 """What a given policy costs, what it loses against the best, and where a change would gain most."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InfeasibleError
 from lpmdp.base.outline import Chart, Json, Outline, Section, Table
 from lpmdp.base.words import figure, listed, percent, quoted
 from lpmdp.checks.certificate import certify_cost
 from lpmdp.dp.evaluation import evaluate_policy
+from lpmdp.dp.policy_iteration import Oracle
 from lpmdp.mdp.answer import EvaluatedPolicy, Policy
 from lpmdp.mdp.check import TOLERANCE, Check, checks_section
 from lpmdp.problems.loading.kinds import Model
@@ -130,7 +131,7 @@ class Evaluation(PolicyResult):
 
     @cached_property
     def _checks(self) -> dict[str, Check]:
-        return {"certificate": certify_cost(self._given.plan)}
+        return {"certificate": certify_cost(self._given.plan, Oracle())}
 
     def _content(self) -> Json:
         plan = self._given.plan

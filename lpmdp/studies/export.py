@@ -2,7 +2,6 @@
 
 import os
 import re
-from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +9,7 @@ import tomli_w
 from pyomo.core.base.component import ComponentData
 from pyomo.opt import guess_format
 
-from lpmdp.base.disk import make_folder, writing
+from lpmdp.base.disk import writing, writing_new
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Table
 from lpmdp.base.words import quoted
@@ -22,7 +21,7 @@ from lpmdp.problems.loading.kinds import Model
 from lpmdp.problems.table import Given
 from lpmdp.solving.context import Constraints, Context
 from lpmdp.solving.program import proposed
-from lpmdp.tables.writing import write_csv, write_workbook
+from lpmdp.tables.writing import SHEET_ROWS, write_csv, write_workbook
 
 _LONGEST_NAME = 200
 _ONE_DISCOUNT = (
@@ -68,16 +67,19 @@ def export(model: Model, file: str | os.PathLike[str], constraints: Constraints 
         return [path]
 
     context.rows(mdp)  # refuses a limit on an unknown measure
-    tables = _tables(_one_period(context, mdp))
+    single = _one_period(context, mdp)
+    if form and single.kernel.nonzeros > SHEET_ROWS and (rows := _transition_count(single)) > SHEET_ROWS:
+        raise InputError(
+            f"{path}: it has {rows:,} transitions, and a sheet's limit is {SHEET_ROWS:,} rows. Export it to a folder."
+        )
+    tables = _tables(single)
     if form:
         text = _model_file(context, mdp, {table.title: f"{path.name}#{table.title}" for table in tables})
         with writing(path, inputs) as draft:
             write_workbook([*tables, Table("model", {"a model file for these sheets": text.splitlines()})], draft)
         return [path]
-    make_folder(path)
     files = [path / "model.toml", *(path / f"{table.title}.csv" for table in tables)]
-    with ExitStack() as drafts:
-        model_file, *sheets = (drafts.enter_context(writing(file, inputs)) for file in files)
+    with writing_new(files) as (model_file, *sheets):
         model_file.write_text(_model_file(context, mdp, {file.stem: file.name for file in files[1:]}), encoding="utf-8")
         for table, sheet in zip(tables, sheets, strict=True):
             write_csv(table, sheet)
@@ -117,6 +119,11 @@ def _one_period(context: Context, mdp: MDP) -> MDP:
             "an MDP object with a horizon has no single period left to write. Build it without the horizon."
         )
     return apply_rules(context.problem.changed({"objective": {"criterion": "average"}}).build(), context.rules)
+
+
+def _transition_count(mdp: MDP) -> int:
+    """A structured kernel knows only a bound, and may be too large to write out to count."""
+    return mdp.kernel.matrix().nnz if mdp.kernel.nonzeros <= 20 * SHEET_ROWS else mdp.kernel.nonzeros
 
 
 def _tables(mdp: MDP) -> list[Table]:

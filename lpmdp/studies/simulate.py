@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from numbers import Integral
 
 import numpy as np
 from scipy import special
 
 from lpmdp.base.arrays import Floats, largest
+from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Table
 from lpmdp.base.words import counted, figure, percent
@@ -22,7 +22,7 @@ from lpmdp.solving.solve import Options, solved
 from lpmdp.tables.sources import Source
 
 _PERCENTILES = (1, 5, 25, 50, 75, 95, 99)
-_STANDARD_ERRORS, _ENOUGH_TO_JUDGE = 4, 1000
+_STANDARD_ERRORS, _ENOUGH_TO_JUDGE, _MOST_RUNS = 4, 1000, 20_000_000
 
 
 def simulate(
@@ -59,6 +59,8 @@ def simulate(
     """
     if not isinstance(seed, Integral) or seed < 0 or not (runs is None or (isinstance(runs, Integral) and runs >= 2)):
         raise InputError("the seed must be a whole number from 0, and runs a whole number from 2.")
+    if runs and runs > _MOST_RUNS:
+        raise InputError(f"runs is {runs:,}, and the limit is {_MOST_RUNS:,}. Ask for fewer.")
     context = Context.of(model, constraints)
     if policy is None:
         best = solved(context, Options())

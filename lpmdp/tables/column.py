@@ -6,12 +6,12 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lpmdp.base.arrays import Bools, Floats, Ints
+from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError, OptionNeeded
 from lpmdp.base.words import quoted, row_numbers, suggestion
 from lpmdp.tables import numbers

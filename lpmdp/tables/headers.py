@@ -3,7 +3,8 @@
 import re
 import unicodedata
 from dataclasses import dataclass
-from functools import cached_property
+
+from lpmdp.base.caching import cached_property
 
 _BRACKETED = re.compile(r"(.+?)\s*[(\[{]([^()\[\]{}]*)[)\]}][\s:*]*")
 _SIGNED = re.compile(r"(.*\w)[\s_,]*([%$€£¥₩])")

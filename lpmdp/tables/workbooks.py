@@ -4,6 +4,7 @@ Calamine reads an error, and a formula with no saved value, as an empty cell, an
 those cells are rewritten as text first. An `.xls` file cannot be rewritten so, and goes to xlrd, which keeps errors.
 """
 
+import functools
 import io
 import re
 import zipfile
@@ -19,6 +20,9 @@ Pages = Iterator[tuple[str, Sequence[Sequence[object]]]]
 _XLSX_FORMULA = re.compile(
     rb"<((?:\w+:)?)c((?: [^<>]*)?)>\s*<\1f(?: [^<>]*)?(?:/>|>[^<]*</\1f>)\s*(?:<\1v ?/>|<\1v>([^<]*)</\1v>)?\s*</\1c>"
 )
+_XLSX_EMPTY = re.compile(rb'<(?:\w+:)?c r="[A-Z]+\d+"[^<>]*/>')
+_XLSX_FAR = re.compile(rb'<(?:\w+:)?c r="([A-Z]{2,3})(\d+)"')
+_MOST_CELLS = 60_000_000
 _XLSX_ERROR = re.compile(rb'(<(?:\w+:)?c [^<>]*)t="e"')
 _ODS_FORMULA = re.compile(rb"<table:table-cell(?= )((?:[^>\"]|\"[^\"]*\")*?)(/?>)")
 
@@ -30,6 +34,8 @@ def is_workbook(archive: zipfile.ZipFile) -> bool:
 def workbook_grids(data: bytes, name: str) -> list[Grid]:
     try:
         pages = list(_old_pages(data) if data.startswith(OLD_WORKBOOK) else _pages(data))
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
     except Exception as error:  # the libraries raise many types for a damaged file
         cure = "If it has a password, take that off. Save it again as .xlsx."
         raise InputError(f"{name}: cannot be read as a workbook ({error}). {cure}") from None
@@ -54,12 +60,26 @@ def _with_faults_as_text(data: bytes) -> io.BytesIO:
         for name in source.namelist():
             part = source.read(name)
             if name.startswith("xl/worksheets/"):
-                part = _xlsx_marked(part, never_calculated)
+                part = _xlsx_marked(_XLSX_EMPTY.sub(b"", part), never_calculated)
+                _check_extent(part)
             elif name == "content.xml" and (b"table:formula=" in part or b'"error"' in part):
                 part = _ODS_FORMULA.sub(_ods_marked, part)
             target.writestr(name, part)
     copy.seek(0)
     return copy
+
+
+def _check_extent(page: bytes) -> None:
+    """Calamine takes memory for the whole rectangle, so one stray cell in a far corner could take it all."""
+    far = max(_XLSX_FAR.findall(page), key=lambda cell: (len(cell[0]), cell[0]), default=None)
+    last = re.findall(rb'c r="[A-Z]+(\d+)"', page[max(page.rfind(b'c r="'), 0) :][:40])
+    if far and last:
+        columns = functools.reduce(lambda number, letter: 26 * number + letter - 64, far[0], 0)
+        if columns * int(last[0]) > _MOST_CELLS:
+            raise InputError(
+                f"a sheet reaches the cell {b''.join(far).decode()} and row {int(last[0]):,}, past the limit of "
+                f"{_MOST_CELLS:,} cells. Clear what lies outside the table."
+            )
 
 
 def _xlsx_marked(page: bytes, never_calculated: bool) -> bytes:

@@ -9,7 +9,7 @@ from pathlib import Path
 from lpmdp.base.outline import Table
 from lpmdp.tables.grid import FORMULA_START
 
-_SHEET_ROWS, _WIDEST = 1_048_575, 70
+SHEET_ROWS, _WIDEST = 1_048_575, 70
 _ILLEGAL_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
@@ -51,7 +51,7 @@ def write_workbook(tables: Sequence[Table], path: Path) -> None:
     book = Workbook(write_only=True)
     for table in tables:
         rows = table.rows()
-        for first in range(0, max(len(rows), 1), _SHEET_ROWS):
+        for first in range(0, max(len(rows), 1), SHEET_ROWS):
             sheet = book.create_sheet(re.sub(r"[\\/*?:\[\]]", " ", table.title)[:28])
             sheet.freeze_panes = "A2"
             for at, (header, column) in enumerate(zip(table.headers, table.columns.values(), strict=True), 1):
@@ -61,6 +61,6 @@ def write_workbook(tables: Sequence[Table], path: Path) -> None:
                 )
                 sheet.column_dimensions[get_column_letter(at)].width = min(max([len(header), *lengths]), _WIDEST) + 3
             sheet.append([cell(sheet, header, bold=True) for header in table.headers])
-            for row in rows[first : first + _SHEET_ROWS]:
+            for row in rows[first : first + SHEET_ROWS]:
                 sheet.append([cell(sheet, value) for value in row])
     book.save(path)

@@ -1,19 +1,26 @@
 """Each check fails when it should."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
 import lpmdp
-from lpmdp.checks.certificate import certify, certify_cost, certify_infeasible, dual_bound
+from lpmdp.checks import certificate
+from lpmdp.checks.bounds import dual_bound
 from lpmdp.checks.cross_check import cross_check
 from lpmdp.dp.evaluation import evaluate_policy
+from lpmdp.dp.policy_iteration import Oracle
 from lpmdp.lp.optimiser import Optimiser
 from lpmdp.mdp.answer import Policy
 from lpmdp.mdp.model import Values
-from lpmdp.mdp.norm_weights import norm_weights
 from tests.support import Dense, run, solved
+
+certify, certify_cost, certify_infeasible = (
+    partial(check, oracle=Oracle())
+    for check in (certificate.certify, certificate.certify_cost, certificate.certify_infeasible)
+)
 
 
 @pytest.fixture(scope="module", params=[{}, {"objective.criterion": "average"}], ids=["discounted", "average"])
@@ -46,7 +53,7 @@ def test_the_gains_of_a_poor_policy_still_give_a_true_bound():
     """To stay costs 10 or 11 a period, but to go to and fro costs 5.5."""
     mdp = lpmdp.MDP.from_arrays([[10, 0], [11, 11]], np.eye(2)[[[0, 1], [1, 0]]], criterion="average")
     staying = evaluate_policy(mdp, Policy.of(np.array([0, 2])))
-    assert dual_bound(mdp, mdp.cost, [], np.zeros(0), staying.values, norm_weights(mdp)).least <= 5.5
+    assert dual_bound(mdp, mdp.cost, [], np.zeros(0), staying.values, Oracle())[0] <= 5.5
 
 
 def test_a_worse_policy_rightly_costed(free):
@@ -88,6 +95,8 @@ def test_a_failed_check_is_exit_4(monkeypatch):
         return with_plan(optimum, values=Values(optimum.plan.values.level * 0.92, optimum.plan.values.relative))
 
     monkeypatch.setattr(Optimiser, "solve", spoilt)
+    assert "1466.88242" in run("solve", "forklift").stdout  # fractions step in
+    monkeypatch.setattr(certificate, "_FRACTION_STATES", 0)
     assert "failed a check" in run("solve", "forklift", status=4).stderr
 
 

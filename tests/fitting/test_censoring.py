@@ -51,6 +51,7 @@ def inspected(count, seed=0):
 
 
 def test_windows_agree_with_surpyval():
+    pytest.importorskip("surpyval")
     from surpyval import Weibull
 
     rows = inspected(400)

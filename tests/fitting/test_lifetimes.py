@@ -67,6 +67,7 @@ def test_aic_picks_the_true_distribution(form):
 
 @pytest.mark.parametrize("count", [300, 12_000])
 def test_weibull_agrees_with_relife(count):
+    pytest.importorskip("relife")
     from relife.lifetime_models import Weibull
 
     rows = simulated("weibull", count)

@@ -40,6 +40,7 @@ def simulated(factor, kijima, units, seed=0):
 
 @pytest.mark.parametrize(("kijima", "name"), [(1, "i"), (2, "ii")])
 def test_known_parameters_and_surpyval(kijima, name):
+    pytest.importorskip("surpyval")
     from surpyval.recurrent import GeneralizedRenewal
 
     rows = simulated(0.6, kijima, 150)

@@ -27,5 +27,7 @@ def test_a_later_way_gives_the_same_answer(method, option, value, monkeypatch):
 
 def test_when_every_way_fails_there_is_no_answer(monkeypatch):
     fail_unless(monkeypatch, "presolve", None)
+    assert solved("forklift", {}, [lpmdp.Budget(600)]).cost_rate == approx(1746.86271)  # in fractions
+    monkeypatch.setattr("lpmdp.checks.certificate._FRACTION_STATES", 0)
     with pytest.raises(lpmdp.SolverError, match="HiGHS could not solve"):
         solved("forklift", {}, [lpmdp.Budget(600)])

@@ -64,6 +64,7 @@ def test_a_trifling_saving_is_noted():
 
 @pytest.mark.parametrize("rate", [0, 0.04])
 def test_age_replacement_agrees_with_relife(rate):
+    pytest.importorskip("relife")
     from relife.lifetime_models import Weibull
     from relife.policies import AgeReplacementPolicy
 

@@ -35,6 +35,7 @@ def test_several_closed_classes_against_brute_force(seed):
 
 @pytest.mark.parametrize(("states", "factor"), [(30, 0.9), (400, 0.99), (3000, 0.95)])
 def test_values_agree_with_quantecon(states, factor):
+    pytest.importorskip("quantecon")
     from quantecon.markov import DiscreteDP
 
     random, pairs = np.random.default_rng(states), 3 * states

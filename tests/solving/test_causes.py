@@ -8,6 +8,12 @@ from scipy import stats
 import lpmdp
 
 
+@pytest.fixture
+def without_fractions(monkeypatch):
+    """As for a model that is too large for them."""
+    return lambda: monkeypatch.setattr("lpmdp.checks.certificate._FRACTION_STATES", 0)
+
+
 def rarely_failing(**objective):
     """Keep or replace, over 30 levels. The last is a failure, which only a long jump reaches from a low one."""
     level, steps = np.arange(30), np.arange(12)
@@ -25,7 +31,11 @@ def test_a_limit_on_a_rare_event_against_fractions(bound):
     assert lpmdp.solve(mdp, limits, method="decomposition").cost_rate == approx(exact.cost_rate, rel=1e-8)
 
 
-def test_a_bound_lost_in_rounding_is_named():
+def test_a_bound_lost_in_rounding_is_named(without_fractions):
+    assert lpmdp.solve(rarely_failing(criterion="average"), ["failures<=1e-18"]).measures["failures"] == approx(
+        1e-18, rel=1e-8, abs=0
+    )
+    without_fractions()
     with pytest.raises(lpmdp.SolverError, match=r'"failures" allows so little.*forbid'):
         lpmdp.solve(rarely_failing(criterion="average"), ["failures<=1e-18"])
     assert lpmdp.solve(rarely_failing(criterion="average"), [lpmdp.Forbid("0", range(18, 30))]).measures == {
@@ -33,8 +43,10 @@ def test_a_bound_lost_in_rounding_is_named():
     }
 
 
-def test_a_chain_that_hardly_mixes_is_named():
+def test_a_chain_that_hardly_mixes_is_named(without_fractions):
     chain = np.kron(np.eye(2), [[0.3, 0.7], [0.6, 0.4]]) * (1 - 1e-13) + 1e-13 / 4
     mdp = lpmdp.MDP.from_pairs(np.arange(4), [1, 2, 7, 9], chain, criterion="average")
+    assert lpmdp.solve(mdp).cost_rate == approx((6 * (1 + 7) + 7 * (2 + 9)) / 26)
+    without_fractions()
     with pytest.raises(lpmdp.SolverError, match="take so long to leave"):
         lpmdp.solve(mdp)

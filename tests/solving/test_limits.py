@@ -125,7 +125,7 @@ def test_an_optimum_that_no_stationary_policy_reaches_is_a_bound():
     mdp = lpmdp.MDP.from_arrays(cost, chances, measures={"usage": usage}, criterion="average")
     solution = lpmdp.solve(mdp, ["usage<=0.5"])
     assert (solution.status, solution.bound) == ("stopped", approx(0.5))
-    assert 'breaks "usage"' in solution.warnings[0]
+    assert solution.measures["usage"] <= 0.5 and solution.cost_rate == approx(1)
     assert "may break a limit" in lpmdp.verify(mdp, solution).not_proved[0]
     unmixed = lpmdp.solve(mdp, ["usage<=0.5"], deterministic=True)
     assert (unmixed.status, unmixed.cost_rate, unmixed.deterministic["extra_cost_rate"]) == ("optimal", 1, approx(0.5))

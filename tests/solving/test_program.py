@@ -1,3 +1,4 @@
+import numpy as np
 import pyomo.environ as pyomo
 import pytest
 from pytest import approx
@@ -68,3 +69,63 @@ def test_pyomos_own_solver_takes_the_model():
     model = lpmdp.formulate("forklift", [lpmdp.Budget(600)]).model
     pyomo.SolverFactory("highs").solve(model)
     assert 0.05 * pyomo.value(model.cost) == approx(1746.86271, rel=1e-6)
+
+
+@pytest.mark.parametrize("big", [1e2, 1e4, 1e9, 1e15, 1e25])
+@pytest.mark.parametrize("switch_off", [False, True])
+@pytest.mark.parametrize(("price", "objective"), [(1000, 30337.648), (2000, 30638.730)])
+def test_a_big_m(big, switch_off, price, objective):
+    program = lpmdp.formulate("forklift")
+    model = program.model
+    model.z = pyomo.Var(domain=pyomo.Binary)
+    hired = 1 - model.z if switch_off else model.z
+    model.crew = pyomo.Constraint(expr=program.rate("downtime") <= 0.0048 + big * hired)
+    model.cost.expr = model.cost.expr + price * hired
+    solution = program.solve()
+    assert solution.present_value == solution.own_model["objective"] == approx(objective, abs=1e-3)
+    assert solution.cost_rate == approx(1466.88242 if price == 1000 else 1531.93648)
+    assert pyomo.value(hired) == (price == 1000) and not model.z.fixed
+
+
+@pytest.mark.parametrize("big", [1e3, 1e12])
+def test_a_big_m_on_a_variable_with_no_bound(big):
+    program = lpmdp.formulate("forklift")
+    model = program.model
+    model.z, model.loan = pyomo.Var(domain=pyomo.Binary), pyomo.Var(domain=pyomo.NonNegativeReals)
+    model.money = pyomo.Constraint(expr=program.rate("spend") <= 600 + model.loan)
+    model.opened = pyomo.Constraint(expr=model.loan <= big * model.z)
+    model.cost.expr = model.cost.expr + 500 * model.z + model.loan
+    assert program.solve().own_model["objective"] == approx(29337.648 + 500 + 63.91454, abs=1e-2)
+
+
+def with_grant(levels):
+    program = lpmdp.formulate("forklift")
+    model = program.model
+    model.levels = levels
+    model.grant = pyomo.Var(domain=model.levels)
+    model.money = pyomo.Constraint(expr=program.rate("spend") <= model.grant)
+    model.cost.expr = model.cost.expr + model.grant
+    return program
+
+
+@pytest.mark.parametrize(("steps", "grant"), [((0, 700, 350), 700), ((0.5, 700.5, 1), 664.5)])
+def test_a_stepped_domain(steps, grant):
+    program = with_grant(pyomo.Set(initialize=np.arange(steps[0], steps[1] + 1e-9, steps[2]).tolist()))
+    for _ in range(2):
+        assert program.solve().own_model["variables"] == {"grant": approx(grant)}
+
+
+def test_a_domain_with_uneven_gaps_is_refused():
+    with pytest.raises(lpmdp.InputError, match="domain of grant"):
+        with_grant(pyomo.Set(initialize=[0, 100, 700])).solve()
+
+
+def test_another_objective_stands_beside_the_policys_cost():
+    program = lpmdp.formulate("forklift")
+    program.model.cost.deactivate()
+    program.model.best = pyomo.Objective(expr=1 - program.rate("downtime"), sense=pyomo.maximize)
+    solution = program.solve()
+    assert solution.cost_rate == approx(lpmdp.evaluate("forklift", solution).cost_rate) and solution.cost_rate > 1467
+    most = lpmdp.frontier("forklift", "availability").corners[-1]["bound"]
+    assert solution.own_model["objective"] == approx(solution.measures["availability"]) == approx(most, abs=1e-9)
+    assert solution.bound is None and "best for your objective" in str(solution)

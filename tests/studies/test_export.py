@@ -69,5 +69,5 @@ def test_tables_solve_back_to_the_same_answer(name, settings, limits):
 def test_an_input_is_never_written_over():
     model = table_model("s,a,s,1", "s,a,1")
     before = {path: path.read_bytes() for path in Path().iterdir()}
-    assert "one of the inputs" in run("export", model, ".", status=2).stderr
+    assert "will not be written over" in run("export", model, ".", status=2).stderr
     assert {path: path.read_bytes() for path in Path().iterdir()} == before

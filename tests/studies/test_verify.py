@@ -94,8 +94,10 @@ def test_a_changed_model_is_named():
 
 def test_exact_and_without_a_solver():
     bundled("machine").save("result.json")
+    solved("forklift", {}, [lpmdp.Budget(600)]).save("limited.json")
     code = (
-        "import sys, lpmdp; print(lpmdp.verify('machine', 'result.json', exact=True).exact['cost_rate'], "
+        "import sys, lpmdp; lpmdp.verify('forklift', 'limited.json'); print(lpmdp.verify('machine', 'result.json', "
+        "exact=True).exact['cost_rate'], "
         "[name for name in sys.modules if name.startswith(('pyomo', 'highspy'))])"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "5000/3 []\n"
@@ -118,3 +120,25 @@ def test_files_of_every_format_still_open(result):
     assert lpmdp.verify(model, result).passed
     saved = json.loads(result.read_text(encoding="utf-8"))
     assert lpmdp.solve(model).cost_rate == pytest.approx(saved["cost_rate"], rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "path", [("constraints", 0, "range", 1), ("decisions", "periodic_cost_rate"), ("free_cost_rate",), ("bound",)]
+)
+def test_what_takes_a_further_solve_is_caught_even_with_a_fresh_seal(path):
+    from lpmdp.solving.results.saved import sealed
+
+    saved = solved("forklift", {}, [lpmdp.Budget(600)]).to_dict()
+    with pytest.raises(lpmdp.SolverError, match="do not follow from the model"):
+        lpmdp.verify("forklift", sealed(altered(saved, path)))
+
+
+def test_a_proof_of_infeasibility():
+    run("solve", "forklift", "--budget", 300, "--limit", "failures<=1", "--out", "result.json", status=3)
+    assert "no policy meets the limits" in run("verify", "forklift", "result.json").stdout
+    saved = run_json("solve", "forklift", "--budget", 300, "--limit", "failures<=1", status=3)
+    with pytest.raises(lpmdp.SolverError, match="conflict"):
+        lpmdp.verify("forklift", saved | {"conflict": ["failures"]})
+    saved["settings"]["constraints"][0]["max"] = saved["constraints"][0]["max"] = 500
+    with pytest.raises(lpmdp.SolverError, match="do not show"):
+        lpmdp.verify("forklift", saved)

@@ -5,13 +5,13 @@ A cost, a reward or a measure may also stand on each transition. Its expectation
 
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 from scipy import sparse
 
 from lpmdp.base.arrays import Floats, Ints
+from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.base.words import figure, quoted, suggestion
 from lpmdp.mdp.build.pairs import ROW_SUM_TOLERANCE, Pairs, build_mdp, first_pairs, stochastic

@@ -3,12 +3,12 @@
 R is the survival function, F = 1 − R, and H = −log R the cumulative hazard.
 """
 
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lpmdp.base.arrays import Floats
+from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
 
 if TYPE_CHECKING:

@@ -1,11 +1,11 @@
 """The `lifetime` key: a named distribution, or any frozen SciPy one."""
 
 import math
-from functools import cached_property
 from typing import Any, Literal, Self
 
 from pydantic import ModelWrapValidatorHandler, PrivateAttr, model_validator
 
+from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.base.keys import Keys, Positive, Real
 from lpmdp.problems.common.life import Life

@@ -105,3 +105,9 @@ class PolicyReader(Protocol):
 class Rational(Protocol):
     def exact_pairs(self) -> ExactPairs | None:
         """The figures as fractions, if they can be had without rounding."""
+
+
+@runtime_checkable
+class Audited(Protocol):
+    def audit(self, optimum: Optimum, context: SolveContext, saved: Decisions) -> Decisions:
+        """`follow_up`, with the saved outcome of any search checked and kept. Raises ValueError if it does not fit."""

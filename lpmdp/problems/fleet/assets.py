@@ -6,13 +6,13 @@ period is valued at its optimal value with no limits, so the plan does not run t
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 from scipy import sparse
 
 from lpmdp.base.arrays import Floats
+from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.base.units import singular
 from lpmdp.base.words import quoted
@@ -69,7 +69,9 @@ def member(fleet: FleetKeys, keys: AssetClass, read: dict[str, Problem]) -> Memb
 def _own_problem(fleet: FleetKeys, keys: AssetClass) -> Problem:
     settings = {"objective": fleet.objective.model_dump(exclude_none=True)}
     if isinstance(keys.model, str | Path):
-        path = find_model(keys.model, fleet._origin.folder if isinstance(keys.model, str) else Path())
+        path = find_model(
+            keys.model, fleet._origin.folder if isinstance(keys.model, str) else fleet._origin.working_folder
+        )
         problem = read_model(path, settings, within=fleet._origin)
     else:
         problem = as_problem(keys.model).changed(settings)

@@ -65,8 +65,8 @@ class Target(Keys):
 class FleetKeys(Problem):
     kind: Literal["fleet"] = "fleet"
     """The kind of model, whose page has its own keys."""
-    periods: Count
-    """How many the plan has."""
+    periods: Annotated[Count, Field(le=1000)]
+    """How many the plan has, up to 1,000."""
     budget: NonNegative | tuple[NonNegative, ...] | None = None
     """The most `spend` in each period: one number, or a list."""
     classes: Annotated[tuple[AssetClass, ...], Field(min_length=1)]

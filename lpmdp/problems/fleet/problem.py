@@ -1,10 +1,10 @@
 """Many assets, in several classes, under one budget a period."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from pathlib import Path
 from typing import Self
 
+from lpmdp.base.caching import cached_property
 from lpmdp.base.outline import Chart, Section
 from lpmdp.base.words import counted, quoted
 from lpmdp.mdp.answer import EvaluatedPolicy, Optimum

@@ -61,7 +61,7 @@ def _candidates(optimum: Optimum, context: SolveContext, planned: Floats) -> Ite
 
 def _keeps_first_period(optimum: Optimum, numbers: Floats) -> bool:
     rows = (row for row in optimum.rows if _in_first_period(row.limit))
-    return all(row.excess(inner(row.amounts[: len(numbers)], numbers), 1.0) <= 1e-12 for row in rows)
+    return all(row.excess(inner(row.amounts[: len(numbers)], numbers)) <= 1e-12 for row in rows)
 
 
 def _with_every_period(optimum: Optimum, context: SolveContext, count: int) -> Floats | None:
@@ -108,7 +108,9 @@ def _least_cost(mdp: MDP, optimum: Optimum, context: SolveContext) -> float | No
         loss = mdp.reduced_costs(
             lagrangian_cost(mdp.cost, optimum.rows, optimum.multipliers), optimum.lagrangian_values
         )
-        few = context.trial(mdp.restricted(loss <= np.partition(loss, count)[count]), limits)
+        near = loss <= np.partition(loss, count)[count]
+        near[mdp.argmin_by_state(loss)] = True
+        few = context.trial(mdp.restricted(near), limits)
         if isinstance(few, Optimum):
             rows = [limit.row(mdp) for limit in limits]
             values = policy_iteration(Evaluator(mdp), lagrangian_cost(mdp.cost, rows, few.multipliers)).values

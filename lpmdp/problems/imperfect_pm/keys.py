@@ -1,12 +1,12 @@
 """The keys of an `imperfect-pm` model."""
 
-from functools import cached_property
 from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from lpmdp.base.arrays import Floats
+from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.base.keys import Count, Keys, NonNegative, Positive
 from lpmdp.base.words import figure

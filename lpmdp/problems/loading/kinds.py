@@ -10,6 +10,7 @@ from pathlib import Path
 from lpmdp.base.bundled import bundled_models
 from lpmdp.base.disk import read_bytes
 from lpmdp.base.errors import InputError
+from lpmdp.base.keys import TOO_DEEP, check_depth
 from lpmdp.base.outline import Json
 from lpmdp.base.words import quoted, suggestion
 from lpmdp.mdp.model import MDP
@@ -58,7 +59,9 @@ def read_model(path: Path, settings: Mapping[str, object], within: Origin | None
     """A model that is a part of another shares what that has read."""
     text, _ = decode(read_bytes(path), path.name)
     try:
-        keys = with_settings(_parsed(text), settings)
+        check_depth(keys := with_settings(_parsed(text), settings))
+    except RecursionError:
+        raise InputError(f"{path.name}: {TOO_DEEP} Check its brackets.") from None
     except tomllib.TOMLDecodeError as error:
         cure = 'A model file has lines of key = value, with text in straight "quotes" and / in paths.'
         if re.search(r"\d,\d{3}\b", text):

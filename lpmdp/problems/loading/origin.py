@@ -31,13 +31,16 @@ class Origin:
     fitted: dict[str, "Fitted"] = field(default_factory=dict)
     parts: dict[str, "Origin"] = field(default_factory=dict)
     """Those of the models that this one is made of, by name."""
+    working_folder: Path = field(default_factory=Path.cwd)
+    """As it was when the problem was made: that of its paths, if it has no file."""
 
     @property
     def folder(self) -> Path:
-        return self.path.parent if self.path else Path()
+        return self.path.parent if self.path else self.working_folder
 
     def changed(self, settings: Mapping[str, object]) -> "Origin":
-        return Origin(with_settings(self.keys, settings), self.path, {**self.settings, **settings}, self.reads)
+        keys, every = with_settings(self.keys, settings), {**self.settings, **settings}
+        return Origin(keys, self.path, every, self.reads, working_folder=self.working_folder)
 
     def unread(self) -> "Origin":
         """Small enough to send to another process."""

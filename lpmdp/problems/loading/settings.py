@@ -7,6 +7,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from lpmdp.base.errors import InputError
+from lpmdp.base.keys import TOO_DEEP
 from lpmdp.base.outline import Json
 from lpmdp.base.result import strict
 from lpmdp.base.words import quoted
@@ -24,6 +25,8 @@ def read_value(text: str) -> Any:
     """A TOML value. Plain words are text, since a shell takes their quotes off."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
+    except RecursionError:
+        raise InputError(f"{text[:20]}…: {TOO_DEEP} Check its brackets.") from None
     except tomllib.TOMLDecodeError as error:
         if text.lstrip().startswith(("[", "{")):
             raise InputError(f"{text} is not a TOML list or table ({error}). Put text in quotes.") from None

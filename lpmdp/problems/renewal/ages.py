@@ -5,12 +5,12 @@ chance of ending, so it depends on neither the time unit nor a window. Its top e
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from lpmdp.base import clock
 from lpmdp.base.arrays import Floats
+from lpmdp.base.caching import cached_property
 from lpmdp.base.words import figure
 from lpmdp.dp.evaluation import Evaluator
 from lpmdp.dp.policy_iteration import policy_iteration

@@ -7,7 +7,7 @@ run the period as a unit of age 0.
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from pydantic import Field, model_validator
 from scipy import sparse
 
 from lpmdp.base.arrays import Floats, Ints
+from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.base.keys import Count, Keys, NonNegative, Real, Share
 from lpmdp.base.outline import Chart, Series

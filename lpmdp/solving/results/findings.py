@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from lpmdp.base.arrays import largest
+from lpmdp.base.caching import cached_property
 from lpmdp.base.outline import Json, Table
 from lpmdp.base.words import figure, listed, quoted
 from lpmdp.mdp.answer import EvaluatedPolicy, Method, Optimum, Status
@@ -49,8 +49,21 @@ class Findings:
         return Status.OPTIMAL if proven else Status.STOPPED
 
     @property
+    def minimises_cost(self) -> bool:
+        """False if the user has put an objective of their own in its place."""
+        return not self.own_model or self.own_model["objective_holds_cost"]
+
+    @property
+    def present_value(self) -> float | None:
+        """With any terms that the user has added to the cost."""
+        if self.own_model and self.minimises_cost and not self.plan.mdp.average:
+            return self.plan.mdp.sign * self.own_model["sense"] * self.own_model["objective"]
+        return self.plan.present_value
+
+    @property
     def bound(self) -> float | None:
-        if (self.context.problem.searches and self.optimum.stopped) or (self.own_model and self.own_model["variables"]):
+        own = self.own_model and (self.own_model["variables"] or not self.minimises_cost)
+        if own or (self.context.problem.searches and self.optimum.stopped):
             return None
         if self.optimum.method is Method.MILP and self.deterministic:
             return self.deterministic["bound"]
@@ -111,7 +124,7 @@ class Findings:
         mdp, row = self.plan.mdp, self.optimum.rows[k]
         if self.choice.slopes is not None:
             return self.choice.slopes[k] + 0.0
-        if self.optimum.stopped or self.optimum.method is Method.MILP:
+        if self.optimum.stopped or self.optimum.method is Method.MILP or not self.minimises_cost:
             return None
         to_rate = 1 if row.in_present_value else mdp.rate_factor
         return -mdp.sign * float(self.optimum.multipliers[k]) * to_rate / row.factor + 0.0

@@ -5,9 +5,20 @@ from dataclasses import dataclass, field
 
 from lpmdp.base.errors import InfeasibleError
 from lpmdp.base.outline import Json, Outline, Section, Table
-from lpmdp.mdp.answer import Method, Status
+from lpmdp.mdp.answer import FarkasCertificate, Method, Status
 from lpmdp.mdp.check import Check, as_dicts, checks_section
+from lpmdp.problems.common.protocols import ChoiceValues
 from lpmdp.solving.results.base import ModelResult
+from lpmdp.solving.results.saved import refutation_of
+
+
+@dataclass(frozen=True)
+class Refutation:
+    """The proof that the limits cannot be met, on the MDP that the kind builds from this choice."""
+
+    farkas: FarkasCertificate
+    check: Check
+    choice: ChoiceValues
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,6 +31,8 @@ class Infeasible(ModelResult):
     _method: Method = Method.LP
     _checks: Mapping[str, Check] = field(default_factory=dict)
     decisions: Mapping[str, object] = field(default_factory=dict)
+    _proof: Refutation | None = None
+
     status = Status.INFEASIBLE.value
 
     def __repr__(self) -> str:
@@ -45,6 +58,7 @@ class Infeasible(ModelResult):
             constraints=self._limits(),
             checks=as_dicts(self._checks),
             warnings=self._context.problem.doubts(),
+            proof=self._proof and refutation_of(self._proof.farkas, self._proof.choice),
         )
 
     def _outline(self) -> Outline:

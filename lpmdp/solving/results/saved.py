@@ -2,25 +2,29 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from lpmdp.base.arrays import Floats
 from lpmdp.base.outline import Json
-from lpmdp.mdp.answer import EvaluatedPolicy, Method, Optimum, Policy
+from lpmdp.mdp.answer import EvaluatedPolicy, FarkasCertificate, Method, Optimum, Policy
 from lpmdp.mdp.labels import label_text
 from lpmdp.mdp.limits import Row
 from lpmdp.mdp.model import MDP, Values
-from lpmdp.problems.common.protocols import Choice
+from lpmdp.problems.common.protocols import Choice, ChoiceValues
 
 Saved = Mapping[str, Any]
 """A result as its JSON holds it."""
 
-# Members that took a solver or a search to find, so that nothing short of solving again could confirm them.
+# Members that took a solver or a search to find. `verify` works most of them out again too.
 _UNPROVABLE = ("status", "method", "bound", "free_cost_rate", "uncertainty", "deterministic", "exact", "own_model")
 _ABOUT_THE_RUN = ("checks", "warnings", "versions")
+VALUES_SEAL = "values"
+"""A checksum that some results of this format lack."""
 
 
 def proof_of(optimum: Optimum, choice: Choice, further_decisions: Sequence[str]) -> Json:
@@ -37,29 +41,40 @@ def proof_of(optimum: Optimum, choice: Choice, further_decisions: Sequence[str])
     }
 
 
+def refutation_of(farkas: FarkasCertificate, choice: ChoiceValues) -> Json:
+    return {"choice": choice, "prices": farkas.multipliers, "priced_values": asdict(farkas.lagrangian_values)}
+
+
 def optimum_from(saved: Saved, mdp: MDP, rows: Sequence[Row]) -> Optimum:
     """Raises ValueError, naming the part, where the saved arrays do not fit this MDP."""
-    proof = saved["proof"]
+    proof, policy, dual = saved["proof"], _policy_from(saved["policy"], mdp), farkas_from(saved, mdp, rows)
+    occupation = _vector("occupation", proof["occupation"], len(policy.pairs))
+    plan = EvaluatedPolicy(mdp, policy, occupation, _values("policy_values", proof, mdp))
+    return Optimum(plan, rows, dual.multipliers, dual.lagrangian_values, dual.method)
 
-    def vector(name: str, given: Any, size: int) -> Floats:
-        numbers = np.array(given, dtype=float)
-        if numbers.shape != (size,) or not np.isfinite(numbers).all():
-            raise ValueError(f"{name} should hold {size} numbers")
-        return numbers
 
-    def values(name: str) -> Values:
-        level, size = proof[name]["level"], mdp.state_count
-        by_state = isinstance(level, list) and mdp.average
-        level = vector(name, level, size) if by_state else float(vector(name, [level], 1)[0])
-        return Values(level, vector(name, proof[name]["relative"], size))
-
-    policy = _policy_from(saved["policy"], mdp)
-    plan = EvaluatedPolicy(
-        mdp, policy, vector("occupation", proof["occupation"], len(policy.pairs)), values("policy_values")
+def farkas_from(saved: Saved, mdp: MDP, rows: Sequence[Row]) -> FarkasCertificate:
+    prices, values = (
+        _vector("prices", saved["proof"]["prices"], len(rows)),
+        _values("priced_values", saved["proof"], mdp),
     )
-    return Optimum(
-        plan, rows, vector("prices", proof["prices"], len(rows)), values("priced_values"), Method(saved["method"])
-    )
+    if not all(math.isfinite(row.active_bound(price)) for row, price in zip(rows, prices, strict=True)):
+        raise ValueError("prices: one has the sign of a bound that its limit does not have")
+    return FarkasCertificate(mdp, rows, prices, values, Method(saved["method"]))
+
+
+def _vector(name: str, given: object, size: int) -> Floats:
+    numbers = np.array(given, dtype=float)
+    if numbers.shape != (size,) or not np.isfinite(numbers).all():
+        raise ValueError(f"{name} should hold {size} numbers")
+    return numbers
+
+
+def _values(name: str, proof: Saved, mdp: MDP) -> Values:
+    level, size = proof[name]["level"], mdp.state_count
+    by_state = isinstance(level, list) and mdp.average
+    level = _vector(name, level, size) if by_state else float(_vector(name, [level], 1)[0])
+    return Values(level, _vector(name, proof[name]["relative"], size))
 
 
 def _policy_from(rows: Sequence[Saved], mdp: MDP) -> Policy:
@@ -87,7 +102,7 @@ def sealed(saved: Json) -> Json:
 
 
 def seal_of(saved: Saved) -> dict[str, str]:
-    """A checksum of each part that cannot be proved again. It shows an edit; it does not stop a forger."""
+    """A checksum of each part that the certificate does not cover. It shows an edit; it does not stop a forger."""
     parts = {name: saved.get(name) for name in (*_UNPROVABLE, *_ABOUT_THE_RUN)}
     parts["range"] = [limit["range"] for limit in saved["constraints"]]
     parts |= {name: saved["proof"][name] for name in ("choice", "slopes")}
@@ -96,4 +111,9 @@ def seal_of(saved: Saved) -> dict[str, str]:
     texts = {
         name: json.dumps(json.loads(json.dumps(part), parse_int=float), sort_keys=True) for name, part in parts.items()
     }
-    return {name: hashlib.sha256(text.encode()).hexdigest()[:12] for name, text in texts.items()}
+    seal = {name: hashlib.sha256(text.encode()).hexdigest()[:12] for name, text in texts.items()}
+    # The certificate takes these as hints and corrects them, so some edits would leave its proof standing.
+    hints = np.concatenate(
+        [saved["proof"][name]["relative"] for name in ("policy_values", "priced_values")], dtype=float
+    )
+    return seal | {VALUES_SEAL: hashlib.sha256(hints.astype("<f8").tobytes()).hexdigest()[:12]}

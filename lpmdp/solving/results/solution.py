@@ -1,8 +1,8 @@
 """The solution as a user meets it."""
 
-from functools import cached_property
 from typing import TYPE_CHECKING
 
+from lpmdp.base.caching import cached_property
 from lpmdp.base.outline import Chart, Json, Outline, Table
 from lpmdp.mdp.answer import Status
 from lpmdp.mdp.check import as_dicts
@@ -50,8 +50,8 @@ class Solution(ModelResult):
 
     @property
     def present_value(self) -> float | None:
-        """From the start. None under the average criterion."""
-        return self._found.plan.present_value
+        """From the start, with any terms that you added to a program's cost. None under the average criterion."""
+        return self._found.present_value
 
     @property
     def bound(self) -> float | None:

@@ -51,7 +51,7 @@ def tables(found: Findings) -> list[Table]:
     ]
     figures = {
         "cost_rate": (found.plan.cost_rate, units.cost_rate),
-        "present_value": (found.plan.present_value, units.currency),
+        "present_value": (found.present_value, units.currency),
     }
     figures |= {name: (value, "") for name, value in found.decisions.items() if isinstance(value, int | float)}
     every = [
@@ -93,6 +93,8 @@ def _noun(found: Findings) -> str:
 def _lead(found: Findings) -> list[str]:
     problem, mdp, units = found.context.problem, found.plan.mdp, found.context.problem.units
     subject = "The best policy within the limits" if found.optimum.rows else "The best policy"
+    if not found.minimises_cost:
+        subject = "The policy that is best for your objective"
     if found.status is not Status.OPTIMAL:
         subject = "This policy is not proven best. It"
     verb = "costs" if mdp.sign > 0 else "earns"
@@ -166,11 +168,11 @@ def _limit_table(found: Findings) -> Table:
 
 def _own_model(found: Findings) -> list[Section]:
     own = found.own_model
-    if not own or not own["variables"]:
+    if not own or (found.minimises_cost and not own["variables"]):
         return []
     lines = [f"objective: {figure(own['objective'], 9)}."]
     lines += [f"{name} = {figure(value)}" for name, value in list(own["variables"].items())[:6]]
-    return [Section("Your own variables", lines)]
+    return [Section("Your own objective and variables", lines)]
 
 
 def _uncertainty(found: Findings) -> list[Section]:

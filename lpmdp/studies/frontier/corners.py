@@ -12,12 +12,12 @@ from dataclasses import dataclass, replace
 from lpmdp.base import clock
 from lpmdp.base.arrays import Floats
 from lpmdp.base.errors import SolverError
-from lpmdp.checks.certificate import certify
 from lpmdp.dp.evaluation import evaluate_policy
 from lpmdp.lp.optimiser import Optimiser
 from lpmdp.mdp.answer import EvaluatedPolicy, Method, Optimum
 from lpmdp.mdp.limits import Row
 from lpmdp.mdp.model import MDP
+from lpmdp.solving.proving import proven
 
 # A bend of less than this share of the cost is rounding.
 _STRAIGHT = 1e-10
@@ -37,10 +37,10 @@ def corners(mdp: MDP, rows: Sequence[Row], amounts: Floats, free: EvaluatedPolic
         return Point(plan.total(amounts), plan.total(mdp.cost), plan)
 
     def best(cost: Floats) -> Point | None:
-        answer = Optimiser(replace(mdp, cost=cost), rows, Method.AUTO if rows else Method.DECOMPOSITION).solve()
+        answer, check = proven(Optimiser(replace(mdp, cost=cost), rows, Method.AUTO if rows else Method.DECOMPOSITION))
         if clock.out_of_time():
             return None
-        if not isinstance(answer, Optimum) or answer.stopped or not certify(answer).passed:
+        if not isinstance(answer, Optimum) or answer.stopped or not check.passed:
             raise SolverError("A point of the frontier failed its certificate. Solve at single bounds instead.")
         return point(evaluate_policy(mdp, answer.plan.policy))
 

@@ -4,11 +4,11 @@ import contextlib
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from lpmdp.base import clock
+from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InfeasibleError, InputError
 from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Table
 from lpmdp.base.words import counted, figure

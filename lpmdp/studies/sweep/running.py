@@ -127,9 +127,10 @@ class _Journal:
         self._path, self._folder = cache / "lpmdp" / f"sweep-{name}.jsonl", folder
         self.found: dict[str, Found] = {}
         with contextlib.suppress(OSError):
-            for line in self._path.read_text(encoding="utf-8").splitlines():
-                with contextlib.suppress(ValueError):  # the last line may have been cut short
-                    key, found = json.loads(line)
+            for line in self._path.read_bytes().splitlines():
+                seal, _, entry = line.partition(b" ")
+                if seal == _seal(entry):  # the last line may have been cut short, and any may be damaged
+                    key, found = json.loads(entry)
                     self.found[key] = Found(**found)
         self.earlier = set(self.found)
 
@@ -142,9 +143,14 @@ class _Journal:
         self.found[key := self.key(point)] = found
         with contextlib.suppress(OSError):  # with nowhere to write, the sweep still runs, and only cannot resume
             self._path.parent.mkdir(parents=True, exist_ok=True)
-            with self._path.open("a", encoding="utf-8") as file:
-                file.write(f"\n{json.dumps([key, asdict(found)])}")
+            entry = json.dumps([key, asdict(found)]).encode()
+            with self._path.open("ab") as file:
+                file.write(b"\n%s %s" % (_seal(entry), entry))
 
     def delete(self) -> None:
         with contextlib.suppress(OSError):
             self._path.unlink()
+
+
+def _seal(entry: bytes) -> bytes:
+    return hashlib.sha256(entry).hexdigest()[:16].encode()

@@ -2,18 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Table
 from lpmdp.base.words import counted, figure
 from lpmdp.problems.loading.kinds import Model
-from lpmdp.problems.loading.settings import as_data, value_at
+from lpmdp.problems.loading.settings import as_data, flattened, value_at
 from lpmdp.problems.problem import Problem
 from lpmdp.solving.context import Constraints, Context
 from lpmdp.solving.results.base import ModelResult
 from lpmdp.studies.sweep.lines import brackets, elasticities, narrowed
 from lpmdp.studies.sweep.running import Found, Runner
 from lpmdp.studies.sweep.values import Settings, Vary, is_number, points_of, values_by_key
+from lpmdp.tables.sources import paths_of
 
 _MOST_CURVES = 4
 
@@ -130,6 +132,16 @@ class Sweep(ModelResult):
     def _content(self) -> Json:
         names = ("base_cost_rate", "rows", "changes", "resumed", "warnings")
         return self._members(*names, vary=self._values, grid=self._grid)
+
+    def _inputs(self) -> list[Path]:
+        """A point may name a table of its own, and the points may all have been solved in other processes."""
+        origin = self._context.problem._origin
+        named = [
+            value
+            for each in (origin.keys, *({key: own} for key, values in self._values.items() for own in values))
+            for value in flattened(each).values()
+        ]
+        return super()._inputs() + [path for value in named for path in paths_of(value, origin.folder)]
 
     def _solved(self, key: str) -> list[Json]:
         return [row for row in self.rows if row["cost_rate"] is not None and row.get("varied", key) == key]

@@ -1,43 +1,45 @@
-"""Checking a saved result against its model, with no solver.
+"""Checking a saved result against its model, with neither Pyomo nor highspy.
 
 The model is built again with the saved settings. The saved occupation measure, values and prices must pass the
-certificate on it, and every figure that follows from them is worked out afresh and compared.
+certificate on it, and every figure that follows from them is worked out afresh and compared. Those that take a
+further linear program get it from SciPy.
 """
 
 import json
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from lpmdp.base.arrays import largest
 from lpmdp.base.disk import read_bytes
 from lpmdp.base.errors import InputError, SolverError
+from lpmdp.base.keys import TOO_DEEP, check_depth
 from lpmdp.base.outline import Json, Outline, Section, Table, versions_section
-from lpmdp.base.result import Result, strict
+from lpmdp.base.result import Result
 from lpmdp.base.version import RESULT_FORMAT
-from lpmdp.base.words import figure, listed
-from lpmdp.checks.certificate import certify, certify_cost, dual_bound, value_scale
-from lpmdp.dp.evaluation import FINE_ACCURACY, Evaluator
-from lpmdp.dp.policy_iteration import policy_iteration
-from lpmdp.mdp.answer import Method, Status
-from lpmdp.mdp.check import TOLERANCE, Check, as_dicts, checks_section
-from lpmdp.mdp.norm_weights import norm_weights
+from lpmdp.base.words import listed
+from lpmdp.checks.certificate import certify, certify_cost, certify_infeasible
+from lpmdp.dp.policy_iteration import Oracle
+from lpmdp.lp.optimiser import Optimiser
+from lpmdp.mdp.answer import SCIPY, FarkasCertificate, Method, Status
+from lpmdp.mdp.check import Check, as_dicts, checks_section
+from lpmdp.mdp.model import MDP
 from lpmdp.problems.common.protocols import Choice, Rational
 from lpmdp.problems.loading.kinds import Model, as_problem, load
 from lpmdp.problems.loading.settings import flattened
 from lpmdp.problems.problem import LimitKeys, Problem, RuleKeys
 from lpmdp.solving.context import Context
 from lpmdp.solving.results.findings import Findings
-from lpmdp.solving.results.saved import Saved, optimum_from, seal_of
+from lpmdp.solving.results.saved import VALUES_SEAL, Saved, farkas_from, optimum_from, seal_of
 from lpmdp.solving.results.solution import Solution
 from lpmdp.solving.results.summary import exact_lines
+from lpmdp.studies.verify.figures import differences, wrong_figures
 
 if TYPE_CHECKING:
     from lpmdp.checks.exact import Proof
 
-_DAMAGE = (AttributeError, IndexError, KeyError, TypeError, ValueError)
+_DAMAGE = (AttributeError, RecursionError, OverflowError, IndexError, KeyError, TypeError, ValueError)
 
 
 def verify(
@@ -92,9 +94,13 @@ def verify(
 def _read(result: object) -> tuple[Saved, Path | None]:
     source = Path(result) if isinstance(result, str | os.PathLike) else None
     name, cure = source or "the result", "Give a file that lpmdp solve saved with --out result.json."
+    data = read_bytes(source) if source else b""
     try:
-        saved = json.loads(read_bytes(source)) if source else result.to_dict() if isinstance(result, Result) else result
-    except (json.JSONDecodeError, UnicodeDecodeError) as error:
+        saved = json.loads(data) if source else result.to_dict() if isinstance(result, Result) else result
+        check_depth(saved.get("settings") if isinstance(saved, Mapping) else None)
+    except RecursionError:
+        raise InputError(f"{name}: {TOO_DEEP} {cure}") from None
+    except ValueError as error:
         raise InputError(f"{name}: this is not valid JSON ({error}). {cure}") from None
     if not isinstance(saved, Mapping) or "format" not in saved or not {"policy", "proof", "seal"} & saved.keys():
         raise InputError(f"{name}: this is not the result of a solve. {cure}")
@@ -102,9 +108,9 @@ def _read(result: object) -> tuple[Saved, Path | None]:
         raise InputError(
             f"{name}: its format is {saved['format']!r}, and this release reads {RESULT_FORMAT}. Upgrade lpmdp."
         )
-    if saved.get("status") == Status.INFEASIBLE and "proof" not in saved:
+    if saved.get("status") == Status.INFEASIBLE and not saved.get("proof"):
         raise InputError(
-            f"{name}: it holds no policy to verify, since its limits cannot be met. Solve again to confirm that."
+            f"{name}: it holds no policy, and no proof that its limits cannot be met. Solve again to confirm that."
         )
     if saved.get("own_model"):
         raise InputError(f"{name}: it depends on Pyomo rows of your own, which are not saved. Run your program again.")
@@ -125,22 +131,28 @@ def _checked(model: Model, saved: Saved, settings: Mapping[str, object]) -> tupl
         proof, asked = saved["proof"], saved["settings"]
         added = [LimitKeys(**keys).limit() for keys in asked["constraints"]]
         rules = [RuleKeys(**keys).rule() for keys in asked["rules"]]
-        context = Context(_problem(model, {**asked["set"], **settings}), [*added, *rules])
+        context = Context(_problem(model, {**asked["set"], **settings}), [*added, *rules], solver=SCIPY)
         if not context.problem.admits(proof["choice"]):
             raise ValueError("its continuous choices are not ones that the model allows")
         mdp = context.mdp(proof["choice"])
-        changes = list(_differences(flattened(saved["model"]), flattened(context.problem._origin.record()), "", 0.0))
+        changes = list(differences(flattened(saved["model"]), flattened(context.problem._origin.record()), "", 0.0))
         says = "the model has changed since: " + listed(change.removeprefix("keys.") for change in changes)
         checks["model"] = Check(not changes, says if changes else "its keys and tables are those that were solved")
 
+        if saved["status"] == Status.INFEASIBLE:
+            return checks | _refuted(saved, context, mdp), None
         optimum = optimum_from(saved, mdp, context.rows(mdp))
         claimed, linear = saved["status"] == Status.OPTIMAL, optimum.method is not Method.MILP
-        checks["certificate"] = certify(optimum, optimal=linear) if claimed else certify_cost(optimum.plan)
+        checks["certificate"] = (
+            certify(optimum, Oracle(), optimal=linear) if claimed else certify_cost(optimum.plan, Oracle())
+        )
         rebuilt = Findings(context, optimum, Choice(proof["choice"], slopes=proof["slopes"]), dict(checks))
-        wrong = listed(_wrong_figures(saved, rebuilt), most=6)
+        wrong = listed(wrong_figures(saved, rebuilt), most=6)
         says = "the cost, the policy, the values, the measures and the prices all follow from the model"
         checks["figures"] = Check(not wrong, f"these do not follow from the model: {wrong}" if wrong else says)
-        edited = [name for name, seal in seal_of(saved).items() if saved["seal"].get(name) != seal]
+        seals = seal_of(saved)
+        kept = {VALUES_SEAL: seals[VALUES_SEAL], **saved["seal"]}
+        edited = [name for name, seal in seals.items() if kept.get(name) != seal]
         says = "the parts that take a solver to find match their checksums"
         checks["seal"] = Check(not edited, f"these were edited after saving: {listed(edited)}" if edited else says)
     except _DAMAGE as error:
@@ -151,50 +163,23 @@ def _checked(model: Model, saved: Saved, settings: Mapping[str, object]) -> tupl
     return checks, rebuilt
 
 
-def _wrong_figures(saved: Saved, rebuilt: Findings) -> Iterator[str]:
-    plan, problem = rebuilt.plan, rebuilt.context.problem
-    own = {"kind": problem.kind, "name": problem.title, "time_unit": problem.time_unit, "currency": problem.currency}
-    rates = {"cost_rate": plan.cost_rate, "present_value": plan.present_value, "measures": plan.measures}
-    for name, fact in {**own, **rates, "long_run": rebuilt.long_run.figures}.items():
-        yield from _differences(saved[name], strict(fact), name)
-    if "tables" in saved:
-        yield from _differences(saved["tables"], rebuilt.context.record()["tables"], "tables")
-    yield from _differences(saved["values"], plan.labelled_values, "values", floor=largest(plan.state_values))
-    yield from _differences(saved["policy"], strict(rebuilt.policy.records()), "policy")
-    decisions = {
-        name: value for name, value in saved["decisions"].items() if name not in saved["proof"]["further_decisions"]
-    }
-    yield from _differences(decisions, strict(rebuilt.decisions), "decisions")
-    unpriced = {"range"} | ({"shadow_price"} if saved["status"] != Status.OPTIMAL else set())
-    claimed, true = (
-        [{k: v for k, v in row.items() if k not in unpriced} for row in rows]
-        for rows in (saved["constraints"], rebuilt.constraints)
-    )
-    yield from _differences(claimed, true, "constraints")
-    mdp, optimum = plan.mdp, rebuilt.optimum
-    size = mdp.rate_factor * value_scale(optimum) * float(mdp.start.sum())
-    if saved["bound"] is not None and saved["method"] != Method.MILP:
-        least = dual_bound(
-            mdp, mdp.cost, optimum.rows, optimum.multipliers, optimum.lagrangian_values, norm_weights(mdp)
-        ).least
-        yield from _differences(saved["bound"], mdp.to_rate * least, "bound", floor=size)
-    if saved["free_cost_rate"] is not None and not problem.searches:
-        free = policy_iteration(Evaluator(mdp, FINE_ACCURACY), mdp.cost, plan.policy.main_pairs(mdp))
-        cost_rate = mdp.to_rate * mdp.start_value(free.values)
-        yield from _differences(saved["free_cost_rate"], cost_rate, "free_cost_rate", floor=size)
-
-
-def _differences(saved: Any, true: Any, name: str, tolerance: float = TOLERANCE, floor: float = 0.0) -> Iterator[str]:
-    if isinstance(saved, list) and isinstance(true, list) and len(saved) == len(true):
-        saved, true = dict(enumerate(saved, 1)), dict(enumerate(true, 1))
-    if isinstance(saved, Mapping) and isinstance(true, Mapping):
-        for key in {**true, **saved}:
-            yield from _differences(saved.get(key), true.get(key), f"{name}.{key}".lstrip("."), tolerance, floor)
-    elif all(isinstance(each, int | float) and not isinstance(each, bool) for each in (saved, true)):
-        if not abs(saved - true) <= tolerance * max(abs(true), floor):
-            yield f"{name} (saved {figure(saved, 12)}, but it is {figure(true, 12)})"
-    elif saved != true:
-        yield name
+def _refuted(saved: Saved, context: Context, mdp: MDP) -> dict[str, Check]:
+    """The proof that the limits cannot be met, and that those which the result names cannot be met together."""
+    rows = context.rows(mdp)
+    checks = {"certificate": certify_infeasible(farkas_from(saved, mdp, rows), Oracle())}
+    if checks["certificate"].passed:
+        claimed = [
+            {key: limit[key] for key in limit if key not in ("in_conflict", "nearest")}
+            for limit in saved["constraints"]
+        ]
+        wrong = listed(differences(claimed, [limit.to_keys() for limit in context.limits], "constraints"))
+        named = [row for row in rows if row.name in saved["conflict"]]
+        proof = Optimiser(mdp, named, solver=SCIPY).solve()
+        if not (isinstance(proof, FarkasCertificate) and certify_infeasible(proof, Oracle()).passed):
+            wrong = "conflict"
+        says = f"these do not follow from the model: {wrong}" if wrong else "the limits that it names do conflict"
+        checks["figures"] = Check(not wrong, says)
+    return checks
 
 
 def _prove(rebuilt: Findings, saved: Saved) -> "Proof":
@@ -209,6 +194,13 @@ def _prove(rebuilt: Findings, saved: Saved) -> "Proof":
 
 
 def _unproved(saved: Saved, rebuilt: Findings | None) -> list[str]:
+    if saved.get("status") == Status.INFEASIBLE:
+        among = (
+            " For continuous choices the proof is for those that the search proposed."
+            if (saved.get("proof") or {}).get("choice")
+            else ""
+        )
+        return [f"The nearest bounds that could be met are not worked out again.{among}"]
     if rebuilt is None:
         return []
     doubts = []
@@ -223,13 +215,7 @@ def _unproved(saved: Saved, rebuilt: Findings | None) -> list[str]:
         )
     elif saved["method"] == Method.MILP:
         doubts.append("The policy keeps the limits and costs what is shown. That it is the best is not proved here.")
-    parts = {"the prices' ranges": saved["constraints"], **dict.fromkeys(saved["proof"]["further_decisions"], True)}
-    parts |= {
-        "uncertainty": saved.get("uncertainty"),
-        "exact": saved.get("exact"),
-        "the bound": saved["method"] == Method.MILP,
-    }
-    sealed = [name for name, there in parts.items() if there]
+    sealed = [name for name in ("uncertainty", "exact") if saved.get(name)]
     if sealed:
         doubts.append(f"Only a checksum covers {listed(sealed)}: it shows an edit, but does not stop a forger.")
     return doubts
@@ -277,6 +263,8 @@ class Verification(Result):
         if self._rebuilt and self.passed:
             problem = self._rebuilt.context.problem
             lead = f"Verified for {problem.title}: {problem.units.rate(self._rebuilt.plan.cost_rate, 9)}."
+        elif self.passed:
+            lead = "Verified: no policy meets the limits."
         sections = [
             checks_section(self._checks),
             Section("Exactly", exact_lines(self.exact) if self.exact else ()),

@@ -1,0 +1,68 @@
+"""Sizes for HiGHS's tolerances that a prohibitive cost or a big M does not spoil."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lpmdp.base.arrays import Floats, Ints, inner, largest
+from lpmdp.lp.formulation import Formulation
+from lpmdp.lp.full_lp import set_policy_basis
+from lpmdp.lp.highs import Highs
+from lpmdp.lp.matrices import Matrices, Run
+from lpmdp.mdp.answer import EvaluatedPolicy
+from lpmdp.mdp.model import MDP
+from lpmdp.mdp.norm_weights import norm_weights
+
+# A pair's cost is cut to this many times an ordinary one. That can only lower a bound.
+_DEAREST = 1e7
+_LARGEST_ENTRY = 1e14
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """`cost` is that of an ordinary step, and `occupation` the number of steps, both under `policy`."""
+
+    formulation: Formulation
+    policy: Ints
+    cost: float
+    occupation: float
+
+    @classmethod
+    def of(cls, formulation: Formulation, plan: EvaluatedPolicy, cost: Floats) -> "Scaling":
+        steps = float(plan.occupation.sum())
+        return cls(formulation, plan.policy.main_pairs(plan.mdp), plan.gross(cost) / steps or largest(cost), steps)
+
+    def rows(self, matrices: Matrices) -> Floats:
+        """Each row's largest entry on x; failing that, on a continuous variable; failing that, on any."""
+        sizes, on_x = (
+            abs(matrices.matrix),
+            np.isin(np.arange(len(matrices.cost)), matrices.positions(self.formulation.x)),
+        )
+        every, continuous, own = ((sizes * among).max(axis=1).toarray() for among in (1.0, ~matrices.integer, on_x))
+        scale = np.where(own > 0, own, np.where(continuous > 0, continuous, every))
+        return np.where(every > 0, np.maximum(scale, every / _LARGEST_ENTRY), 1.0)
+
+    def highs(self, matrices: Matrices) -> Highs:
+        return Highs(replace(matrices, cost=self._tamed(matrices)), self.rows(matrices), self.cost)
+
+    def linear_run(self, matrices: Matrices) -> Run:
+        """With every cost in full, if the optimum needs a pair whose cost was cut."""
+        highs = self.highs(matrices)
+        set_policy_basis(highs, matrices, self.formulation, self.policy)
+        run = highs.solve()
+        if len(run.x) and run.x[self._tamed(matrices) < matrices.cost].any():
+            highs.set_cost(matrices.cost, float(np.abs(matrices.cost) @ np.abs(run.x)) / self.occupation)
+            return highs.solve()
+        return run
+
+    def _tamed(self, matrices: Matrices) -> Floats:
+        cost, x = matrices.cost.copy(), matrices.positions(self.formulation.x)
+        cost[x] = np.minimum(cost[x], _DEAREST * self.cost)
+        return cost
+
+
+def most_occupation(mdp: MDP) -> Floats:
+    """Weighting the balance rows by the norm's weights w gives Σ w·x = a constant, which bounds each x."""
+    weights = norm_weights(mdp)
+    total = 1.0 if mdp.average else inner(mdp.start, np.ones(mdp.state_count) + weights.by_state)
+    return np.broadcast_to(total / weights.by_pair, mdp.pair_count)

@@ -1,0 +1,68 @@
+"""The Markov chain that a policy makes of an MDP, as an MDP with one action in each state."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from lpmdp.base.arrays import Floats, Ints, compact, constant, pick
+from lpmdp.base.caching import cached_property
+from lpmdp.mdp.answer import Policy
+from lpmdp.mdp.kernel import Kernel, SparseKernel
+from lpmdp.mdp.model import MDP
+
+
+def markov_chain(mdp: MDP, policy: Policy) -> MDP:
+    kernel, stop = mdp.kernel.take(policy.pairs), pick(mdp.stop_probability, policy.pairs)
+    if policy.is_randomised(mdp):
+        # Where the discounts of a state's actions differ, each row counts by the share of it that is left.
+        state, weights = mdp.state_of(policy.pairs), policy.probability * np.where(stop < 1, 1 - stop, 1e-300)
+        kernel = _Mixture(kernel, state, weights / np.bincount(state, weights)[state])
+    return replace(
+        mdp,
+        first_pair=np.arange(mdp.state_count + 1),
+        cost=by_state(mdp, policy, mdp.cost),
+        kernel=kernel,
+        stop_probability=by_state(mdp, policy, mdp.stop_probability),
+        duration=by_state(mdp, policy, mdp.duration),
+        measures={},
+        action=None,
+        undiscounted=None,
+    )
+
+
+def by_state(mdp: MDP, policy: Policy, amounts: Floats) -> Floats:
+    """The policy's expected amount in each state, from an amount for every pair."""
+    if len(compact(amounts)) == 1:
+        return constant(amounts[0], mdp.state_count)
+    own = amounts.take(policy.pairs)
+    return np.bincount(mdp.state_of(policy.pairs), own * policy.probability) if policy.is_randomised(mdp) else own
+
+
+class _Mixture:
+    """For each state, a weighted sum of some rows of another kernel."""
+
+    def __init__(self, rows: Kernel, state: Ints, weights: Floats) -> None:
+        self._rows, self._state, self._weights = rows, state, weights
+        self.nonzeros, self.work = rows.nonzeros, rows.work
+        self.terms = rows.terms + 3 * int(np.bincount(state).max())
+
+    def expect(self, values: Floats) -> Floats:
+        return np.bincount(self._state, self._weights * self._rows.expect(values))
+
+    def spread(self, weights: Floats) -> Floats:
+        return self._rows.spread(self._weights * weights[self._state])
+
+    def take(self, pairs: Ints) -> Kernel:
+        return self if np.array_equal(pairs, np.arange(self._state[-1] + 1)) else self._written.take(pairs)
+
+    def matrix(self) -> sparse.csr_array:
+        return self._written.matrix()
+
+    def draw(self, pairs: Ints, random: np.random.Generator) -> Ints:
+        return self._written.draw(pairs, random)
+
+    @cached_property
+    def _written(self) -> SparseKernel:
+        mixing = sparse.csr_array((self._weights, (self._state, np.arange(len(self._state)))))
+        return SparseKernel(mixing @ self._rows.matrix())

@@ -1,0 +1,1 @@
+"""Checking a saved result against its model."""

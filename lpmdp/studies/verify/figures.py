@@ -1,0 +1,101 @@
+"""A saved result's figures, worked out afresh and compared."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from lpmdp.base.arrays import largest
+from lpmdp.base.result import strict
+from lpmdp.base.words import figure
+from lpmdp.checks.certificate import certify
+from lpmdp.dp.policy_iteration import Oracle
+from lpmdp.lp.optimiser import Optimiser
+from lpmdp.lp.ranging import price_ranges
+from lpmdp.mdp.answer import Method, Status
+from lpmdp.mdp.check import TOLERANCE
+from lpmdp.problems.common.protocols import Audited, FollowUp
+from lpmdp.solving.results.findings import Findings
+from lpmdp.solving.results.saved import Saved
+from lpmdp.solving.solve import free_cost_rate
+
+# Of figures that come from a further linear program or a search, which no certificate polishes.
+_LOOSELY = 1e-6
+_SEARCHED = {"periodic_interval": 1e-2}
+
+
+def wrong_figures(saved: Saved, rebuilt: Findings) -> Iterator[str]:
+    plan, problem = rebuilt.plan, rebuilt.context.problem
+    own = {"kind": problem.kind, "name": problem.title, "time_unit": problem.time_unit, "currency": problem.currency}
+    rates = {"cost_rate": plan.cost_rate, "present_value": plan.present_value, "measures": plan.measures}
+    for name, fact in {**own, **rates, "long_run": rebuilt.long_run.figures}.items():
+        yield from differences(saved[name], strict(fact), name)
+    if "tables" in saved:
+        yield from differences(saved["tables"], rebuilt.context.record()["tables"], "tables")
+    yield from differences(saved["values"], plan.labelled_values, "values", floor=largest(plan.state_values))
+    yield from differences(saved["policy"], strict(rebuilt.policy.records()), "policy")
+    decisions = {
+        name: value for name, value in saved["decisions"].items() if name not in saved["proof"]["further_decisions"]
+    }
+    yield from differences(decisions, strict(rebuilt.decisions), "decisions")
+    unpriced = {"range"} | ({"shadow_price"} if saved["status"] != Status.OPTIMAL else set())
+    claimed, true = (
+        [{k: v for k, v in row.items() if k not in unpriced} for row in rows]
+        for rows in (saved["constraints"], rebuilt.constraints)
+    )
+    yield from differences(claimed, true, "constraints")
+    yield from _wrong_bounds(saved, rebuilt)
+    yield from _wrong_further_figures(saved, rebuilt)
+
+
+def _wrong_bounds(saved: Saved, rebuilt: Findings) -> Iterator[str]:
+    plan, mdp = rebuilt.plan, rebuilt.plan.mdp
+    size = 2 * mdp.rate_factor * plan.gross(mdp.cost)
+    if saved["bound"] is not None:
+        figures = rebuilt.checks["certificate"].figures
+        bound = figures["bound"] if "bound" in figures else certify(rebuilt.optimum, Oracle()).figures["bound"]
+        if saved["method"] == Method.MILP:  # that of the search lies between those of mixing and of this policy
+            yield from differences(saved["deterministic"]["mixed_cost_rate"], bound, "mixed_cost_rate", floor=size)
+            bound = sorted((bound, saved["bound"], plan.cost_rate))[1]
+        elif saved["status"] != Status.OPTIMAL:  # any weaker bound is true too
+            bound = mdp.sign * min(mdp.sign * saved["bound"], mdp.sign * bound)
+        yield from differences(saved["bound"], bound, "bound", floor=size)
+    if saved["free_cost_rate"] is not None:
+        free = free_cost_rate(rebuilt.context, Optimiser(mdp, method=Method.DECOMPOSITION))
+        tolerance = _LOOSELY if rebuilt.context.problem.searches else TOLERANCE
+        yield from differences(
+            saved["free_cost_rate"], free, "free_cost_rate", tolerance, size or 1e-6 * largest(mdp.cost)
+        )
+
+
+def _wrong_further_figures(saved: Saved, rebuilt: Findings) -> Iterator[str]:
+    context, optimum, problem = rebuilt.context, rebuilt.optimum, rebuilt.context.problem
+    if any(limit["range"] for limit in saved["constraints"]):
+        spans = zip(saved["constraints"], price_ranges(optimum, context.solver), strict=True)
+        for number, (limit, span) in enumerate(spans, 1):
+            size = largest(np.array([end for end in span if math.isfinite(end)]))
+            yield from differences(limit["range"], strict(span), f"constraints.{number}.range", _LOOSELY, size)
+    if names := saved["proof"]["further_decisions"]:
+        if not isinstance(problem, FollowUp):
+            raise ValueError("this kind has no further decisions")
+        audited = isinstance(problem, Audited) and problem.audit(optimum, context, saved["decisions"])
+        true = strict(audited or problem.follow_up(optimum, context))
+        for name in names:
+            floor = {"saving": 1.0, "rounding_cost": 1e-2 * abs(optimum.plan.cost)}.get(name, 0.0)
+            yield from differences(
+                saved["decisions"][name], true[name], f"decisions.{name}", _SEARCHED.get(name, _LOOSELY), floor
+            )
+
+
+def differences(saved: Any, true: Any, name: str, tolerance: float = TOLERANCE, floor: float = 0.0) -> Iterator[str]:
+    if isinstance(saved, list) and isinstance(true, list) and len(saved) == len(true):
+        saved, true = dict(enumerate(saved, 1)), dict(enumerate(true, 1))
+    if isinstance(saved, Mapping) and isinstance(true, Mapping):
+        for key in {**true, **saved}:
+            yield from differences(saved.get(key), true.get(key), f"{name}.{key}".lstrip("."), tolerance, floor)
+    elif all(isinstance(each, int | float) and not isinstance(each, bool) for each in (saved, true)):
+        if not abs(saved - true) <= tolerance * max(abs(true), floor):
+            yield f"{name} (saved {figure(saved, 12)}, but it is {figure(true, 12)})"
+    elif saved != true:
+        yield name
