@@ -2,13 +2,14 @@
 
 import argparse
 
-from benchmarks import everyday, peers, records, scale
+from benchmarks import everyday, peers, portfolios, records, scale
 
 PARTS = {
     "free": peers.no_limits,
     "limits": peers.with_limits,
     "scale": scale.scale,
     "everyday": everyday.everyday,
+    "portfolios": portfolios.portfolios,
     "records": records.records,
     "sweep": everyday.sweeps,
 }

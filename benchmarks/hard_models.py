@@ -9,7 +9,12 @@ from tests.hard_models import HardModel
 
 
 def verdict(seed: int) -> str:
-    return HardModel.random(seed).verdict(method=("auto", "decomposition")[seed % 4 == 3], cross_check=seed % 50 == 0)
+    try:
+        return HardModel.random(seed).verdict(
+            method=("auto", "decomposition")[seed % 4 == 3], cross_check=seed % 50 == 0
+        )
+    except Exception as error:
+        return f"wrong: it raised {type(error).__name__}"
 
 
 def main(count: int = 100_000, first: int = 0) -> int:

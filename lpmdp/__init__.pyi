@@ -12,6 +12,7 @@ from .mdp.rules import Forbid as Forbid
 from .mdp.rules import Force as Force
 from .plant.prepare import prepare as prepare
 from .problems.components import Components as Components
+from .problems.condition.problem import Condition as Condition
 from .problems.fleet.problem import Fleet as Fleet
 from .problems.imperfect_pm.problem import ImperfectPM as ImperfectPM
 from .problems.inspection.problem import Inspection as Inspection
@@ -30,6 +31,7 @@ from .studies.check_values import check_values as check_values
 from .studies.evaluate import evaluate as evaluate
 from .studies.export import export as export
 from .studies.frontier.frontier import frontier as frontier
+from .studies.needs import needs as needs
 from .studies.reproduce.reproduce import reproduce as reproduce
 from .studies.simulate import simulate as simulate
 from .studies.sweep.sweep import sweep as sweep

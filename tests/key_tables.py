@@ -29,7 +29,7 @@ def rows(model, prefix="", without=()):
             meaning = " ".join(key.description.split()).removesuffix(".")
             yield f"| `{prefix}{key.alias or name}` | {meaning} | {'needed' if key.is_required() else shown} |\n"
             for inner in inner_tables(key.annotation):
-                if inner is not Lifetime:
+                if inner is not Lifetime and f"{prefix}{name}" != "classes.columns":
                     yield from rows(inner, f"{prefix}{name}.")
 
 

@@ -24,6 +24,7 @@ EXAMPLE_OF = {
     "imperfect-pm": "pm-failure-limit",
     "renewal": "turbine-age",
     "components": "pump-station",
+    "condition": "deck-condition",
     "fleet": "bridge-fleet",
 }
 
@@ -106,7 +107,9 @@ def test_each_command_with_each_kind(command, kind, works):
     name, (verb, *rest) = EXAMPLE_OF[kind], command.replace(" .", " file.").split()
     rest += {"verify": ["saved.json"], "evaluate": ["saved.csv"], "simulate": ["--runs", 20]}.get(verb, [])
     rest += ["--vary", "objective.interest=0.03,0.04"] * (verb == "sweep")
-    rest += ["--set", "periods=2", "--set", "targets=[]"] * (kind == "fleet" and "--deterministic" in rest)
+    rest += ["--set", "periods=2", "--set", "targets=[]"] * (
+        kind == "fleet" and command in ("solve --deterministic", "frontier")
+    )
     for form in ("json", "csv"):
         bundled(name).save(f"saved.{form}")
     result = run(verb, name, *rest, status=0 if works else 2)

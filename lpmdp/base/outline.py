@@ -4,12 +4,14 @@ Results and problem kinds write these. The terminal, the page, the workbook and 
 writer knows a kind. All text is literal: it is never markup.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from lpmdp.base.arrays import Floats
 from lpmdp.base.version import versions
+
+MOST_RECORDS, _BATCH = 400_000, 10_000
 
 Json = dict[str, Any]
 """A JSON object."""
@@ -43,6 +45,31 @@ class Table:
 
     def records(self) -> list[Json]:
         return [dict(zip(self.columns, row, strict=True)) for row in self.rows()]
+
+
+class Records(Sequence[Json]):
+    """A table with too many rows to keep as dictionaries, which it makes one at a time. Its columns are arrays."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __getitem__(self, at: Any) -> Any:
+        rows = [at] if isinstance(at, int) else at
+        found = Table("", {name: column[rows].tolist() for name, column in self.table.columns.items()}).records()
+        return found[0] if isinstance(at, int) else found
+
+    def __iter__(self) -> Iterator[Json]:
+        for first in range(0, len(self), _BATCH):
+            yield from self[first : first + _BATCH]
+
+
+def records_of(columns: Mapping[str, Any]) -> Sequence[Json]:
+    """From arrays: a list, unless it would be very long."""
+    records = Records(Table("", columns))
+    return list(records) if len(records) <= MOST_RECORDS else records
 
 
 @dataclass(frozen=True)

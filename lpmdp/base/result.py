@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lpmdp.base.outline import Chart, Outline, Table
+from lpmdp.base.outline import Chart, Outline, Records, Table
 from lpmdp.base.version import RESULT_FORMAT
 
 if TYPE_CHECKING:
@@ -46,11 +46,14 @@ class Result(ABC):
         """The result as strict JSON data: None stands for what is absent or unbounded."""
         return {"format": RESULT_FORMAT, **strict(self._content())}
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a `.json`, `.csv`, `.xlsx`, `.html`, `.png` or `.svg` file, whole or not at all."""
+    def save(self, path: str | os.PathLike[str], *, table: str | None = None) -> None:
+        """Write a `.json`, `.csv`, `.xlsx`, `.html`, `.png` or `.svg` file, whole or not at all.
+
+        A `.csv` holds the main table, or the `table` that is named.
+        """
         from lpmdp.report.save import save
 
-        save(self, Path(path))
+        save(self, Path(path), table)
 
     def plot(self, ax: "Axes | None" = None, *, figure: str | None = None) -> "Axes":
         """Draw the main figure, or the one named, on Matplotlib axes, and return them."""
@@ -70,9 +73,11 @@ class Result(ABC):
 
 
 def strict(value: object) -> Any:
-    """Plain Python data in place of NumPy's, and None in place of NaN and infinity."""
+    """Plain Python data in place of NumPy's, and None in place of NaN, infinity and a table that is too long."""
     if isinstance(value, float):
         return float(value) + 0.0 if math.isfinite(value) else None
+    if isinstance(value, Records):
+        return None
     if isinstance(value, Enum):
         return value.value
     if isinstance(value, str | int) or value is None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lpmdp.base.arrays import Floats, inner
+from lpmdp.base.arrays import Floats, inner, largest
 from lpmdp.base.caching import cached_property
 from lpmdp.checks.bellman import UNIT, lagrangian_below
 from lpmdp.checks.enclosure import ValueOracle, errors_below, quick_errors
@@ -67,11 +67,29 @@ class PolicyBounds:
 
     def total(self, row: Row) -> tuple[float, float]:
         plan, chain = self._plan, self.chain
+        if self._forward and row.amounts.min() >= 0:
+            occupation, share = self._forward
+            total = float(np.sum(row.amounts[plan.policy.pairs] * occupation))
+            return total * (1 - share), total * (1 + share)
         values = self._oracle(chain, by_state(plan.mdp, plan.policy, row.amounts))
         size = max(abs(row.nearest_bound(plan.total(row.amounts))), abs(plan.total(row.amounts)))
         total, rounding = at_start(chain, values)
         error = rounding + over_start(chain, self._errors(row.amounts, values, _QUICK * size / chain.start.sum()))
         return total - error, total + error
+
+    @cached_property
+    def _forward(self) -> tuple[Floats, float] | None:
+        """Over a horizon: the occupation, stage by stage. No term is negative, so each entry is good to this share."""
+        plan, mdp = self._plan, self._plan.mdp
+        if mdp.stages is None:
+            return None
+        inflows = np.bincount(mdp.kernel.matrix().indices).max()
+        astray = largest(np.bincount(mdp.state_of(plan.policy.pairs), plan.policy.probability) - 1)
+        share = (
+            len(mdp.stages) * (astray + (inflows + 2 * self.chain.kernel.terms + len(mdp.stages) + 30) * UNIT)
+            + 200 * UNIT
+        )
+        return (plan.occupation_from(mdp.start), float(share)) if share < _QUICK / 10 else None
 
     def _errors(self, amounts: Floats, values: Values, allowed: float) -> Floats:
         plan, chain = self._plan, self.chain

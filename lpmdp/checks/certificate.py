@@ -96,7 +96,7 @@ def _judged(optimum: Optimum, policy: PolicyBounds, proven: Proven, optimal: boo
         error += abs(plan.cost - proven.least) / float(mdp.start.sum()) if proven.regrets is None else 0.0
         error += 0.0 if proven.regrets is None else max(float(proven.regrets[shown].max()), 0.0)
     figures = {**residuals, "error_bound": error, "bound": mdp.to_rate * proven.least, "tolerance": TOLERANCE}
-    return Check(not found, says, figures)
+    return Check(not found, says, {name: float(each) for name, each in figures.items()})
 
 
 def certify_cost(plan: EvaluatedPolicy, oracle: ValueOracle) -> Check:

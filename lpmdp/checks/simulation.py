@@ -52,9 +52,10 @@ class Simulator:
         self._cumulative = np.cumsum(plan.policy.probability)
         self._first = np.searchsorted(mdp.state_of(plan.policy.pairs), np.arange(mdp.state_count + 1))
         self.assets = round(float(mdp.start.sum()))
-        self._periods = None if mdp.stages is None else len(mdp.stages) - 1
+        stages = None if mdp.stages is None else len(mdp.stages) - 1
+        self._periods = mdp.census.periods if mdp.census else stages
         self._mean_step = plan.total(mdp.duration) / float(plan.occupation.sum())
-        self.steps = self._periods or AVERAGE_STEPS
+        self.steps = stages or AVERAGE_STEPS
         if not mdp.average and not self._periods:
             self.steps = math.ceil(-math.log(FORGOTTEN) * float(plan.occupation.sum()))
         if self.steps > _MOST_STEPS:
@@ -83,7 +84,7 @@ class Simulator:
         runs = max(2 * _FIRST_WALKERS // self.assets, 2)
         totals: dict[str, Floats] = {}
         starts = self._starts(runs, self._mdp.start)
-        for _, began, outcome in self._walk(starts, self._periods or _MOST_STEPS, ends[-1]):
+        for _, began, outcome in self._walk(starts, _MOST_STEPS, ends[-1] * (1 - 1e-12)):
             # What happens within a step is spread evenly over it.
             elapsed = np.maximum(outcome.elapsed, 1e-300 + 1e-12 * ends[0])
             share = ((ends - began[:, None]) / elapsed[:, None]).clip(0, 1)
@@ -100,17 +101,22 @@ class Simulator:
         state = self._starts(runs, self._plan.state_occupation if mdp.average else mdp.start)
         cost, time = np.zeros(len(state)), np.zeros(len(state))
         endless = not mdp.average and not self._periods
-        steps, until = (100 * _MOST_STEPS, -math.log(FORGOTTEN) / rate) if endless else (self.steps, math.inf)
+        steps, until = (
+            (100 * _MOST_STEPS, -math.log(FORGOTTEN) / rate)
+            if endless
+            else (self.steps, (self._periods or math.inf) - 1e-9)
+        )
         for going, began, outcome in self._walk(state, steps, until):
             cost[going] += outcome.cost * np.exp(-rate * began)
             time[going] += outcome.elapsed
             clock.progress(f"simulating: {done:,} of {wanted:,} runs done")
         span = time if mdp.average else np.full(runs, 1 / mdp.rate_factor)
-        return cost.reshape(runs, -1).sum(axis=1), mdp.sign * span
+        sizes = np.repeat(mdp.census.weight, mdp.census.count) if mdp.census else 1.0
+        return (cost.reshape(runs, -1) * sizes).sum(axis=1), mdp.sign * span
 
     def _starts(self, runs: int, weights: Floats) -> Ints:
-        if self.assets > 1:
-            return np.tile(np.repeat(np.arange(len(weights)), np.round(weights).astype(int)), runs)
+        if census := self._mdp.census:
+            return np.tile(np.repeat(census.state, census.count), runs)
         return self._random.choice(len(weights), runs, p=weights / weights.sum())
 
     def _walk(self, state: Ints, steps: int, until: float) -> Iterator[tuple[Ints, Floats, Outcome]]:

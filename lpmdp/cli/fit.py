@@ -44,7 +44,7 @@ Ignore = Annotated[Texts, typer.Option(metavar="COLUMN", help="A column that has
 
 def _given(context: typer.Context, *own: str) -> dict[str, object]:
     """The options that were given, but for the command line's `own`."""
-    given = {name: value for name, value in context.params.items() if name not in ("as_json", "outs", *own)}
+    given = {name: value for name, value in context.params.items() if name not in ("as_json", "outs", "table", *own)}
     return {name: value for name, value in given.items() if value is not None and value is not False and value != ()}
 
 

@@ -96,6 +96,20 @@ def frontier(
 
 
 @app.command()
+@with_output
+@with_model
+def needs(
+    problem: "Problem",
+    limits: "Constraints",
+    hold: Annotated[
+        str | None, typer.Option(metavar="4,5", help="Keep the share in these states at today's or less.")
+    ] = None,
+) -> "Result":
+    """The budget that a fleet needs."""
+    return lpmdp.needs(problem, limits, hold=hold or ())
+
+
+@app.command()
 @guarded()
 @with_model
 def export(

@@ -25,6 +25,7 @@ Outs = Annotated[
     list[Path] | None,
     typer.Option("--out", metavar="FILE", help="Save as .json, .csv, .xlsx, .html, .png or .svg. Repeatable."),
 ]
+TableName = Annotated[str | None, typer.Option(metavar="NAME", help="The table that a .csv file holds.")]
 Budget = Annotated[float | None, typer.Option(help="The most to spend per time unit.")]
 Availability = Annotated[float | None, typer.Option(help="The least share of time up, such as 0.995.")]
 Limits = Annotated[list[str] | None, typer.Option("--limit", help='A limit such as "failures<=0.01". Repeatable.')]
@@ -41,8 +42,8 @@ def settings_of(texts: list[str] | None) -> dict[str, object]:
 def with_output(work: "Callable[..., Result]") -> Callable[..., None]:
     """The command that prints and saves what `work` returns."""
 
-    def command(*, as_json: AsJson = False, outs: Outs = None, **own: object) -> None:
-        deliver(partial(work, **own), as_json, outs)
+    def command(*, as_json: AsJson = False, outs: Outs = None, table: TableName = None, **own: object) -> None:
+        deliver(partial(work, **own), as_json, outs, table)
 
     return _joined(command, work)
 

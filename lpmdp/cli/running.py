@@ -27,13 +27,15 @@ INTERRUPTED = 130
 _GRACE_SECONDS, _UNSEEN_WIDTH = 1.2, 120
 
 
-def deliver(work: "Callable[[], Result]", as_json: bool, outs: Sequence[Path] | None) -> None:
+def deliver(work: "Callable[[], Result]", as_json: bool, outs: Sequence[Path] | None, table: str | None) -> None:
     """Do the work, then save and print its result, which a fault may still carry."""
     with guarded():
         from lpmdp.report import save, text
 
         for path in outs or []:
             save.check_form(path)
+        if table is not None and not any(path.suffix.lower() == ".csv" for path in outs or []):
+            raise InputError("--table chooses what a .csv file holds. Add --out FILE.csv.")
         fault = None
         with _progress():
             try:
@@ -47,7 +49,7 @@ def deliver(work: "Callable[[], Result]", as_json: bool, outs: Sequence[Path] | 
         for path in outs or []:
             try:
                 with warnings.catch_warnings(record=True) as caught:
-                    result.save(path)
+                    result.save(path, table=table)
                 if any("missing from font" in str(warning.message) for warning in caught):
                     complain(f"Warning: {path}: no installed font has some of its letters. Save it as .svg or .html.")
             except InputError as error:

@@ -15,6 +15,7 @@ from lpmdp.base.arrays import Floats, Ints, compact, constant, inner, largest
 from lpmdp.base.caching import cached_property
 from lpmdp.dp.action_elimination import ActionEliminator
 from lpmdp.dp.gauss_seidel import triangle
+from lpmdp.dp.induction import Induction, StagedSystem, is_wide
 from lpmdp.dp.linear import MethodMemory, System, factorised
 from lpmdp.dp.refinement import SPREAD, is_faint, needs_refining, refined_occupation, refined_values
 from lpmdp.mdp.answer import EvaluatedPolicy, Policy
@@ -137,8 +138,10 @@ class Chain:
         return markov_chain(self.mdp, self.policy)
 
     @cached_property
-    def _periods(self) -> SuperLU:
+    def _periods(self) -> SuperLU | StagedSystem:
         """Over a horizon (I − K)ᵀ is a triangle, and to solve it is to go through the periods in turn."""
+        if self.mdp.stages is not None and is_wide(self.mdp):
+            return StagedSystem(self.kernel.matrix(), self.mdp.stages)
         return triangle(self.kernel.equations().T)
 
     @cached_property
@@ -195,6 +198,10 @@ class Evaluator:
         self._watched = [mdp.cost, *mdp.measures.values(), *(row.amounts for row in rows)]
         self.eliminator, self._memory = ActionEliminator(mdp), MethodMemory.first(mdp.kernel)
         self._last: Chain | None = None
+
+    @cached_property
+    def induction(self) -> Induction:
+        return Induction(self.mdp)
 
     def chain(self, policy: Policy) -> Chain:
         last = self._last

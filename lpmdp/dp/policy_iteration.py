@@ -13,6 +13,7 @@ import numpy as np
 from lpmdp.base import clock
 from lpmdp.base.arrays import Floats, Ints, largest, pick
 from lpmdp.dp.evaluation import FINE_ACCURACY, Evaluator
+from lpmdp.dp.induction import is_wide
 from lpmdp.mdp.answer import Policy
 from lpmdp.mdp.model import MDP, Values
 
@@ -36,6 +37,8 @@ def policy_iteration(
 ) -> GreedyPolicy:
     """With `rounds`, it stops after so many, at a policy that is only better than the start."""
     mdp = evaluator.mdp
+    if is_wide(mdp):
+        return GreedyPolicy(*evaluator.induction.backward(cost))
     values = start.values if isinstance(start, GreedyPolicy) else None
     pairs = start.pairs if isinstance(start, GreedyPolicy) else _first_policy(mdp, cost) if start is None else start
     roughly, seen = _ROUGHLY, set()

@@ -15,12 +15,16 @@ from lpmdp.mdp.model import MDP
 
 
 def least_common_bound(mdp: MDP, sharing: Sequence[Row], others: Sequence[Row]) -> float | None:
-    """None if the other rows cannot be met at any bound."""
+    """Each sharing row may have that many times its present bound.
+
+    None if the other rows cannot be met at any bound.
+    """
     formulation = dual_lp(mdp, others)
     model = formulation.model
     model.bound = pyomo.Var(domain=pyomo.NonNegativeReals)
     model.shared = pyomo.Constraint(
-        range(len(sharing)), rule=lambda _, k: rate(sharing[k], formulation.x) <= model.bound
+        range(len(sharing)),
+        rule=lambda _, k: rate(sharing[k], formulation.x) <= sharing[k].shown(sharing[k].upper) * model.bound,
     )
     model.cost.set_value(model.bound)
     model.cost.sense = pyomo.minimize

@@ -34,6 +34,9 @@ _ROUNDING = 1e-15
 def crossover(evaluator: Evaluator, rows: Sequence[Row], raw: RawSolution, method: Method) -> Optimum:
     """The raw solution as a policy that mixes in as few states as it can, with every figure recomputed."""
     mdp, multipliers = evaluator.mdp, raw.multipliers
+    if raw.is_polished and raw.best:
+        plan = evaluator.evaluate(Policy.in_proportion(mdp, raw.pairs, raw.occupation, raw.best.pairs))
+        return Optimum(plan, rows, multipliers, raw.best.values, method, None if raw.finished else Stop.TIME_LIMIT)
     cost = lagrangian_cost(mdp.cost, rows, multipliers)
     used = Policy.in_proportion(mdp, raw.pairs, raw.occupation, mdp.first_pair[:-1]).main_pairs(mdp)
     best = raw.best or policy_iteration(evaluator, cost, used)

@@ -23,6 +23,8 @@ class RawSolution:
     """The second layer, y, of the multichain program."""
     best: GreedyPolicy | None = None
     """A policy that is optimal at these multipliers, if the engine has one."""
+    is_polished: bool = False
+    """Whether it comes from the original matrix, to full accuracy, and needs no crossover."""
 
     def total(self, amounts: Floats) -> float:
         return inner(amounts[self.pairs], self.occupation)

@@ -81,8 +81,8 @@ class Highs:
         basis.alien = True
         _expect(self._highs.setBasis(basis), "set the basis")
 
-    def limit_nodes(self, most: int) -> None:
-        self._set({"mip_max_nodes": most})
+    def limit_search(self, nodes: int, gap: float) -> None:
+        self._set({"mip_max_nodes": nodes, "mip_abs_gap": gap / self._cost_scale})
 
     def offer(self, x: Floats) -> None:
         """A feasible point, for an integer search to start from."""

@@ -13,6 +13,7 @@ from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import SolverError
 from lpmdp.dp.evaluation import ACCURACY, FINE_ACCURACY, Evaluator
 from lpmdp.dp.policy_iteration import GreedyPolicy, policy_iteration
+from lpmdp.lp.block_decomposition import BlockDecomposition
 from lpmdp.lp.crossover import crossover
 from lpmdp.lp.decomposition import Decomposition
 from lpmdp.lp.engine import Engine, FarkasRay, OutOfTime, RawSolution
@@ -28,6 +29,7 @@ from lpmdp.mdp.structure import end_components
 _SMALL_NONZEROS, _SMALL_STATES = 50_000, 1_000
 # Each row adds rounds to the decomposition, but hardly slows the simplex method.
 _MANY_ROWS, _MODERATE_NONZEROS = 8, 2_000_000
+_MANY_BLOCKS, _FEW_IN_BLOCKS = 20, 20_000
 
 
 class Optimiser:
@@ -39,6 +41,8 @@ class Optimiser:
         self.method = _chosen(mdp, rows, method)
         self.evaluator = Evaluator(mdp, FINE_ACCURACY if rows or self.method is Method.LP else ACCURACY, rows)
         self._engines: dict[Method, Engine] = {}
+        self.prices: Floats | None = None
+        """Multipliers to start from, where a like problem has given some."""
 
     @cached_property
     def free(self) -> GreedyPolicy:
@@ -54,7 +58,7 @@ class Optimiser:
         try:
             if not self.free.finished:
                 raise OutOfTime
-            if self.method is Method.LP and rows and clock.seconds_left() < math.inf:
+            if self.method is Method.LP and rows and clock.seconds_left() < math.inf and self.mdp.blocks is None:
                 # The simplex method has no point within the rows until its end, so a stopped solve needs another.
                 self._engine(Method.DECOMPOSITION).minimise(np.zeros(self.mdp.pair_count), rows)
             if self.method is Method.LP and (answer := self._by_full_lp(rows)):
@@ -123,6 +127,8 @@ class Optimiser:
     def _engine(self, method: Method) -> Engine:
         if method not in self._engines and method is Method.LP:
             self._engines[method] = self._solver.full_lp(self.mdp, self.rows, self.free.pairs)
+        elif method not in self._engines and self.mdp.blocks is not None:
+            self._engines[method] = BlockDecomposition(self.evaluator, self.rows, self._solver, self.prices)
         elif method not in self._engines:
             self._engines[method] = Decomposition(self.evaluator, self.rows, self.free, self._solver)
         return self._engines[method]
@@ -141,6 +147,8 @@ def _chosen(mdp: MDP, rows: Sequence[Row], method: Method) -> Method:
     if method is not Method.AUTO:
         return method
     small = mdp.kernel.nonzeros <= _SMALL_NONZEROS and mdp.state_count <= _SMALL_STATES
+    if mdp.blocks is not None and (mdp.blocks.max() >= _MANY_BLOCKS or mdp.state_count > _FEW_IN_BLOCKS):
+        moderate = False
     return Method.LP if small or (moderate and len(rows) > _MANY_ROWS) else Method.DECOMPOSITION
 
 

@@ -7,6 +7,7 @@ ends of the range are the least and the most of the row's total over those measu
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from lpmdp.lp.engine import FarkasRay
 from lpmdp.lp.optimiser import Optimiser
 from lpmdp.mdp.answer import HIGHS, Optimum
 from lpmdp.mdp.limits import Row, lagrangian_cost
+from lpmdp.mdp.model import MDP, some_blocks
 from lpmdp.mdp.structure import end_components
 
 _TIE = 1e-11
@@ -32,8 +34,34 @@ def price_ranges(optimum: Optimum, solver: str = HIGHS) -> list[tuple[float, flo
     ]
     if in_passing.any():
         held.append(Row(in_passing[allowed].astype(float), 1.0, upper=0.0))
-    face = Optimiser(plan.mdp.restricted(allowed), held, solver=solver)
+    mdp = plan.mdp.restricted(allowed)
+    if mdp.blocks is not None:
+        return _by_block(optimum, mdp, held, totals, solver)
+    face = Optimiser(mdp, held, solver=solver)
     return [_range(face, held, k, row, totals[k], optimum.multipliers[k]) for k, row in enumerate(optimum.rows)]
+
+
+def _by_block(
+    optimum: Optimum, mdp: MDP, held: Sequence[Row], totals: Sequence[float], solver: str
+) -> list[tuple[float, float]]:
+    """Only a block with a tie on its way can move. The rest add a constant to each row."""
+    assert mdp.blocks is not None
+    plan, tied = optimum.plan, np.arange(mdp.blocks.max() + 1) == 0
+    tied[mdp.blocks[(mdp.choices > 1) & (plan.state_occupation > 0)]] = True
+    part, among = some_blocks(mdp, tied)
+    moving = replace(plan, occupation=plan.occupation * tied[mdp.blocks[plan.mdp.state_of(plan.policy.pairs)]])
+    own = [moving.total(row.amounts) for row in optimum.rows]
+    rests = np.subtract(totals, own)
+    held = [
+        row.among(among).between(*np.clip([row.lower - rest, row.upper - rest], [-np.inf, total], [total, np.inf]))
+        for row, rest, total in zip(held, rests, own, strict=True)
+    ]
+    face = Optimiser(part, held, solver=solver)
+    rows = [
+        replace(row, offset=row.shown(rest), lower=row.lower - rest, upper=row.upper - rest)
+        for row, rest in zip(optimum.rows, rests, strict=True)
+    ]
+    return [_range(face, held, k, row, own[k], optimum.multipliers[k]) for k, row in enumerate(rows)]
 
 
 def _face(optimum: Optimum) -> tuple[Bools, Bools]:

@@ -4,7 +4,6 @@ SciPy's `milp` would do, but its copy of HiGHS can print to standard output, whe
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -13,11 +12,11 @@ from lpmdp.lp.highs import Highs
 from lpmdp.lp.matrices import Matrices
 from lpmdp.mdp.equations import LinearRows
 
-_MOST_NODES = 500
+_MOST_NODES = 1000
 
 
-def whole_numbers(cost: Floats, count: int, rows: Sequence[LinearRows], lower: Floats, upper: Floats) -> Floats | None:
-    highs = Highs(replace(Matrices.of(cost, rows, upper, count), lower=lower))
-    highs.limit_nodes(_MOST_NODES)
-    found = highs.solve().x
-    return np.round(found[:count]) + 0.0 if len(found) else None
+def whole_numbers(cost: Floats, count: int, rows: Sequence[LinearRows], gap: float) -> tuple[Floats | None, float]:
+    highs = Highs(Matrices.of(cost, rows, whole=count))
+    highs.limit_search(_MOST_NODES, gap)
+    run = highs.solve()
+    return np.round(run.x[:count]) + 0.0 if len(run.x) else None, run.bound

@@ -30,8 +30,10 @@ _MOST_BRANCHES = 16
 def nearly_stationary(optimum: Optimum) -> Optimum:
     """The optimum as a bound, with the best policy that is found within its rows; failing that, with its own."""
     rows, mdp = optimum.rows, optimum.plan.mdp
-    candidates = itertools.chain([optimum.plan], _candidates(mdp, rows, end_components(mdp)), _thrifty(optimum))
-    within = [plan for plan in candidates if all(plan.excess(row) <= TOLERANCE / 10 for row in rows)]
+    candidates = itertools.chain([optimum.plan], _thrifty(optimum), _candidates(mdp, rows, end_components(mdp)))
+    within: list[EvaluatedPolicy] = []
+    with contextlib.suppress(SolverError):  # classes that are joined too seldom to evaluate
+        within.extend(plan for plan in candidates if all(plan.excess(row) <= TOLERANCE / 10 for row in rows))
     return replace(
         optimum, plan=min(within, key=lambda plan: plan.cost, default=optimum.plan), stopped=Stop.NOT_STATIONARY
     )
@@ -56,7 +58,7 @@ def _candidates(mdp: MDP, rows: Sequence[Row], ends: EndComponents) -> Iterator[
         allowed, in_passing = waiting.pop()
         if (solution := _solved(mdp, rows, allowed, in_passing)) is None:
             continue
-        x, y = solution
+        x, y = solution[0] * ends.stays, solution[1]
         stayed = component[x > 1e-12]
         if len(both := np.intersect1d(stayed, component[(y > 1e-12) & ~ends.stays])):
             own = component == both[0]

@@ -103,8 +103,15 @@ class UserLP:
         inverse = sizes.max(axis=1).toarray()
         return largest(self.point[self._x]) / np.where(inverse > 0, inverse, 1.0)
 
-    def _rows(self) -> dict[int, Row]:
-        """By position in the matrix. Of an indexed constraint, which may have thousands, the tight rows alone."""
+    def with_every_row(self) -> Optimum:
+        """For work that may move far from the optimum, such as rounding to whole assets."""
+        known = {row.name for row in self.optimum.rows}
+        more = [row for row in self._rows(every=True).values() if row.name not in known]
+        multipliers = np.append(self.optimum.multipliers, np.zeros(len(more)))
+        return replace(self.optimum, rows=[*self.optimum.rows, *more], multipliers=multipliers)
+
+    def _rows(self, every: bool = False) -> dict[int, Row]:
+        """By position in the matrix. Of an indexed constraint, which may have thousands, by default the tight rows."""
         matrices, run, formulation = self.matrices, self.run, self._formulation
         limits = dict(zip(matrices.positions(formulation.limits).tolist(), formulation.rows, strict=True))
         on_x, rest = matrices.matrix[:, self._x], matrices.matrix @ (run.x * self._own)
@@ -112,7 +119,7 @@ class UserLP:
         tight = np.minimum(np.abs(totals - matrices.row_lower), np.abs(totals - matrices.row_upper)) <= _TIGHT * sizes
         rows = {}
         for at, name in self._names.items():
-            single = at in limits or matrices.constraints[at].index() is None
+            single = every or at in limits or matrices.constraints[at].index() is None
             if on_x.indptr[at] == on_x.indptr[at + 1] or not (single or tight[at] or run.duals[at]):
                 continue
             row = limits.get(at) or Row(on_x[[at]].toarray()[0], 1.0)

@@ -1,5 +1,6 @@
 """Policies, and what the solvers and the checks say about them."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, StrEnum
@@ -111,7 +112,28 @@ class EvaluatedPolicy:
         return row.shown(self.total(row.amounts))
 
     def rate(self, measure: str) -> float:
-        return self.shown(measure_row(self.mdp, measure))
+        row, census = measure_row(self.mdp, measure), self.mdp.census
+        if census and census.miscounts(measure):
+            return row.shown(inner(pick(row.amounts, self.policy.pairs), self.head_count))
+        return self.shown(row)
+
+    @cached_property
+    def head_count(self) -> Floats:
+        """The occupation in assets, whatever their sizes."""
+        mdp = self.mdp
+        is_uneven = mdp.census and mdp.census.miscounts("assets")
+        return self.occupation_from(mdp.census.heads(mdp.state_count)) if mdp.census and is_uneven else self.occupation
+
+    def occupation_from(self, start: Floats) -> Floats:
+        """Over a horizon, stage by stage."""
+        mdp, pairs = self.mdp, self.policy.pairs
+        assert mdp.stages is not None
+        arriving, occupation = start.astype(float), np.zeros(len(pairs))
+        for first, end in itertools.pairwise(np.searchsorted(pairs, mdp.first_pair[mdp.stages])):
+            own = pairs[first:end]
+            occupation[first:end] = arriving[mdp.state_of(own)] * self.policy.probability[first:end]
+            arriving += mdp.kernel.take(own).spread((1 - mdp.stop_probability[own]) * occupation[first:end])
+        return occupation
 
     def excess(self, row: Row) -> float:
         return row.excess(self.total(row.amounts), self.gross(row.amounts))

@@ -16,35 +16,47 @@ from lpmdp.mdp.size import check_size
 _LEAST_PERIOD = 1000
 
 
-def unrolled(mdp: MDP, periods: int, terminal: Floats) -> MDP:
-    """One copy of a per-period MDP for each period, each leading to the next. The last pays `terminal` and ends."""
+def unrolled(mdp: MDP, periods: int, terminal: Floats, phase: Floats | None = None) -> MDP:
+    """One copy of a per-period MDP for each period, each leading to the next. The last pays `terminal` and ends.
+
+    `phase` says how far into the period each state comes, in rising order. A move to a later one stays in the period.
+    """
     check_size(max(mdp.kernel.nonzeros, _LEAST_PERIOD) * periods)
-    states, pairs, factor = mdp.state_count, mdp.pair_count, mdp.objective.factor
+    states, pairs, matrix, order = mdp.state_count, mdp.pair_count, mdp.kernel.matrix(), np.arange(periods)
+    phase = np.zeros(states) if phase is None else phase
+    ends_period = phase[matrix.indices[matrix.indptr[:-1]]] <= mdp.per_pair(phase)
+    moves_on, index = (
+        np.repeat(ends_period, np.diff(matrix.indptr)),
+        np.int32 if matrix.nnz * periods < 2**31 else np.int64,
+    )
     # The last period's rows lead back to itself, but the process stops there.
-    order = np.arange(periods)
-    following = sparse.csr_array((np.ones(periods), (order, np.minimum(order + 1, periods - 1))), shape=(periods,) * 2)
+    columns = [(matrix.indices + states * np.minimum(period + moves_on, periods - 1)).astype(index) for period in order]
+    first = np.append(0, np.cumsum(np.tile(np.diff(matrix.indptr), periods))).astype(index)
+    entries = np.tile(matrix.data, periods), np.concatenate(columns), first
     cost, stop_probability = np.tile(mdp.cost, periods), np.tile(mdp.stop_probability, periods)
-    cost[-pairs:] += factor * mdp.kernel.expect(terminal)
-    stop_probability[-pairs:] = 1
+    cost[-pairs:] += ends_period * (1 - mdp.stop_probability) * mdp.kernel.expect(terminal)
+    stop_probability[-pairs:][ends_period] = 1
+    stages = np.unique(phase, return_index=True)[1] + states * order[:, None]
     return replace(
         mdp,
         first_pair=np.concatenate([[0], np.cumsum(np.tile(mdp.choices, periods))]),
         cost=cost,
-        kernel=SparseKernel(sparse.kron(following, mdp.kernel.matrix(), format="coo").tocsr()),
+        kernel=SparseKernel(sparse.csr_array(entries, shape=(pairs * periods, states * periods))),
         stop_probability=stop_probability,
-        duration=constant(1, pairs * periods),
+        duration=np.tile(mdp.duration, periods) if phase.any() else constant(1, pairs * periods),
         measures={name: np.tile(amounts, periods) for name, amounts in mdp.measures.items()},
-        states=Labels(partial(_with_periods, mdp.states, periods)),
+        states=Labels(partial(_with_periods, mdp.states, periods, phase)),
         action=None if mdp.action is None else np.tile(mdp.action, periods),
         start=np.concatenate([mdp.start, np.zeros(states * (periods - 1))]),
-        rate_factor=1 / float(np.sum(factor**order)),
-        stages=states * np.arange(periods + 1),
+        rate_factor=1 / float(np.sum(mdp.objective.factor**order)),
+        stages=np.append(stages, states * periods),
         undiscounted=None,
     )
 
 
-def _with_periods(states: Labels, periods: int) -> Columns:
-    period = np.repeat(np.arange(1, periods + 1), len(states.texts)).tolist()
+def _with_periods(states: Labels, periods: int, phase: Floats) -> Columns:
+    shares = [round(share, 4) or 0 for share in phase.tolist()]
+    period = [round(period + share, 4) if share else period for period in range(1, periods + 1) for share in shares]
     columns = {name: list(column) * periods for name, column in states.columns.items()}
     state = columns.pop("state")
     return {**columns, "period": period, "state": state}

@@ -118,9 +118,10 @@ class SparseKernel:
     @cached_property
     def _halves(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         middle = int(np.searchsorted(self._matrix.indptr, self.nonzeros // 2))
-        return self._view(0, middle), self._view(middle, self._matrix.shape[0])
+        return self.view(0, middle), self.view(middle, self._matrix.shape[0])
 
-    def _view(self, first: int, end: int) -> sparse.csr_array:
+    def view(self, first: int, end: int) -> sparse.csr_array:
+        """Some rows, on the same memory."""
         whole, view = self._matrix, sparse.csr_array((end - first, self._matrix.shape[1]))
         entries = slice(whole.indptr[first], whole.indptr[end])
         return _shared(view, whole.data[entries], whole.indices[entries], whole.indptr[first : end + 1] - entries.start)

@@ -23,7 +23,8 @@ from lpmdp.base.arrays import Bools, Floats, Ints, compact, inner, pick
 from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.base.words import counted, quoted
-from lpmdp.mdp.kernel import Kernel
+from lpmdp.mdp.census import Census
+from lpmdp.mdp.kernel import Kernel, SparseKernel
 from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.objective import Objective
 
@@ -71,9 +72,12 @@ class MDP:
     sign: float = 1.0
     """−1 if the user's figures are rewards, which `cost` holds negated."""
     stages: Ints | None = None
-    """With a horizon, the first state of each period, and then the number of states."""
+    """With a horizon, the first state of each stage, and then the number of states. Every move is to a later stage."""
     undiscounted: Callable[[], "MDP"] | None = field(default=None)
     """The same pairs under the average criterion, which give a policy's long-run figures."""
+    blocks: Ints | None = None
+    """With a horizon, each state's block, if no move leads from one block to another."""
+    census: Census | None = None
 
     @staticmethod
     def from_pairs(
@@ -286,6 +290,29 @@ class MDP:
             action=self.action_of(pairs),
             undiscounted=partial(_restricted, self.undiscounted, allowed) if self.undiscounted else None,
         )
+
+
+def some_blocks(mdp: MDP, kept: Bools) -> tuple[MDP, Bools]:
+    """The MDP of those blocks alone, without names, and its pairs among all."""
+    assert mdp.blocks is not None and mdp.stages is not None
+    states = np.flatnonzero(is_kept := kept[mdp.blocks])
+    pairs = np.flatnonzero(among := mdp.per_pair(is_kept))
+    part = replace(
+        mdp,
+        first_pair=np.append(0, np.cumsum(mdp.choices[states])),
+        cost=mdp.cost[pairs],
+        kernel=SparseKernel(mdp.kernel.take(pairs).matrix()[:, states]),
+        stop_probability=pick(mdp.stop_probability, pairs),
+        duration=pick(mdp.duration, pairs),
+        measures={},
+        states=Labels.numbered("state", len(states)),
+        action=mdp.action_of(pairs),
+        start=mdp.start[states],
+        stages=np.unique(np.searchsorted(states, mdp.stages)),
+        blocks=(np.cumsum(kept) - 1)[mdp.blocks[states]],
+        census=None,
+    )
+    return part, among
 
 
 def _restricted(build: Callable[[], MDP], allowed: Bools) -> MDP:

@@ -18,7 +18,7 @@ from lpmdp.mdp.model import MDP
 from lpmdp.mdp.objective import Objective
 from lpmdp.mdp.outcome import Step
 from lpmdp.mdp.rules import Forbid, Force, Rule
-from lpmdp.problems.common.protocols import Action, Choice, ChoiceValues, Decisions, SolveContext
+from lpmdp.problems.common.protocols import Action, Choice, ChoiceValues, Decisions, SearchContext
 from lpmdp.problems.common.quantities import in_time_unit, read_growth
 from lpmdp.problems.common.state_charts import policy_chart, time_chart
 from lpmdp.problems.loading.origin import Origin
@@ -170,7 +170,7 @@ class Problem(Keys):
         """Whether the MDP's actions come from a search, and so depend on the limits."""
         return False
 
-    def choose(self, context: SolveContext) -> Choice | None:
+    def choose(self, context: SearchContext) -> Choice | None:
         """Make the choices that the MDP cannot. None means that no choice meets the limits."""
         return Choice()
 

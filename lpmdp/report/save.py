@@ -7,7 +7,7 @@ from lpmdp.base.disk import check_destination, writing
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Table
 from lpmdp.base.result import Result
-from lpmdp.base.words import listed
+from lpmdp.base.words import listed, quoted, suggestion
 
 FORMS = (".json", ".csv", ".xlsx", ".html", ".png", ".svg")
 
@@ -23,7 +23,7 @@ def as_json(result: Result) -> str:
     return json.dumps(result.to_dict(), indent=1, allow_nan=False)
 
 
-def save(result: Result, path: Path) -> None:
+def save(result: Result, path: Path, table: str | None = None) -> None:
     from lpmdp.tables.writing import write_csv, write_workbook
 
     check_form(path)
@@ -32,7 +32,7 @@ def save(result: Result, path: Path) -> None:
             case ".json":
                 draft.write_text(f"{as_json(result)}\n", encoding="utf-8")
             case ".csv":
-                write_csv(result._tables()[0], draft)
+                write_csv(_chosen_table(result, table), draft)
             case ".xlsx":
                 write_workbook([_summary(result), *result._tables()], draft)
             case ".html":
@@ -43,6 +43,15 @@ def save(result: Result, path: Path) -> None:
                 from lpmdp.report.plots import chosen_chart, save_chart
 
                 save_chart(chosen_chart(result), draft, form[1:])
+
+
+def _chosen_table(result: Result, name: str | None) -> Table:
+    if name is None:
+        return result._tables()[0]
+    tables = {table.title.replace(" ", "_"): table for table in result._tables()}
+    if (table := tables.get(name.strip().lower().replace(" ", "_").replace("-", "_"))) is None:
+        raise InputError(f"this result has no table {quoted(name)}. {suggestion(name, tables)}")
+    return table
 
 
 def _summary(result: Result) -> Table:

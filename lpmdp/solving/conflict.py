@@ -67,10 +67,11 @@ def explain(context: Context, optimiser: Optimiser | None = None, proof: Refutat
     nearest: dict[int, float | None] = {}
     kept: dict[int, int] = {}
     try:
-        for k in list(conflict):
+        quick = optimiser is None or optimiser.mdp.blocks is None or optimiser.method is Method.LP
+        for k in list(conflict) if quick else ():
             if len(conflict) > 1 and not trials.feasible(rest := [other for other in conflict if other != k]):
                 conflict = rest
-        for k in conflict:
+        for k in conflict if quick else ():
             for among in (range(len(limits)), conflict):
                 if nearest.get(k) is None:
                     nearest[k], kept[k] = trials.nearest(k, [other for other in among if other != k]), len(among) - 1

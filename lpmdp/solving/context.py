@@ -48,14 +48,18 @@ class Context:
     def limits(self) -> Sequence[Limit]:
         if self.only is not None:
             return self.only
+        return self.problem.limits_by_period(self.given) if isinstance(self.problem, Calendar) else self.given
+
+    @cached_property
+    def given(self) -> list[Limit]:
+        """The limits as they were written, each with a name of its own."""
         given = [keys.limit() for keys in self.problem.constraints] + [c for c in self.added if isinstance(c, Limit)]
         named: dict[str, Limit] = {}
         for limit in given:
             names = (limit.label, *(f"{limit.label} {count}" for count in range(2, len(given) + 2)))
             name = next(name for name in names if name not in named)
             named[name] = limit.renamed(name)
-        limits = list(named.values())
-        return self.problem.limits_by_period(limits) if isinstance(self.problem, Calendar) else limits
+        return list(named.values())
 
     @cached_property
     def rules(self) -> list[Rule]:
@@ -65,8 +69,14 @@ class Context:
     def has_rules(self) -> bool:
         return bool(self.rules)
 
+    def built(self, choice: ChoiceValues = None) -> MDP:
+        """Before the rules."""
+        return (
+            self.problem.over_periods(self.given) if isinstance(self.problem, Calendar) else self.problem.build(choice)
+        )
+
     def mdp(self, choice: ChoiceValues = None) -> MDP:
-        return apply_rules(self.problem.build(choice), self.rules)
+        return apply_rules(self.built(choice), self.rules)
 
     def rows(self, mdp: MDP) -> list[Row]:
         return [limit.row(mdp) for limit in self.limits]
@@ -105,7 +115,7 @@ class Context:
     def optimum(self) -> Optimum | None:
         """Unchecked, after a fresh search. None if the limits cannot be met."""
         choice = self.problem.choose(self)
-        answer = choice and self.trial(self.problem.build(choice.values))
+        answer = choice and self.trial(self.built(choice.values))
         return answer if isinstance(answer, Optimum) else None
 
     def furthest(self, measure: str, direction: float) -> float | None:
@@ -113,12 +123,17 @@ class Context:
         optimum = replace(self, goal=Goal(measure, direction)).optimum()
         return optimum.plan.rate(measure) if optimum else None
 
+    def within(self, mdp: MDP, rows: Sequence[Row], prices: Floats) -> Optimum | FarkasCertificate:
+        optimiser = Optimiser(mdp, rows, solver=self.solver)
+        optimiser.prices = prices
+        return optimiser.solve()
+
     def whole_numbers(
-        self, cost: Floats, count: int, rows: Sequence[LinearRows], lower: Floats, upper: Floats
-    ) -> Floats | None:
+        self, cost: Floats, count: int, rows: Sequence[LinearRows], gap: float
+    ) -> tuple[Floats | None, float]:
         from lpmdp.lp.rounding import whole_numbers
 
-        return whole_numbers(cost, count, rows, lower, upper)
+        return whole_numbers(cost, count, rows, gap)
 
     def least_common_bound(self, mdp: MDP, sharing: Sequence[Limit], others: Sequence[Limit]) -> float | None:
         from lpmdp.lp.common_bound import least_common_bound

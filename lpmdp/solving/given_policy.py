@@ -12,7 +12,7 @@ from lpmdp.mdp.check import Check, as_dicts
 from lpmdp.mdp.norm_weights import norm_weights
 from lpmdp.mdp.policy_table import POLICY_ROLES, policy_from_table
 from lpmdp.problems.common.protocols import ChoiceValues, PolicyReader
-from lpmdp.problems.problem import Problem
+from lpmdp.solving.context import Context
 from lpmdp.solving.results.base import ModelResult
 from lpmdp.solving.results.solution import Solution
 from lpmdp.tables.conversion import Wanted
@@ -28,8 +28,9 @@ class GivenPolicy:
     sheet: Sheet | None = None
 
 
-def given_policy(problem: Problem, source: Source | Solution) -> GivenPolicy:
+def given_policy(context: Context, source: Source | Solution) -> GivenPolicy:
     """From a file, a data frame, or the solution of this or another model."""
+    problem = context.problem
     sheet = read_table(source.policy if isinstance(source, Solution) else source, POLICY_ROLES, name="the policy")
     wanted = Wanted(problem.time_unit, problem.currency)
     # A saved workbook names the unit even of a model that has none.
@@ -39,7 +40,7 @@ def given_policy(problem: Problem, source: Source | Solution) -> GivenPolicy:
     if isinstance(problem, PolicyReader):
         choice, mdp, policy = problem.read_policy(sheet)
     else:
-        choice, mdp = None, problem.build()
+        choice, mdp = None, context.built()
         policy = policy_from_table(mdp, sheet, sheet.labels("action", mdp.actions.texts))
     norm_weights(mdp)  # refuses a loop that takes no time
     idle = [name for name in sheet.cast if name not in (*mdp.states.columns, *mdp.actions.columns, "probability")]

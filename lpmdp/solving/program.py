@@ -10,9 +10,9 @@ import pyomo.core as pyomo
 from pyomo.core.expr import ExpressionBase as Expression
 
 from lpmdp.base import clock
-from lpmdp.base.errors import InfeasibleError, LpmdpError, SolverError
+from lpmdp.base.errors import InfeasibleError, InputError, LpmdpError, SolverError
 from lpmdp.base.outline import Json
-from lpmdp.base.words import listed
+from lpmdp.base.words import listed, quoted
 from lpmdp.checks.certificate import certify_cost
 from lpmdp.dp.evaluation import evaluate_policy
 from lpmdp.dp.policy_iteration import Oracle
@@ -27,7 +27,7 @@ from lpmdp.lp.user_lp import UserLP, columns_of_x, row_name
 from lpmdp.mdp.answer import Method, Status, Stop
 from lpmdp.mdp.check import Check
 from lpmdp.mdp.limits import Row, measure_row
-from lpmdp.problems.common.protocols import Choice, ChoiceValues
+from lpmdp.problems.common.protocols import Choice, ChoiceValues, WorkPlanner
 from lpmdp.problems.loading.kinds import Model
 from lpmdp.solving.conflict import explain
 from lpmdp.solving.context import Constraints, Context
@@ -88,6 +88,11 @@ class Program:
         """A Pyomo expression for the rate of a measure, or of `"cost"`, per time unit."""
         mdp = self._mdp
         is_cost = measure in ("cost", "cost_rate") and measure not in mdp.measures
+        if not is_cost and mdp.census and mdp.census.miscounts(measure):
+            raise InputError(
+                f"{quoted(measure)} counts assets, and assets of different sizes share variables here. To keep them "
+                "apart, give formulate any limit on that measure, however loose."
+            )
         return rate(Row(mdp.cost, mdp.to_rate) if is_cost else measure_row(mdp, measure), self._formulation.x)
 
     def solve(self, *, time_limit: float | None = None, cross_check: bool = True) -> Solution:
@@ -168,5 +173,9 @@ class Program:
         }
         # A range that left out some row or variable of the user's would be too wide or too narrow.
         whole = is_cost and not variables and not optimum.stopped and len(optimum.rows) == len(record["duals"])
-        post_optimality = PostOptimality(ranges=partial(price_ranges, optimum) if whole else None)
+        problem, decisions = self._context.problem, None
+        if isinstance(problem, WorkPlanner) and not optimum.stopped:
+            planning = problem.follow_up if is_cost else problem.work
+            decisions = partial(planning, solved.with_every_row(), self._context)
+        post_optimality = PostOptimality(partial(price_ranges, optimum) if whole else None, decisions=decisions)
         return Findings(self._context, optimum, self._choice, checks, post_optimality, own_model=record)

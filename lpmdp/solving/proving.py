@@ -1,6 +1,7 @@
 """An optimum with its certificate: from floating point, or where that falls short on a small model, from fractions."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,25 +16,26 @@ from lpmdp.lp.optimiser import Optimiser
 from lpmdp.lp.stationary import nearly_stationary
 from lpmdp.mdp.answer import FarkasCertificate, Method, Optimum, Policy, Stop
 from lpmdp.mdp.check import TOLERANCE, Check
-from lpmdp.mdp.limits import lagrangian_cost
+from lpmdp.mdp.limits import Row, lagrangian_cost
 from lpmdp.mdp.model import MDP, Values
 
 # A limit that is missed by more than rounding may hide a far dearer optimum.
 _ROUNDING = 1e-12
 
 
-def proven(optimiser: Optimiser) -> tuple[Optimum | FarkasCertificate, Check]:
-    """The check may have failed."""
+def proven(optimiser: Optimiser, rows: Sequence[Row] | None = None) -> tuple[Optimum | FarkasCertificate, Check]:
+    """Under the optimiser's rows, or the same with other bounds. The check may have failed."""
+    rows = optimiser.rows if rows is None else rows
     small, answer = suits_fractions(optimiser.mdp), None
     try:
-        answer = optimiser.solve()
+        answer = optimiser.solve(rows)
         check = _certified(answer)
         if not small or _is_settled(answer, check):
             return answer, check
     except SolverError:
         if not small:
             raise
-    if (exact := _in_fractions(optimiser, answer)) is not None:
+    if (exact := _in_fractions(optimiser.mdp, rows, answer)) is not None:
         return exact, _certified(exact)
     if isinstance(answer, Optimum) and clock.out_of_time():
         return replace(answer, stopped=Stop.TIME_LIMIT), check
@@ -56,14 +58,13 @@ def _is_settled(answer: Optimum | FarkasCertificate, check: Check) -> bool:
 
 
 def _in_fractions(
-    optimiser: Optimiser, rounded: Optimum | FarkasCertificate | None
+    mdp: MDP, rows: Sequence[Row], rounded: Optimum | FarkasCertificate | None
 ) -> Optimum | FarkasCertificate | None:
     """The dual linear program again, by the simplex method in fractions, from the basis of the rounded answer."""
     from lpmdp.checks.exact_policy import ExactPolicy
     from lpmdp.checks.exact_program import ExactProgram
     from lpmdp.checks.fractions import as_float, fractions_of
 
-    mdp, rows = optimiser.mdp, optimiser.rows
     first = rounded.plan.policy if isinstance(rounded, Optimum) else Policy.of(mdp.argmin_by_state(mdp.cost))
     program = ExactProgram(mdp, fractions_of(mdp, rows, None))
     if (vertex := program.solve(first, rounded.multipliers if rounded else np.zeros(len(rows)), lenient=True)) is None:

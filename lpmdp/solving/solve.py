@@ -98,7 +98,7 @@ def solved(context: Context, options: Options) -> Findings:
     # Build: the kind makes any continuous choices, and then the MDP.
     if (choice := problem.choose(context)) is None:
         raise explain(context).as_error()
-    optimiser = context.optimiser(problem.build(choice.values), options.method)
+    optimiser = context.optimiser(context.built(choice.values), options.method)
 
     # Optimise: the dual linear program; then, if asked, without randomising, or in fractions.
     optimum, certificate = proven(optimiser)

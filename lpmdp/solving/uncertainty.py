@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 
 from lpmdp.base.errors import InfeasibleError, InputError
-from lpmdp.base.outline import Json
+from lpmdp.base.outline import Json, Records
 from lpmdp.problems.loading.settings import flattened
 from lpmdp.solving.context import Context
 from lpmdp.solving.results.findings import Findings
@@ -65,7 +65,7 @@ def _numbers(found: Findings) -> dict[str, float]:
 
 
 def _is_table(value: object) -> bool:
-    return isinstance(value, list) and any(isinstance(row, dict) for row in value)
+    return isinstance(value, list | Records) and any(isinstance(row, dict) for row in value)
 
 
 def _actions(found: Findings) -> dict[str, str]:

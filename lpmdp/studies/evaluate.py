@@ -49,7 +49,7 @@ def evaluate(model: Model, policy: Source | Solution, constraints: Constraints =
     0.0
     """
     context = Context.of(model, constraints)
-    given = given_policy(context.problem, policy)
+    given = given_policy(context, policy)
     try:
         best = solved(context, Options())
     except InfeasibleError:

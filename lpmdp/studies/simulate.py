@@ -66,7 +66,7 @@ def simulate(
         best = solved(context, Options())
         given = GivenPolicy(best.choice.values, best.plan)
     else:
-        given = given_policy(context.problem, policy)
+        given = given_policy(context, policy)
     step = context.problem.simulator(given.plan.mdp, given.choice)
     simulator = Simulator(given.plan, step, seed)
     return Simulation(

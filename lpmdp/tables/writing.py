@@ -1,10 +1,13 @@
 """Writing tables so that text stays text, and reads back as it was."""
 
 import csv
+import itertools
 import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
+
+import numpy as np
 
 from lpmdp.base.outline import Table
 from lpmdp.tables.grid import FORMULA_START
@@ -15,13 +18,21 @@ _ILLEGAL_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 def write_csv(table: Table, path: Path) -> None:
     """Headers carry no units, so that the file reads back. Excel needs the mark only to see text beyond ASCII."""
-    rows = [[_guarded(cell) for cell in row] for row in (table.columns, *table.rows())]
-    plain = all(cell.isascii() for row in rows for cell in row if isinstance(cell, str))
+    texts = (
+        cell
+        for column in table.columns.values()
+        if getattr(column, "dtype", object) == np.dtype(object)
+        for cell in column
+    )
+    plain = all(cell.isascii() for cell in itertools.chain(table.columns, texts) if isinstance(cell, str))
+    rows = itertools.chain([table.columns], zip(*table.columns.values(), strict=True))
     with path.open("w", newline="", encoding="utf-8" if plain else "utf-8-sig") as file:
-        csv.writer(file).writerows(rows)
+        csv.writer(file).writerows(map(_guarded, row) for row in rows)
 
 
 def _guarded(cell: object) -> object:
+    if isinstance(cell, np.generic):
+        cell = cell.item()
     return f"'{cell}" if isinstance(cell, str) and FORMULA_START.match(cell) else cell
 
 
@@ -34,6 +45,7 @@ def write_workbook(tables: Sequence[Table], path: Path) -> None:
     from openpyxl.worksheet.worksheet import Worksheet
 
     def cell(sheet: Worksheet, value: object, bold: bool = False) -> object:
+        value = value.item() if isinstance(value, np.generic) else value
         if isinstance(value, float) and not math.isfinite(value):
             return None
         if value is None or isinstance(value, int | float):

@@ -90,8 +90,8 @@ def test_a_false_claim_of_infeasibility(limited):
 def test_a_failed_check_is_exit_4(monkeypatch):
     true = Optimiser.solve
 
-    def spoilt(self):
-        optimum = true(self)
+    def spoilt(self, rows=None):
+        optimum = true(self, rows)
         return with_plan(optimum, values=Values(optimum.plan.values.level * 0.92, optimum.plan.values.relative))
 
     monkeypatch.setattr(Optimiser, "solve", spoilt)

@@ -54,15 +54,10 @@ def test_the_rounding_cost_of_one_period_by_arithmetic():
     assert solution.decisions["rounding_cost"] == approx(-75 * solution.decisions["budget_prices"][0])
 
 
-def test_the_rounding_cost_of_a_large_fleet_is_the_same_from_its_near_pairs(monkeypatch):
-    monkeypatch.setattr("lpmdp.problems.fleet.work_list._NEAR_PAIRS", 25)
-    assert solved("bridge-fleet").decisions["rounding_cost"] == approx(87.85, abs=0.005)
-
-
-def test_the_program_over_every_period_rounds_no_worse(monkeypatch):
-    near = bundled("bridge-fleet").decisions["rounding_cost"]
-    monkeypatch.setattr("lpmdp.problems.fleet.work_list._FREEDOMS", ())
-    assert 0 < solved("bridge-fleet").decisions["rounding_cost"] <= near + 1e-6
+def test_cuts_find_the_list_that_one_program_does(monkeypatch):
+    whole = bundled("bridge-fleet").decisions["rounding_cost"]
+    monkeypatch.setattr("lpmdp.problems.fleet.rounding._ONE_PROGRAM_KINDS", 0)
+    assert solved("bridge-fleet").decisions["rounding_cost"] == approx(whole, abs=0.01) and whole <= 87.86
 
 
 def test_classes_of_several_kinds_add_up():
@@ -76,12 +71,17 @@ def test_classes_of_several_kinds_add_up():
 
 
 def test_a_register_with_its_own_headers():
-    classes = [{"name": "cars", "model": "k131", "inventory": write("register.csv", "Tag No,Age\nA,3\nB,0\n")}]
+    classes = [{"name": "cars", "model": "k131", "inventory": write("register.csv", "Tag No,Age\nA,3\nB,0\nC,40\n")}]
     with pytest.raises(lpmdp.InputError, match="columns = "):
         lpmdp.solve(lpmdp.Fleet(periods=2, classes=classes, objective={"interest": 0.05}))
     classes[0]["columns"] = {"asset": "Tag No", "state": "Age"}
-    with pytest.raises(lpmdp.InputError, match=r"row 3.*from 1 for a new one"):
-        lpmdp.solve(lpmdp.Fleet(periods=2, classes=classes, objective={"interest": 0.05}))
+    solution = lpmdp.solve(lpmdp.Fleet(periods=2, classes=classes, objective={"interest": 0.05}))
+    assert {row["asset"]: row["state"] for row in solution.decisions["work_list"]} == {
+        "A": "3",
+        "B": "1",
+        "C": str(lpmdp.load("k131").max_age),
+    }
+    assert "2 rows with an age of 0 or over max_age" in solution.warnings[0]
 
 
 def test_an_inventory_gives_names_and_limits_hold_in_each_period():
@@ -97,7 +97,7 @@ def test_an_inventory_gives_names_and_limits_hold_in_each_period():
 @pytest.mark.parametrize(
     ("setting", "said"),
     [
-        ("classes.1.model=forklift", "per-period"),
+        ("classes.1.model=bridge-fleet", "cannot be a class"),
         ("classes.1.model=k131", "currency"),
         ("classes.1.counts={3 = 1}", 'unknown state "3"'),
         ("targets.1.class=deck", 'Did you mean "decks"'),

@@ -6,6 +6,7 @@ from pytest import approx
 from scipy import stats
 
 import lpmdp
+from lpmdp.solving.causes import likely_cause
 
 
 @pytest.fixture
@@ -31,13 +32,10 @@ def test_a_limit_on_a_rare_event_against_fractions(bound):
     assert lpmdp.solve(mdp, limits, method="decomposition").cost_rate == approx(exact.cost_rate, rel=1e-8)
 
 
-def test_a_bound_lost_in_rounding_is_named(without_fractions):
-    assert lpmdp.solve(rarely_failing(criterion="average"), ["failures<=1e-18"]).measures["failures"] == approx(
-        1e-18, rel=1e-8, abs=0
-    )
-    without_fractions()
-    with pytest.raises(lpmdp.SolverError, match=r'"failures" allows so little.*forbid'):
-        lpmdp.solve(rarely_failing(criterion="average"), ["failures<=1e-18"])
+def test_a_faint_bound_is_met_and_would_be_named():
+    solution = lpmdp.solve(rarely_failing(criterion="average"), ["failures<=1e-18"])
+    assert solution.measures["failures"] == approx(1e-18, rel=1e-8, abs=0)
+    assert '"failures" allows so little' in likely_cause(solution._found.optimum)
     assert lpmdp.solve(rarely_failing(criterion="average"), [lpmdp.Forbid("0", range(18, 30))]).measures == {
         "failures": approx(0, abs=1e-20)
     }

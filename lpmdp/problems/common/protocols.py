@@ -10,7 +10,7 @@ from lpmdp.mdp.answer import EvaluatedPolicy, FarkasCertificate, Optimum, Policy
 from lpmdp.mdp.check import Check
 from lpmdp.mdp.equations import LinearRows
 from lpmdp.mdp.exact_pairs import ExactPairs
-from lpmdp.mdp.limits import Limit
+from lpmdp.mdp.limits import Limit, Row
 from lpmdp.mdp.model import MDP
 from lpmdp.tables.sheet import Sheet
 
@@ -43,8 +43,8 @@ class Choice:
     """What the search says its schedule costs, which the linear program must confirm."""
 
 
-class SolveContext(Protocol):
-    """What a kind sees of `solving.context.Context`. Through it a kind reaches the linear program."""
+class SearchContext(Protocol):
+    """What a kind's search sees of `solving.context.Context`. Through it a kind reaches the linear program."""
 
     @property
     def limits(self) -> Sequence[Limit]: ...
@@ -58,13 +58,27 @@ class SolveContext(Protocol):
     def trial(self, mdp: MDP, limits: Sequence[Limit] | None = None) -> Optimum | FarkasCertificate:
         """Solve an MDP under the rules, and under these limits or the context's own."""
 
+
+class SolveContext(SearchContext, Protocol):
+    """And what its further decisions see."""
+
+    @property
+    def given(self) -> Sequence[Limit]: ...
+
+    def within(self, mdp: MDP, rows: Sequence[Row], prices: Floats) -> Optimum | FarkasCertificate:
+        """Solve an MDP as it is, under rows whose multipliers are likely to be near these prices."""
+
     def whole_numbers(
-        self, cost: Floats, count: int, rows: Sequence[LinearRows], lower: Floats, upper: Floats
-    ) -> Floats | None:
-        """The first `count` variables, which are whole, of a cheap point within the rows."""
+        self, cost: Floats, count: int, rows: Sequence[LinearRows], gap: float
+    ) -> tuple[Floats | None, float]:
+        """The first `count` variables, which are whole, of a cheap point from 0 up within the rows; and a bound on the
+        cost.
+        """
 
     def least_common_bound(self, mdp: MDP, sharing: Sequence[Limit], others: Sequence[Limit]) -> float | None:
-        """The least `max` that would do for all of `sharing`, or None if the others cannot be met at all."""
+        """The least multiple of its `max` that would do for all of `sharing`, or None if the others cannot be met at
+        all.
+        """
 
 
 @runtime_checkable
@@ -72,6 +86,9 @@ class Calendar(Protocol):
     """A kind whose limits hold in each period, and not on average."""
 
     def limits_by_period(self, given: Sequence[Limit]) -> list[Limit]: ...
+
+    def over_periods(self, given: Sequence[Limit]) -> MDP:
+        """The MDP, with all kept apart that those limits tell apart."""
 
     def remedy(self, context: SolveContext) -> tuple[Decisions, list[str]]:
         """What would make infeasible limits feasible, as figures and as sentences."""
@@ -111,3 +128,11 @@ class Rational(Protocol):
 class Audited(Protocol):
     def audit(self, optimum: Optimum, context: SolveContext, saved: Decisions) -> Decisions:
         """`follow_up`, with the saved outcome of any search checked and kept. Raises ValueError if it does not fit."""
+
+
+@runtime_checkable
+class WorkPlanner(FollowUp, Protocol):
+    """A kind whose further decisions heed an optimum's own rows, so that they hold for a user's program too."""
+
+    def work(self, optimum: Optimum, context: SolveContext) -> Decisions:
+        """Those of them that mean something whatever is minimised."""

@@ -9,7 +9,7 @@ from lpmdp.base.arrays import Floats
 from lpmdp.base.errors import InputError
 from lpmdp.base.words import quoted, suggestion
 from lpmdp.mdp.check import Check
-from lpmdp.problems.common.protocols import SolveContext
+from lpmdp.problems.common.protocols import SearchContext
 
 SEARCH_TOLERANCE = 1e-7
 """The share of the cost by which a scanned point may beat the search's answer."""
@@ -63,7 +63,7 @@ class ScheduleProgram:
     """The task's objective and limits, as functions of a schedule's rates."""
 
     def __init__(
-        self, context: SolveContext, measures: Sequence[str] = ("spend", "failures", "downtime", "availability")
+        self, context: SearchContext, measures: Sequence[str] = ("spend", "failures", "downtime", "availability")
     ) -> None:
         if context.has_rules:
             raise InputError("this kind's answer is one schedule, so rules on states do not apply. Use limits instead.")

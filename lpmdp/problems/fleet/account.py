@@ -1,96 +1,133 @@
 """A fleet's plan by period: its spend, work and condition, as tables and charts."""
 
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
-from lpmdp.base.arrays import inner
-from lpmdp.base.outline import Chart, Json, Section, Series, Table
+from lpmdp.base.arrays import Floats, Ints, inner
+from lpmdp.base.outline import Chart, Json, Records, Section, Series, Table, records_of
 from lpmdp.base.units import Units
+from lpmdp.base.words import counted, figure, percent
 from lpmdp.mdp.answer import EvaluatedPolicy
+from lpmdp.mdp.check import TOLERANCE
 from lpmdp.problems.common.protocols import Decisions
 from lpmdp.problems.fleet.assets import Assets
+from lpmdp.problems.fleet.keys import FleetKeys
 
-_MOST_BANDS = 8
+_MOST_BANDS, _NAMED_ON_SCREEN = 8, 12
 
 
-def by_period(assets: Assets, plan: EvaluatedPolicy, budgets: list[float | None]) -> Decisions:
+def by_period(assets: Assets, plan: EvaluatedPolicy) -> Decisions:
     """Expected numbers of assets and plain sums of money, with no discount."""
-    mdp, single, pairs = plan.mdp, assets.single, plan.policy.pairs
-    period, state = np.divmod(mdp.state_of(pairs), single.state_count)
-    number = plan.occupation / assets.worth[period]
-    spend = number * mdp.measures.get("spend", np.zeros(mdp.pair_count))[pairs] / assets.stretch("spend")
-    classes, states = single.states.columns["class"], single.states.columns["state"]
-
-    work: dict[tuple[int, str, str], list[float]] = {}
-    for at, code in zip(np.flatnonzero(number > 1e-9), mdp.action_of(pairs[number > 1e-9]), strict=True):
-        totals = work.setdefault((int(period[at]) + 1, classes[state[at]], mdp.actions.texts[code]), [0.0, 0.0])
-        totals[0] += float(number[at])
-        totals[1] += float(spend[at])
-    sizes = {each.name: float(each.counts.sum()) for each in assets.members}
-    held = (plan.state_occupation.reshape(len(budgets), -1) / assets.worth[:, None]).tolist()
-
-    last = period == len(budgets) - 1
+    mdp, single, fleet, pairs = plan.mdp, assets.single, assets.fleet, plan.policy.pairs
+    period, state = np.divmod(states := mdp.state_of(pairs), single.state_count)
+    number, heads = (each / assets.worth_of(states) for each in (plan.occupation, plan.head_count))
+    spend, last = number * assets.spend(mdp)[pairs], mdp.stop_probability[pairs] == 1
     left = mdp.kernel.take(pairs[last]).spread(number[last])[-single.state_count :]
+
+    used = np.flatnonzero(heads > 1e-9)
+    shape = fleet.periods, len(assets.members), len(mdp.actions.texts)
+    keys = np.ravel_multi_index((period[used], assets.member[state[used]], mdp.action_of(pairs[used])), shape)
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    order, shown = np.argsort(first), used[np.sort(first)]
+    work = {
+        **fleet.dated(period[shown] + 1),
+        "class": assets.class_names[state[shown]],
+        "action": np.array(mdp.actions.texts, object)[mdp.action_of(pairs[shown])],
+        "assets": np.bincount(group, heads[used])[order],
+        "spend": np.bincount(group, spend[used])[order],
+    }
+    totals = zip(np.bincount(period, spend).tolist(), fleet.budgets, strict=True)
     return {
         "periods": [
-            {"period": at + 1, "spend": total, "budget": budgets[at]}
-            for at, total in enumerate(np.bincount(period, spend).tolist())
+            {**fleet.dated(at), "spend": total, "budget": budget} for at, (total, budget) in enumerate(totals, 1)
         ],
-        "work": [
-            {"period": key[0], "class": key[1], "action": key[2], "assets": totals[0], "spend": totals[1]}
-            for key, totals in work.items()
-        ],
-        "condition": [
-            {"period": at, "class": name, "state": label, "assets": count, "share": count / sizes[name]}
-            for at, counts in enumerate(held, 1)
-            for name, label, count in zip(classes, states, counts, strict=True)
-        ],
+        "work": list(records_of(work)),
+        "condition": _condition(assets, period, state, heads, number * assets.mean_size[assets.block[state]]),
         "backlog": inner(single.measures.get("spend", 0 * single.cost)[assets.free.pairs], left),
         "value_left": float(assets.worth[-1]) * mdp.objective.factor * inner(assets.terminal, left),
     }
 
 
-def sections(decisions: Decisions, units: Units) -> list[Section]:
-    money = {"spend": units.currency, "budget": units.currency}
-    prices = decisions.get("budget_prices") or []
-    periods = [row | ({"price": prices[at]} if prices else {}) for at, row in enumerate(decisions["periods"])]
-    listed = decisions.get("work_list") or []
+def _condition(assets: Assets, period: Ints, state: Ints, heads: Floats, sizes: Floats) -> list[Json]:
+    """At the start of each period. A `share` is of the class, by size."""
+    periods, starting = assets.fleet.periods, assets.phase[state] == 0
+    _, first, kind = np.unique(
+        assets.member * (assets.own_state.max() + 1) + assets.own_state, return_index=True, return_inverse=True
+    )
+    keys = (period * len(first) + kind[state])[starting]
+    whole = np.bincount(assets.lots.member, assets.lots.count * assets.lots.size)[assets.member[first]]
+    columns = {
+        **assets.fleet.dated(np.repeat(np.arange(1, periods + 1), len(first))),
+        "class": np.tile(assets.class_names[first], periods),
+        "state": np.tile(assets.state_names[first], periods),
+        "assets": np.bincount(keys, heads[starting], periods * len(first)),
+        "share": np.bincount(keys, sizes[starting], periods * len(first)) / np.tile(whole, periods),
+    }
+    return list(records_of(columns))
+
+
+def budgeted_periods(decisions: Decisions) -> list[Json]:
+    """With the budgets that flags gave, and the prices."""
+    rows = decisions["periods"]
+    for name, key in (("budgets", "budget"), ("budget_prices", "price")):
+        if decisions.get(name):
+            rows = [row | {key: each} for row, each in zip(rows, decisions[name], strict=True)]
+    return rows
+
+
+def sections(fleet: FleetKeys, decisions: Decisions) -> list[Section]:
+    money = dict.fromkeys(("spend", "budget", "cost_of_deferring", "present_value", "saving"), fleet.units.currency)
+
+    def table(rows: Sequence[Json] | None) -> Table:
+        whole = rows.table if isinstance(rows, Records) else Table.of_rows("", rows or [])
+        return Table(
+            "", {name: own for name, own in whole.columns.items() if name != "period" or not fleet.first_year}, money
+        )
+
+    work = [row for row in decisions.get("work_list") or [] if row["spend"]]
     grouped: dict[tuple[str, ...], Json] = {}
-    for row in (row for row in listed if row["spend"]):
+    for row in work:
         place = {key: row[key] for key in ("class", "state", "action")}
         group = grouped.setdefault(tuple(place.values()), {**place, "assets": 0, "spend": 0.0})
         group["assets"] += row["assets"]
         group["spend"] += row["spend"]
-    named = [row for row in listed if row["asset"] is not None]
+    is_short = len(work) <= _NAMED_ON_SCREEN and any(row["asset"] for row in work)
     note = "A price is the change in present value for one more unit of that period's budget."
     return [
-        Section("Work in period 1, in whole assets", table=Table.of_rows("work", list(grouped.values()), money)),
+        Section(f"Work in {fleet.when(1)}, in whole assets", table=table(work if is_short else list(grouped.values()))),
         Section(
             "The plan by period, before rounding",
-            [note] if any(prices) else [],
-            Table.of_rows("periods", periods, money),
+            [note] if any(decisions.get("budget_prices") or []) else [],
+            table(budgeted_periods(decisions)),
         ),
-        Section("The work list, asset by asset", table=Table.of_rows("work list", named, money), detail=True),
+        Section("Continuous-time classes: one new asset, with no limits", table=table(decisions.get("classes"))),
         Section(
-            "Expected work by period, before rounding",
-            table=Table.of_rows("work", decisions["work"], money),
+            "The work list, asset by asset",
+            table=table([] if is_short else [row for row in work if row["asset"]]),
             detail=True,
         ),
-        Section("Expected condition by period", table=Table.of_rows("condition", decisions["condition"]), detail=True),
+        Section("Priorities", table=table(decisions.get("priorities")), detail=True),
+        Section(
+            "The programme: each asset's likeliest work", table=table(decisions.get("likeliest_work")), detail=True
+        ),
+        Section("Rules of thumb, on the same budget", table=table(decisions.get("baselines")), detail=True),
+        Section("Expected work by period, before rounding", table=table(decisions["work"]), detail=True),
+        Section("Expected condition by period", table=table(decisions["condition"]), detail=True),
     ]
 
 
 def charts(assets: Assets, decisions: Decisions, units: Units) -> list[Chart]:
     periods = [row["period"] for row in decisions["periods"]]
     money = [Series("spend", periods, [row["spend"] for row in decisions["periods"]], "bars")]
-    if decisions["periods"][0]["budget"] is not None:
-        budgets = [row["budget"] for row in decisions["periods"]]
+    budgets = [row["budget"] for row in budgeted_periods(decisions)]
+    if budgets[0] is not None:
         money.append(Series("budget", np.arange(len(periods) + 1) + 0.5, [*budgets, budgets[-1]], "step"))
 
     held: dict[str, Counter[int]] = {}
     for row in decisions["condition"]:
-        held.setdefault(row["state"], Counter())[row["period"]] += 100 * row["assets"] / assets.counts.sum()
+        held.setdefault(row["state"], Counter())[row["period"]] += 100 * row["assets"] / assets.lots.count.sum()
     bands = [
         Series(
             own[0] if len(own) == 1 else f"{own[0]} to {own[-1]}",
@@ -109,4 +146,41 @@ def charts(assets: Assets, decisions: Decisions, units: Units) -> list[Chart]:
             money,
         ),
         Chart("condition", "The state of the assets at the start of each period", "period", "share (%)", bands),
+    ]
+
+
+def advice(fleet: FleetKeys, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
+    units, lines = fleet.units, []
+    if decisions.get("rounding_cost") is not None:
+        work = [row for row in decisions["work_list"] if row["spend"]]
+        lines.append(
+            f"In {fleet.when(1)}, spend {units.money(sum(row['spend'] for row in work))} on "
+            f"{counted(sum(row['assets'] for row in work), 'asset')}. Rounding to whole assets adds "
+            f"{units.money(decisions['rounding_cost'], 4)} to the present value."
+        )
+    for rule in decisions.get("baselines", [])[:1]:
+        if rule["saving"] > TOLERANCE * abs(plan.cost):
+            share = percent(rule["saving"] / abs(rule["present_value"]))
+            lines.append(
+                f"On the same budget, the plan saves {units.money(rule['saving'])} ({share}) of present value over "
+                "worst-first."
+            )
+        elif rule["keeps_limits"]:
+            lines.append("On the same budget, worst-first does as well.")
+        else:
+            lines.append(
+                f"Worst-first would cost {units.money(-rule['saving'])} less in present value, but it breaks a limit."
+            )
+    spend = float(np.mean([row["spend"] for row in decisions["periods"]]))
+    of = f", of a budget of {figure(float(np.mean(decisions['budgets'])))}" if decisions.get("budgets") else ""
+    why = (
+        "Its cost is less, because that is spread over all time to come, when less will need spending."
+        if plan.cost_rate < spend
+        else "Its cost also counts what poor condition costs, and all that comes after the plan."
+    )
+    backlog = units.money(decisions["backlog"])
+    return [
+        *lines,
+        f"The plan spends {units.rate(spend)} on average{of}. {why}",
+        f"After {fleet.when(fleet.periods)} it assumes no limits, and a backlog of {backlog} paid at once.",
     ]

@@ -1,125 +1,164 @@
-"""The classes of a fleet, side by side in one MDP, and that MDP over the plan's periods.
+"""A fleet's assets side by side in one MDP, and that MDP over the plan's periods.
 
-x[class, period, state, action] is an expected number of assets, discounted to period 1. What is left after the last
-period is valued at its optimal value with no limits, so the plan does not run the fleet down at its end.
+Assets of one class and importance share a block of states, unless one is committed, or their sizes must be kept apart.
+x[block, period, state, action] is an expected number of assets of the block's mean size, discounted to period 1. What
+is left after the last period is valued at its optimal value with no limits, so the plan does not run the fleet down.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 from scipy import sparse
 
-from lpmdp.base.arrays import Floats
+from lpmdp.base.arrays import Bools, Floats, Ints
 from lpmdp.base.caching import cached_property
-from lpmdp.base.errors import InputError
-from lpmdp.base.units import singular
-from lpmdp.base.words import quoted
 from lpmdp.dp.evaluation import FINE_ACCURACY, Evaluator
 from lpmdp.dp.policy_iteration import GreedyPolicy, policy_iteration
-from lpmdp.mdp.build.pairs import Pairs, build_mdp, by_state
+from lpmdp.mdp.census import MONEY, Census
 from lpmdp.mdp.horizon import unrolled
 from lpmdp.mdp.kernel import SparseKernel
-from lpmdp.mdp.labels import Labels
+from lpmdp.mdp.labels import Columns, Labels
 from lpmdp.mdp.model import MDP
-from lpmdp.mdp.rules import apply_rules
 from lpmdp.mdp.size import check_size
-from lpmdp.problems.fleet.inventory import Lot, lots_by_state, read_inventory
-from lpmdp.problems.fleet.keys import AssetClass, FleetKeys
-from lpmdp.problems.loading.kinds import as_problem, find_model, read_model
-from lpmdp.problems.problem import Problem
+from lpmdp.problems.fleet.classes import Member
+from lpmdp.problems.fleet.commitments import Committed
+from lpmdp.problems.fleet.inventory import Lots
+from lpmdp.problems.fleet.keys import FleetKeys
 
-_PER_PERIOD = "A class must be a per-period model: a table with no durations, replacement or components."
+
+@dataclass(frozen=True, eq=False)
+class Portfolio:
+    """What the model's files say of the assets."""
+
+    members: Sequence[Member]
+    lots: Lots
+    commitments: Sequence[Committed]
 
 
 @dataclass(frozen=True)
-class Member:
-    """One class. `lots` holds the assets in each state."""
+class _Segment:
+    """The states of all the blocks of one class, at one step of the period."""
 
-    name: str
-    problem: Problem
-    mdp: MDP
-    counts: Floats
-    lots: Sequence[Sequence[Lot]]
+    member: Member
+    number: int
+    step: int
+    blocks: Ints
 
-
-def member(fleet: FleetKeys, keys: AssetClass, read: dict[str, Problem]) -> Member:
-    """`read` holds the models that other classes have named."""
-    try:
-        if (name := str(keys.model if isinstance(keys.model, str | Path) else id(keys.model))) not in read:
-            read[name] = _own_problem(fleet, keys)
-        problem = read[name]
-        fleet._origin.parts[keys.name] = problem._origin
-        mdp = apply_rules(problem.build(), [rule.rule() for rule in problem.rules])
-        if mdp.continuous or mdp.sign < 0:
-            raise InputError(_PER_PERIOD if mdp.continuous else "its model has rewards. Give it costs.")
-        if fleet.budget is not None and "spend" not in mdp.measures:
-            raise InputError('its model has no measure "spend" for the budget to limit. Add that column to its costs.')
-        if keys.counts is not None:
-            counts = by_state(keys.counts, mdp.states, "counts")
-            return Member(keys.name, problem, mdp, counts, [[Lot(None, int(count))] for count in counts])
-        sheet = fleet._origin.sheets[f"{keys.name}.inventory"] = read_inventory(fleet, keys)
-        lots = lots_by_state(sheet, mdp.states, by_age=problem.kind == "replacement")
-        return Member(keys.name, problem, mdp, np.array([sum(lot.count for lot in own) for own in lots], float), lots)
-    except InputError as error:
-        raise InputError(f"class {quoted(keys.name)}: {error}") from None
-
-
-def _own_problem(fleet: FleetKeys, keys: AssetClass) -> Problem:
-    settings = {"objective": fleet.objective.model_dump(exclude_none=True)}
-    if isinstance(keys.model, str | Path):
-        path = find_model(
-            keys.model, fleet._origin.folder if isinstance(keys.model, str) else fleet._origin.working_folder
-        )
-        problem = read_model(path, settings, within=fleet._origin)
-    else:
-        problem = as_problem(keys.model).changed(settings)
-    if problem.kind not in ("table", "replacement", "components"):
-        raise InputError(f"its model is of the kind {problem.kind}. {_PER_PERIOD}")
-    if problem.constraints:
-        raise InputError("its model has constraints, which a fleet cannot keep for each asset. Move them to the fleet.")
-    for unit in ("time_unit", "currency"):
-        own, common = (getattr(each, unit) for each in (problem, fleet))
-        if own and common and singular(own) != singular(common):
-            raise InputError(f"its {unit} is {quoted(own)}, and the fleet's is {quoted(common)}. Make them the same.")
-    return problem
+    @property
+    def size(self) -> int:
+        return len(self.blocks) * self.member.mdp.state_count
 
 
 class Assets:
-    def __init__(self, fleet: FleetKeys) -> None:
-        read: dict[str, Problem] = {}
-        self.members = [member(fleet, keys, read) for keys in fleet.classes]
-        self._objective, self._periods = fleet.objective, fleet.periods
-        self.counts = np.concatenate([each.counts for each in self.members])
+    """`block`, `member`, `own_state` and `phase` describe each state of one period; `first_state`, each lot."""
+
+    def __init__(self, fleet: FleetKeys, portfolio: Portfolio, by_size: bool) -> None:
+        self.fleet, self.members, self.lots, self._commitments = (
+            fleet,
+            portfolio.members,
+            portfolio.lots,
+            portfolio.commitments,
+        )
+        lots = self.lots
         self.worth = fleet.objective.factor ** np.arange(fleet.periods)
         """What each period's money is worth in period 1."""
+        keys = np.column_stack([lots.member, lots.importance, self._commitment_codes(), lots.size * by_size])
+        blocks, self._lot_block = np.unique(keys, axis=0, return_inverse=True)
+        self._block_member, self._importance = blocks[:, 0].astype(int), blocks[:, 1]
+        self.mean_size = np.bincount(self._lot_block, lots.count * lots.size) / np.bincount(self._lot_block, lots.count)
+        segments = [
+            _Segment(member, number, step, own)
+            for number, member in enumerate(self.members)
+            if len(own := np.flatnonzero(self._block_member == number))
+            for step in range(member.steps)
+        ]
+        self._segments = sorted(segments, key=lambda each: each.step / each.member.steps)
+        check_size(fleet.periods * sum(len(each.blocks) * each.member.mdp.kernel.nonzeros for each in segments))
+        self.block = np.concatenate([np.repeat(each.blocks, each.member.mdp.state_count) for each in self._segments])
+        self.own_state = np.concatenate([np.arange(each.size) % each.member.mdp.state_count for each in self._segments])
+        self.phase = np.concatenate([np.full(each.size, each.step / each.member.steps) for each in self._segments])
+        self.member = self._block_member[self.block]
+        self.first_state = np.unique(self.block, return_index=True)[1][self._lot_block] + lots.state
+        self.census = Census(self.first_state, lots.count, lots.size / self.mean_size[self._lot_block], fleet.periods)
+
+    def _commitment_codes(self) -> Ints:
+        """The same number for lots with the same commitments."""
+        own: dict[int, set[tuple[int, str]]] = {}
+        for each in self._commitments:
+            own.setdefault(each.lot, set()).add((each.period, each.action))
+        numbers: dict[frozenset[tuple[int, str]], int] = {}
+        codes = np.zeros(len(self.lots), dtype=int)
+        codes[list(own)] = [numbers.setdefault(frozenset(work), len(numbers) + 1) for work in own.values()]
+        return codes
 
     @cached_property
     def single(self) -> MDP:
         """One period, repeated for ever."""
-        parts = [each.mdp for each in self.members]
-        check_size(sum(part.kernel.nonzeros for part in parts) * self._periods)
-        taken = [part.actions.texts[code] for part in parts for code in part.action_of(np.arange(part.pair_count))]
-        codes = {name: code for code, name in enumerate(dict.fromkeys(taken))}
-        measures = {
-            name: np.concatenate([part.measures.get(name, np.zeros(part.pair_count)) for part in parts])
-            for name in dict.fromkeys(name for part in parts for name in part.measures)
-        }
-        states = {
-            "class": [each.name for each in self.members for _ in each.counts],
-            "state": [state for part in parts for state in part.states.texts],
-        }
-        pairs = Pairs(
-            first_pair=np.cumsum(np.concatenate([[0], *(part.choices for part in parts)])),
-            cost=np.concatenate([part.cost for part in parts]),
-            kernel=SparseKernel(sparse.csr_array(sparse.block_diag([part.kernel.matrix() for part in parts]))),
-            measures=measures,
-            states=Labels(states),
-            actions=Labels({"action": list(codes)}),
-            action=np.array([codes[name] for name in taken]),
+        segments, count = self._segments, len(self.block)
+        firsts = np.cumsum([0, *(each.size for each in segments)]).tolist()
+        first = {(each.number, each.step): at for each, at in zip(segments, firsts, strict=False)}
+        names = dict.fromkeys(name for each in segments for name in each.member.mdp.actions.texts)
+        actions, kernels, parts = Labels({"action": list(names)}), [], []
+        for each in segments:
+            mdp, copies = each.member.mdp, len(each.blocks)
+            moves = sparse.kron(sparse.eye_array(copies), mdp.kernel.matrix().tocoo(), format="csr")
+            columns = moves.indices + first[each.number, (each.step + 1) % each.member.steps]
+            kernels.append(sparse.csr_array((moves.data, columns, moves.indptr), (moves.shape[0], count)))
+            codes = np.array([actions.positions[name] for name in mdp.actions.texts])[
+                mdp.action_of(np.arange(mdp.pair_count))
+            ]
+            shape = (mdp.choices, codes, mdp.stop_probability, np.full(mdp.pair_count, 1 / each.member.steps))
+            parts.append([np.tile(array, copies) for array in shape])
+        choices, action, stop_probability, duration = map(np.concatenate, zip(*parts, strict=True))
+        measures = dict.fromkeys(name for each in segments for name in each.member.mdp.measures)
+        return MDP(
+            first_pair=np.append(0, np.cumsum(choices)),
+            cost=np.concatenate([self._cost(each).ravel() for each in segments]),
+            kernel=SparseKernel(sparse.vstack(kernels, format="csr")),
+            stop_probability=stop_probability,
+            duration=duration,
+            measures={
+                name: np.concatenate([self._amounts(each, name).ravel() for each in segments]) for name in measures
+            },
+            states=Labels(self._labels),
+            actions=actions,
+            action=action,
+            start=np.bincount(self.first_state, self.census.count * self.census.weight, count),
+            objective=self.fleet.objective,
+            rate_factor=self.fleet.objective.stop_probability,
         )
-        return replace(build_mdp(pairs, self._objective), start=self.counts)
+
+    def _cost(self, segment: _Segment) -> Floats:
+        """size × (spend + importance × (cost − spend)), by block and pair."""
+        mdp, size, importance = (
+            segment.member.mdp,
+            self.mean_size[segment.blocks, None],
+            self._importance[segment.blocks, None],
+        )
+        return size * (mdp.cost + (importance - 1) * (mdp.cost - mdp.measures.get("spend", 0.0)))
+
+    def _amounts(self, segment: _Segment, measure: str) -> Floats:
+        mdp = segment.member.mdp
+        scale = self.mean_size[segment.blocks] if measure in MONEY else np.ones(len(segment.blocks))
+        return np.outer(scale, mdp.measures.get(measure, np.zeros(mdp.pair_count)))
+
+    def _labels(self) -> Columns:
+        """Where a class has several blocks, they are numbered."""
+        owner, blocks = self._block_member, np.bincount(self._block_member)
+        rank = np.arange(len(owner)) - np.searchsorted(owner, owner) + 1
+        names = [self.members[m].name + f" #{k}" * int(blocks[m] > 1) for m, k in zip(owner, rank, strict=True)]
+        return {"class": [names[block] for block in self.block.tolist()], "state": self.state_names.tolist()}
+
+    @cached_property
+    def state_names(self) -> np.ndarray:
+        return np.concatenate(
+            [np.tile(np.array(each.member.mdp.states.texts, object), len(each.blocks)) for each in self._segments]
+        )
+
+    @cached_property
+    def class_names(self) -> np.ndarray:
+        return np.array([each.name for each in self.members], object)[self.member]
 
     @cached_property
     def free(self) -> GreedyPolicy:
@@ -129,13 +168,46 @@ class Assets:
     def terminal(self) -> Floats:
         return self.free.values.level + self.free.values.relative
 
+    @cached_property
     def over_periods(self) -> MDP:
-        mdp = unrolled(self.single, self._periods, self.terminal)
-        measures = {name: amounts * self.stretch(name) for name, amounts in mdp.measures.items()}
-        return replace(mdp, rate_factor=self._objective.stop_probability, measures=measures)
+        mdp = unrolled(self.single, self.fleet.periods, self.terminal, self.phase)
+        for name, amounts in mdp.measures.items():
+            amounts *= self.stretch(name)
+        mdp = replace(
+            mdp, rate_factor=self.single.rate_factor, blocks=np.tile(self.block, self.fleet.periods), census=self.census
+        )
+        return (
+            mdp.restricted(~mdp.per_pair(self.committed_states) | self._committed_pairs) if self._commitments else mdp
+        )
+
+    @cached_property
+    def _committed_pairs(self) -> Bools:
+        single = self.single
+        chosen = np.zeros((self.fleet.periods, single.pair_count), dtype=bool)
+        for each in self._commitments:
+            first = self.first_state[each.lot] - self.lots.state[each.lot]
+            ends = single.first_pair[[first, first + self.members[self.lots.member[each.lot]].mdp.state_count]]
+            chosen[each.period - 1, slice(*ends)] = (
+                single.action_of(np.arange(*ends)) == single.actions.positions[each.action]
+            )
+        return chosen.ravel()
+
+    @cached_property
+    def committed_states(self) -> Bools:
+        by_period = self._committed_pairs.reshape(self.fleet.periods, -1)
+        return np.logical_or.reduceat(by_period, self.single.first_pair[:-1], axis=1).ravel()
 
     def stretch(self, measure: str) -> float:
         """The cost runs on for ever, but a measure stops with the plan. This makes its rate a mean over the periods."""
         # Downtime is a share of the whole fleet's time. Every other measure is a sum over its assets.
-        among = float(self.counts.sum()) if measure == "downtime" else 1.0
-        return 1 / (among * self._objective.stop_probability * float(self.worth.sum()))
+        among = float(self.lots.count.sum()) if measure == "downtime" else 1.0
+        return 1 / (among * self.fleet.objective.stop_probability * float(self.worth.sum()))
+
+    def spend(self, mdp: MDP) -> Floats:
+        """In plain money, for each pair of the MDP over the periods, whatever rules have taken from it."""
+        return mdp.measures.get("spend", np.zeros(mdp.pair_count)) / self.stretch("spend")
+
+    def worth_of(self, states: Ints) -> Floats:
+        """What money is worth in period 1, from those states of the MDP over the periods."""
+        period, state = np.divmod(states, len(self.block))
+        return self.worth[period] * self.fleet.objective.factor ** self.phase[state]

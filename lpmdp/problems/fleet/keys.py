@@ -1,12 +1,15 @@
 """The keys of a `fleet` model."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from lpmdp.base.errors import InputError
-from lpmdp.base.keys import Count, Headers, Keys, Label, NonNegative, Share, Whole
-from lpmdp.base.words import quoted, suggestion
+from lpmdp.base.keys import Count, Headers, Keys, Label, NonNegative, Share, Whole, checked
+from lpmdp.base.outline import Json
+from lpmdp.base.units import singular
+from lpmdp.base.words import figure, quoted, suggestion
 from lpmdp.problems.problem import Problem
 
 
@@ -19,6 +22,10 @@ class InventoryColumns(Keys):
     """The header of their classes, by which each class takes its own rows."""
     count: str | None = None
     """The header of how many assets each row stands for."""
+    size: str | None = None
+    """The header of their sizes, such as an area. The model's money is then per unit of size."""
+    importance: str | None = None
+    """The header of what scales the cost of their condition, but not what is spent."""
     ignore: Headers = ()
     """Headers that have no role."""
 
@@ -27,18 +34,21 @@ class AssetClass(Keys):
     name: Label
     """What results and an inventory call the class."""
     model: Any
-    """A `table`, `replacement` or `components` model, as a path or a bundled name. The fleet's objective replaces its
+    """A model of any other kind, as a path or a bundled name. The fleet's objective replaces its
     own, and its rules hold."""
     counts: dict[Label, Whole] | None = None
     """Whole numbers of assets by state."""
     inventory: Any = None
-    """In place of `counts`: a table with a row for each asset."""
+    """In place of `counts`, or of the fleet's inventory: a table with a row for each asset."""
     columns: InventoryColumns = Field(default_factory=InventoryColumns)
-    """The inventory's own headers."""
+    """The inventory's own headers, as in the fleet's `columns`."""
+    steps: Annotated[Count, Field(le=400)] | None = None
+    """For a continuous-time model, the steps in a period. By default, as few as keep its cost within 1%."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self.one_of("counts", "inventory")
+        if self.counts is not None:
+            self.one_of("counts", "inventory")
         if self.counts is not None and not sum(self.counts.values()):
             raise InputError("its counts add up to 0. Give it some assets, or delete the class.")
         return self
@@ -50,7 +60,7 @@ class Target(Keys):
     states: Annotated[tuple[Label, ...], Field(min_length=1)]
     """The states that it counts."""
     max_share: Share | None = None
-    """The most of those assets that may start a period in those states."""
+    """The most of those assets, by size, that may start a period in those states."""
     min_share: Share | None = None
     """The least that must."""
     from_period: Count = 1
@@ -60,6 +70,15 @@ class Target(Keys):
     def _check(self) -> Self:
         self.one_of("max_share", "min_share")
         return self
+
+
+class Commitment(Keys):
+    asset: Label
+    """Its name in the inventory."""
+    period: Count
+    """Or a calendar year."""
+    action: Label
+    """What it then gets, from every state that allows it."""
 
 
 class FleetKeys(Problem):
@@ -73,6 +92,26 @@ class FleetKeys(Problem):
     """A table for each class."""
     targets: tuple[Target, ...] = ()
     """A table for each target."""
+    inventory: Any = None
+    """A table with a row for each asset, for the classes that have none of their own."""
+    columns: InventoryColumns = Field(default_factory=InventoryColumns)
+    """The inventory's own headers."""
+    first_year: Count | None = None
+    """The calendar year of period 1. Periods are then shown as years, and may be named so."""
+    carry_over: bool = False
+    """Whether unspent money stays, without interest."""
+    committed: tuple[Commitment, ...] | Any = ()
+    """Work that is already decided: a list, or a table with these three columns."""
+
+    @field_validator("committed")
+    @classmethod
+    def _each_commitment(cls, given: object) -> object:
+        if not isinstance(given, list | tuple):
+            return given
+        return tuple(
+            checked(Commitment, each, f"entry {number}") if isinstance(each, Mapping) else each
+            for number, each in enumerate(given, 1)
+        )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -91,9 +130,42 @@ class FleetKeys(Problem):
         for number, target in enumerate(self.targets, 1):
             if target.of is not None and target.of not in names:
                 raise InputError(f"targets.{number}: unknown class {quoted(target.of)}. {suggestion(target.of, names)}")
-            if target.from_period > self.periods:
-                raise InputError(f"targets.{number}.from_period is past the last period, {self.periods}. Lower it.")
+            self.period_of(target.from_period, f"targets.{number}.from_period")
+        bare = [each.name for each in self.classes if each.counts is None and each.inventory is None]
+        if bare and self.inventory is None:
+            raise InputError(
+                f"the class {quoted(bare[0])} has no assets: give one of counts, inventory, or the fleet's inventory."
+            )
+        if self.inventory is not None and not bare:
+            raise InputError(
+                "every class has assets of its own, so the fleet's inventory would not be read. Keep one or the other."
+            )
+        if self.first_year and singular(self.time_unit or "year") != "year":
+            raise InputError(
+                f"first_year needs periods of a year, and time_unit is {quoted(self.time_unit)}. Delete it."
+            )
         return self
+
+    def period_of(self, given: float, key: str) -> int:
+        """From a period's number, or its calendar year."""
+        period = (
+            given - self.first_year + 1
+            if self.first_year and given >= max(self.first_year, self.periods + 1)
+            else given
+        )
+        if period not in range(1, self.periods + 1):
+            years = f", or from {self.first_year} to {self.first_year + self.periods - 1}" if self.first_year else ""
+            raise InputError(
+                f"{key} is {figure(given)}, outside the plan. Give a period from 1 to {self.periods}{years}."
+            )
+        return int(period)
+
+    def when(self, period: int) -> str:
+        return str(self.first_year + period - 1) if self.first_year else f"period {period}"
+
+    def dated(self, period: Any) -> Json:
+        """The `period`, or an array of them, and where there is a calendar the `year`."""
+        return {"period": period} | ({"year": self.first_year + period - 1} if self.first_year else {})
 
     @property
     def budgets(self) -> list[float | None]:

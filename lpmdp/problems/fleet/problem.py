@@ -1,21 +1,29 @@
 """Many assets, in several classes, under one budget a period."""
 
 from collections.abc import Iterator, Sequence
-from pathlib import Path
+from dataclasses import replace
 from typing import Self
 
+import numpy as np
+
 from lpmdp.base.caching import cached_property
-from lpmdp.base.outline import Chart, Section
-from lpmdp.base.words import counted, quoted
+from lpmdp.base.outline import Chart, Records, Section
+from lpmdp.base.words import percent, quoted
 from lpmdp.mdp.answer import EvaluatedPolicy, Optimum
 from lpmdp.mdp.limits import Limit
 from lpmdp.mdp.model import MDP
 from lpmdp.problems.common.protocols import ChoiceValues, Decisions, SolveContext
 from lpmdp.problems.fleet import account
-from lpmdp.problems.fleet.assets import Assets
+from lpmdp.problems.fleet.assets import Assets, Portfolio
+from lpmdp.problems.fleet.baselines import baselines
+from lpmdp.problems.fleet.classes import MOST_OFF, members_of, model_key
+from lpmdp.problems.fleet.commitments import idle_commitments, read_commitments
+from lpmdp.problems.fleet.inventory import read_lots
 from lpmdp.problems.fleet.keys import FleetKeys
-from lpmdp.problems.fleet.limits import period_limits
-from lpmdp.problems.fleet.work_list import rounded, work_rows
+from lpmdp.problems.fleet.limits import PeriodLimit, check_commitments, period_limits
+from lpmdp.problems.fleet.programme import programme
+from lpmdp.problems.fleet.rounding import Rounder, Rounding
+from lpmdp.problems.fleet.work_list import numbers_of, priorities, work_rows
 
 
 class Fleet(FleetKeys):
@@ -30,84 +38,160 @@ class Fleet(FleetKeys):
     """
 
     @cached_property
+    def _portfolio(self) -> Portfolio:
+        lots = read_lots(self, members := members_of(self))
+        return Portfolio(members, lots, read_commitments(self, members, lots))
+
+    @cached_property
     def _assets(self) -> Assets:
-        return Assets(self)
+        return Assets(self, self._portfolio, by_size=False)
+
+    @cached_property
+    def _assets_by_size(self) -> Assets:
+        return Assets(self, self._portfolio, by_size=True)
+
+    def _assets_for(self, given: Sequence[Limit]) -> Assets:
+        miscounted = any(self._assets.census.miscounts(limit.measure) for limit in given)
+        return self._assets_by_size if miscounted else self._assets
+
+    def _assets_of(self, mdp: MDP) -> Assets:
+        return self._assets if mdp.census is self._assets.census else self._assets_by_size
 
     def build(self, choice: ChoiceValues = None) -> MDP:
-        return self._assets.over_periods()
+        return self._assets.over_periods
+
+    def over_periods(self, given: Sequence[Limit]) -> MDP:
+        return self._assets_for(given).over_periods
 
     def limits_by_period(self, given: Sequence[Limit]) -> list[Limit]:
-        return period_limits(self, self._assets, given)
+        limits = period_limits(assets := self._assets_for(given), self.budgets, given)
+        if self._portfolio.commitments:
+            check_commitments(assets, self._portfolio.commitments, limits)
+        return [*limits]
 
     def doubts(self) -> list[str]:
-        members, common = self._assets.members, super().doubts()
-        own = (f"class {quoted(m.name)}: {text}" for m in members for text in m.problem.doubts())
-        return common + [text for text in own if not any(known.endswith(text.rpartition(": ")[2]) for known in common)]
+        members, lots, commitments = self._portfolio.members, self._portfolio.lots, self._portfolio.commitments
+        own = [f"class {quoted(m.name)}: {text}" for m in members for text in m.problem.doubts()]
+        common = super().doubts()
+        coarse = [
+            f"class {quoted(m.name)}: in {m.steps} steps a period, its cost is {percent(m.off)} off its own. Give it "
+            "more steps."
+            for m in members
+            if m.off > MOST_OFF
+        ]
+        own = [text for text in own if not any(known.endswith(text.rpartition(": ")[2]) for known in common)]
+        return [*common, *own, *coarse, *idle_commitments(commitments, members, lots)]
 
     def _variations(self) -> Iterator[tuple[Self, Self]]:
         """Classes that name one model share its fit, and so move together."""
-        models = [str(keys.model) if isinstance(keys.model, str | Path) else id(keys.model) for keys in self.classes]
+        models = [*map(model_key, self.classes)]
         for model in dict.fromkeys(models):
             keys = [f"classes.{number}.model" for number, other in enumerate(models, 1) if other == model]
-            for low, high in self._assets.members[models.index(model)].problem._variations():
+            for low, high in self._portfolio.members[models.index(model)].problem._variations():
                 yield self.changed(dict.fromkeys(keys, low)), self.changed(dict.fromkeys(keys, high))
 
     def decisions(self, plan: EvaluatedPolicy, choice: ChoiceValues) -> Decisions:
-        return account.by_period(self._assets, plan, self.budgets)
+        rate = self.objective.stop_probability
+        stepped = [
+            {"class": m.name, "steps": m.steps, "cost_rate": rate * m.in_steps, "cost_rate_alone": rate * m.alone}
+            | {"present_value": m.in_steps, "present_value_alone": m.alone}
+            for m in self._portfolio.members
+            if m.alone is not None and m.in_steps is not None
+        ]
+        return account.by_period(self._assets_of(plan.mdp), plan) | ({"classes": stepped} if stepped else {})
+
+    def work(self, optimum: Optimum, context: SolveContext) -> Decisions:
+        rounder = Rounder(optimum, context)
+        return self._work(optimum, rounder, rounder.best())
 
     def follow_up(self, optimum: Optimum, context: SolveContext) -> Decisions:
-        rounding = rounded(optimum, context)
+        return self._budgeting(optimum, context) | self.work(optimum, context)
+
+    def audit(self, optimum: Optimum, context: SolveContext, saved: Decisions) -> Decisions:
+        rounder, mdp, rounding = Rounder(optimum, context), optimum.plan.mdp, None
+        if saved["work_list"] is not None:
+            if not rounder.keeps_limits(
+                numbers := numbers_of(self._assets_of(mdp), mdp, rounder.options, saved["work_list"])
+            ):
+                raise ValueError("work_list: it breaks a limit of the first period")
+            rounding = rounder.costed(numbers)[0]
+        searched = {"work_list_gap": saved.get("work_list_gap")}
+        return self._budgeting(optimum, context) | self._work(optimum, rounder, rounding) | searched
+
+    def _work(self, optimum: Optimum, rounder: Rounder, rounding: Rounding | None) -> Decisions:
+        mdp, assets = optimum.plan.mdp, self._assets_of(optimum.plan.mdp)
+        rows, taken = work_rows(assets, mdp, rounder.options, rounding.numbers) if rounding else (None, None)
+        gap = None if rounding is None or rounding.cost is None else max(rounding.cost - max(rounding.least, 0.0), 0.0)
         return {
-            "budget_prices": None if self.budget is None else (0.0 - optimum.multipliers[: self.periods]).tolist(),
-            "work_list": rounding and work_rows(self._assets, optimum, rounding.numbers),
+            "work_list": rows,
             "rounding_cost": rounding and rounding.cost,
+            "work_list_gap": gap,
+            "priorities": priorities(assets, optimum, rounder, taken),
+            **programme(assets, optimum.plan),
         }
 
-    def remedy(self, context: SolveContext) -> tuple[Decisions, list[str]]:
-        budgets = [limit for limit in context.limits if limit.measure == "spend" and limit.min is None]
+    def _budgeting(self, optimum: Optimum, context: SolveContext) -> Decisions:
+        """Where several budgets hold in a period, the least counts."""
+        added = [limit.max for limit in context.given if limit.measure == "spend" and limit.min is None]
+        budgets = [
+            min(amounts) for own in self.budgets if (amounts := [each for each in (own, *added) if each is not None])
+        ]
         if not budgets:
+            return {"budget_prices": None}
+        limits, prices = {limit.label: limit for limit in context.limits}, np.zeros(self.periods)
+        for row, multiplier in zip(optimum.rows, optimum.multipliers, strict=True):
+            if isinstance(limit := limits.get(row.name), PeriodLimit) and limit.is_budget:
+                prices[limit.first - 1 : limit.period] -= multiplier
+        rules = baselines(self._assets_of(optimum.plan.mdp), optimum, budgets)
+        return {"budgets": budgets, "budget_prices": prices.tolist(), "baselines": rules}
+
+    def least_constant_budget(self, context: SolveContext) -> float | None:
+        """That meets every limit but the budgets; None if none does.
+
+        Importance is beside the point, and is left out.
+        """
+        others = [limit for limit in context.given if limit.measure != "spend" or limit.min is not None]
+        assets = self.alike(others)
+        limits = period_limits(assets, [1.0] * self.periods, others)
+        return context.least_common_bound(assets.over_periods, limits[: self.periods], limits[self.periods :])
+
+    def alike(self, given: Sequence[Limit]) -> Assets:
+        """With every importance 1, which makes far fewer blocks."""
+        lots = replace(self._portfolio.lots, importance=np.ones(len(self._portfolio.lots)))
+        return Assets(self, replace(self._portfolio, lots=lots), self._assets_for(given) is not self._assets)
+
+    def remedy(self, context: SolveContext) -> tuple[Decisions, list[str]]:
+        if not any(isinstance(limit, PeriodLimit) and limit.is_budget for limit in context.limits):
             return {"least_constant_budget": None}, []
-        least = context.least_common_bound(
-            self.build(), budgets, [each for each in context.limits if each not in budgets]
-        )
-        if least is None:
+        if (least := self.least_constant_budget(context)) is None:
             return {"least_constant_budget": None}, ["No budget would do: loosen a target, or start it later."]
         return {"least_constant_budget": least}, [
             f"The least constant budget that would do is {self.units.rate(least, 9)}."
         ]
 
     def advice(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
-        money, lines = self.units.money, []
-        if decisions.get("rounding_cost") is not None:
-            work = [row for row in decisions["work_list"] if row["spend"]]
-            lines.append(
-                f"In period 1, spend {money(sum(row['spend'] for row in work))} on "
-                f"{counted(sum(row['assets'] for row in work), 'asset')}. Rounding to whole assets adds "
-                f"{money(decisions['rounding_cost'], 4)} to the present value."
-            )
-        backlog = money(decisions["backlog"])
-        return [
-            *lines,
-            f"After period {self.periods} the plan assumes no limits, and a backlog of {backlog} paid at once.",
-        ]
+        return account.advice(self, plan, decisions)
 
     def cautions(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
         if "work_list" not in decisions:
-            return ["There is no work list in whole assets: only a plain solve that runs to its end makes one."]
+            return [
+                "There is no work list in whole assets: it needs a solve that may mix actions, and runs to its end."
+            ]
         if decisions["work_list"] is None:
             return ["No work list in whole assets was found near the plan that keeps period 1's limits."]
         if decisions["rounding_cost"] is None:
             return [
                 "After this work list in whole assets, the later limits cannot all be met. No better list was found."
             ]
+        if isinstance(decisions["programme"], Records):
+            return ["The programme is too long for JSON. Save it with --out programme.csv --table programme."]
         return []
 
     def sections(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[Section]:
-        return account.sections(decisions, self.units)
+        return account.sections(self, decisions)
 
     def breakdown(self, plan: EvaluatedPolicy) -> dict[str, float]:
-        decisions = self.decisions(plan, None)
-        spend = sum(row["spend"] * worth for row, worth in zip(decisions["periods"], self._assets.worth, strict=True))
+        decisions, spend = self.decisions(plan, None), plan.total(self._assets.spend(plan.mdp))
         parts = {
             "spend": self.objective.stop_probability * spend,
             "after the plan": self.objective.stop_probability * decisions["value_left"],

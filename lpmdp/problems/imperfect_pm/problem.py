@@ -9,11 +9,13 @@ from lpmdp.base.words import counted, figure
 from lpmdp.mdp.answer import EvaluatedPolicy, Policy
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.outcome import Outcome, Step
-from lpmdp.problems.common.protocols import Action, Choice, ChoiceValues, Decisions, SolveContext
+from lpmdp.problems.common.calendar import Stepped
+from lpmdp.problems.common.protocols import Action, Choice, ChoiceValues, Decisions, SearchContext
 from lpmdp.problems.common.schedule_table import schedule_rows
 from lpmdp.problems.imperfect_pm.cycle import limit_lengths, schedule_mdp, start_ages
 from lpmdp.problems.imperfect_pm.keys import ImperfectPMKeys
 from lpmdp.problems.imperfect_pm.schedules import cost_by_improvement, search_schedule
+from lpmdp.problems.imperfect_pm.steps import schedule_steps
 from lpmdp.tables.sheet import Sheet
 
 _MOST_FAILURES = 1e4
@@ -37,7 +39,7 @@ class ImperfectPM(ImperfectPMKeys):
     def searches(self) -> bool:
         return True
 
-    def choose(self, context: SolveContext) -> Choice | None:
+    def choose(self, context: SearchContext) -> Choice | None:
         if self.objective.start not in (None, "0"):
             raise InputError("objective.start: a schedule starts with new equipment. Delete start.")
         return search_schedule(self, context)
@@ -93,6 +95,9 @@ class ImperfectPM(ImperfectPMKeys):
         rule = f"The model's one PM has the factor {figure(known)}: leave it empty."
         sheet.require(~is_pm | (np.abs(given - known) <= 1e-3 * known), "improvement_factor", rule)
         return np.full(len(sheet), known)
+
+    def in_steps(self, step: float, period: float, alone: EvaluatedPolicy, choice: ChoiceValues) -> Stepped:
+        return schedule_steps(self, step, period, self.decisions(alone, choice))
 
     def simulator(self, mdp: MDP, choice: ChoiceValues) -> Step:
         """Failures arrive as a Poisson process with the hazard of the virtual age."""

@@ -11,7 +11,7 @@ import numpy as np
 from lpmdp.base import clock
 from lpmdp.base.arrays import Floats
 from lpmdp.mdp.check import Check
-from lpmdp.problems.common.protocols import Choice, SolveContext
+from lpmdp.problems.common.protocols import Choice, SearchContext
 from lpmdp.problems.common.search import Candidate, Rates, ScheduleProgram, clearly_better, gain_over, scan_check
 from lpmdp.problems.imperfect_pm.cycle import COARSE, cycle_rates, failures, limit_lengths, nearby_failures, start_ages
 from lpmdp.problems.imperfect_pm.keys import ImperfectPMKeys
@@ -98,7 +98,7 @@ def _window(keys: ImperfectPMKeys, program: ScheduleProgram, size: int) -> Float
     return np.union1d(wide[::6], np.clip(points[best, 1] + np.linspace(-2.5, 2.5, size), -_REACH, _REACH))
 
 
-def search_schedule(keys: ImperfectPMKeys, context: SolveContext) -> Choice | None:
+def search_schedule(keys: ImperfectPMKeys, context: SearchContext) -> Choice | None:
     program, sequential = ScheduleProgram(context), keys.schedule == "sequential"
     size = 100 if keys.schedule == "failure-limit" else 16
     factors = keys.on_offer(np.linspace(0.02, 1, size))

@@ -15,7 +15,7 @@ from lpmdp.base.errors import InputError
 from lpmdp.mdp.answer import FarkasCertificate, Optimum
 from lpmdp.mdp.check import Check
 from lpmdp.mdp.limits import measure_row
-from lpmdp.problems.common.protocols import Choice, SolveContext
+from lpmdp.problems.common.protocols import Choice, SearchContext
 from lpmdp.problems.common.search import SEARCH_TOLERANCE, refined_minimum, scan_check
 from lpmdp.problems.inspection.keys import InspectionKeys, Range
 from lpmdp.problems.inspection.process import Cycles, cycles, inspection_mdp
@@ -25,7 +25,7 @@ _MOST_ROUNDS = 60
 _WORTH_ADDING = 1e-10
 
 
-def generate_intervals(keys: InspectionKeys, within: Range, context: SolveContext) -> Choice | None:
+def generate_intervals(keys: InspectionKeys, within: Range, context: SearchContext) -> Choice | None:
     rate, grid = keys.objective.rate, np.geomspace(within.min, within.max, _SEARCH_GRID)
     on_grid = cycles(keys, grid, rate)
     offered = [spread_over(within, _FIRST_OFFER) for _ in range(keys.failure_level)]
@@ -63,7 +63,7 @@ class _Pricing:
 
     keys: InspectionKeys
     answer: Optimum | FarkasCertificate
-    context: SolveContext
+    context: SearchContext
 
     def __post_init__(self) -> None:
         answer, goal = self.answer, self.context.goal
@@ -90,7 +90,7 @@ class _Pricing:
         return (reduced / steps.length - self._per_time * self._level) / self._size
 
 
-def best_single_interval(keys: InspectionKeys, context: SolveContext) -> tuple[float, Optimum] | None:
+def best_single_interval(keys: InspectionKeys, context: SearchContext) -> tuple[float, Optimum] | None:
     """The best interval to use at every level, or None if none meets the limits."""
     answers: dict[float, Optimum | None] = {}
 
@@ -124,7 +124,7 @@ def best_single_interval(keys: InspectionKeys, context: SolveContext) -> tuple[f
     return None if answer is None else (best, answer)
 
 
-def check_single_interval(keys: InspectionKeys, context: SolveContext, best: Optimum) -> Check:
+def check_single_interval(keys: InspectionKeys, context: SearchContext, best: Optimum) -> Check:
     assert isinstance(keys.intervals, Range)
     least, grid = best.plan.cost, np.geomspace(keys.intervals.min, keys.intervals.max, _CHECK_GRID // 6).tolist()
     for interval in grid:

@@ -11,7 +11,8 @@ from lpmdp.mdp.model import MDP
 from lpmdp.mdp.outcome import Step
 from lpmdp.mdp.policy_table import policy_from_table
 from lpmdp.mdp.size import check_size
-from lpmdp.problems.common.protocols import Action, Choice, ChoiceValues, Decisions, SolveContext
+from lpmdp.problems.common.calendar import Stepped
+from lpmdp.problems.common.protocols import Action, Choice, ChoiceValues, Decisions, SearchContext
 from lpmdp.problems.common.state_charts import time_chart
 from lpmdp.problems.inspection.events import inspection_step
 from lpmdp.problems.inspection.intervals import (
@@ -23,6 +24,7 @@ from lpmdp.problems.inspection.intervals import (
 )
 from lpmdp.problems.inspection.keys import InspectionKeys, Range
 from lpmdp.problems.inspection.process import inspection_mdp
+from lpmdp.problems.inspection.steps import inspection_steps
 from lpmdp.tables.sheet import Sheet
 
 
@@ -43,7 +45,7 @@ class Inspection(InspectionKeys):
     def searches(self) -> bool:
         return self.periodic or isinstance(self.intervals, Range)
 
-    def choose(self, context: SolveContext) -> Choice | None:
+    def choose(self, context: SearchContext) -> Choice | None:
         check_size(self.failure_level**2)
         if not self.periodic:
             return generate_intervals(self, self.intervals, context) if isinstance(self.intervals, Range) else Choice()
@@ -64,6 +66,9 @@ class Inspection(InspectionKeys):
             return choice is None
         inside = all(given.min <= each <= given.max if isinstance(given, Range) else each in given for each in offered)
         return inside and (len(offered) == 1 or not self.periodic)
+
+    def in_steps(self, step: float, period: float, alone: EvaluatedPolicy, choice: ChoiceValues) -> Stepped:
+        return inspection_steps(self, step, period, alone)
 
     def simulator(self, mdp: MDP, choice: ChoiceValues) -> Step:
         return inspection_step(self, mdp)
@@ -88,7 +93,7 @@ class Inspection(InspectionKeys):
         mdp = self.build(choice)
         return choice, mdp, policy_from_table(mdp, sheet, actions)
 
-    def follow_up(self, optimum: Optimum, context: SolveContext) -> Decisions:
+    def follow_up(self, optimum: Optimum, context: SearchContext) -> Decisions:
         plan = optimum.plan
         used = plan.policy.columns(plan.mdp)["interval"][0]
         best = (used, optimum) if self.periodic else best_single_interval(self, context)

@@ -46,7 +46,8 @@ class Cycles:
 def cycles(keys: InspectionKeys, intervals: Floats, rate: float) -> Cycles:
     levels, jobs = keys.failure_level, list(keys.jobs.values())
     check_size(len(intervals) * levels**2 * (len(jobs) + 4))
-    survive, fail, running_cost, running_time = _runs(keys, intervals, rate)
+    survive, fail, bills, running_time = run_integrals(keys, intervals, rate)
+    running_cost = bills.sum(axis=0)
     inspected = survive.sum(axis=2) * np.exp(-rate * keys.inspection.duration)
     replaced = fail * np.exp(-rate * keys.failure.duration)
     durations = np.array([job.duration for job in jobs])
@@ -73,7 +74,8 @@ def cycles(keys: InspectionKeys, intervals: Floats, rate: float) -> Cycles:
     return Cycles(amounts, total(running_time + waits, discounted_length(durations, rate)), after_job, after_run)
 
 
-def _runs(keys: InspectionKeys, intervals: Floats, rate: float) -> tuple[Floats, Floats, Floats, Floats]:
+def run_integrals(keys: InspectionKeys, intervals: Floats, rate: float) -> tuple[Floats, Floats, Floats, Floats]:
+    """By interval and first level: where it survives to, failing, the bill if it survives and if it fails, and time."""
     k, wear = keys.failure_level, keys.wear_rates
     # The exponential is accurate relative to its largest entry, so money and time are brought to the size of the rest.
     money, time = largest(keys.running_costs) / wear.max() or 1.0, 1 / wear.max()
@@ -83,7 +85,7 @@ def _runs(keys: InspectionKeys, intervals: Floats, rate: float) -> tuple[Floats,
     block[k - 1, 2 * k] = block[2 * k - 1, 2 * k + 1] = wear[-1]
     block[:k, 2 * k + 2] = 1 / time
     top = linalg.expm(intervals[:, None, None] * block)[:, :k].clip(min=0)
-    cost = top[:, :, k : 2 * k].sum(axis=2) + top[:, :, 2 * k + 1]
+    cost = np.array([top[:, :, k : 2 * k].sum(axis=2), top[:, :, 2 * k + 1]])
     return top[:, :, :k], top[:, :, 2 * k], money * cost, time * top[:, :, 2 * k + 2]
 
 

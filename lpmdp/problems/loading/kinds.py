@@ -26,6 +26,7 @@ KINDS = {
     "replacement": "replacement.problem:Replacement",
     "imperfect-pm": "imperfect_pm.problem:ImperfectPM",
     "renewal": "renewal.problem:Renewal",
+    "condition": "condition.problem:Condition",
     "components": "components:Components",
     "fleet": "fleet.problem:Fleet",
 }

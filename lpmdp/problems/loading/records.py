@@ -47,6 +47,8 @@ class Fitted:
 
     def _settings(self, values: Floats) -> Settings:
         naming, best = self.fit._naming, self.fit._ranked[0]
+        if isinstance(naming, WearKeys) and self.key == "wear":
+            return {"wear": {"matrix": naming.matrix(values).tolist()}, "grades": naming.levels}
         if isinstance(naming, WearKeys):  # a part's wear is the matrix of one period
             return {self.key: (naming.matrix(values) if self.key.endswith(".wear") else values).tolist()}
         parameters = naming.parameters(best, values)
@@ -58,6 +60,8 @@ def with_fitted_values(keys: Mapping[str, object], named: Json, kind: str, origi
     """The keys, with numbers in place of the `named` ones. The fits and their tables are kept in the origin."""
     wanted = Wanted(*(unit if isinstance(unit := keys.get(key), str) else None for key in ("time_unit", "currency")))
     for key, table in named.items():
+        grades = keys.get("grades") if key == "wear" else None
+        table = {"order": grades, **table} if grades else table
         try:
             fit = origin.once(key, [table, wanted], partial(_fit, key, dict(table), wanted, origin.folder))
             origin.fitted[key] = Fitted(key, fit, *_further_keys(fit, keys, kind))
@@ -65,6 +69,8 @@ def with_fitted_values(keys: Mapping[str, object], named: Json, kind: str, origi
             raise InputError(f"{key}: {offering(error, {}, lambda more: f'add {as_keys(more)}')}") from None
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
+        if isinstance(grades, list | tuple) and [*map(str, grades)] != fit._extras["levels"]:
+            raise InputError("grades differs from the order of wear's records. Delete one, or make them the same.")
         origin.sheets[key] = fit._sheet
     return with_settings(keys, {name: value for key in named for name, value in origin.fitted[key].settings.items()})
 

@@ -15,7 +15,7 @@ from lpmdp.base.words import figure
 from lpmdp.dp.evaluation import Evaluator
 from lpmdp.dp.policy_iteration import policy_iteration
 from lpmdp.mdp.check import Check
-from lpmdp.problems.common.protocols import Choice, SolveContext
+from lpmdp.problems.common.protocols import Choice, SearchContext
 from lpmdp.problems.common.search import Candidate, Rates, ScheduleProgram, clearly_better, gain_over, scan_check
 from lpmdp.problems.renewal.keys import RenewalKeys
 from lpmdp.problems.renewal.spells import BUY, cycle_rates, spells_mdp
@@ -89,7 +89,7 @@ class _Space:
         return best
 
 
-def search_ages(keys: RenewalKeys, context: SolveContext) -> Choice | None:
+def search_ages(keys: RenewalKeys, context: SearchContext) -> Choice | None:
     space = _Space(keys, ScheduleProgram(context))
     on_grid, cycle = _best_on_grid(space, _SEARCH_GRID) if keys.policy == "lives" else (np.zeros(1), 1)
     best = None

@@ -10,13 +10,15 @@ from lpmdp.base.words import figure, percent
 from lpmdp.mdp.answer import EvaluatedPolicy, Policy
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.outcome import Step
-from lpmdp.problems.common.protocols import Action, Choice, ChoiceValues, Decisions, SolveContext
+from lpmdp.problems.common.calendar import Stepped
+from lpmdp.problems.common.protocols import Action, Choice, ChoiceValues, Decisions, SearchContext
 from lpmdp.problems.common.schedule_table import schedule_rows
 from lpmdp.problems.renewal.ages import MOST_OVERFLOW, search_ages
 from lpmdp.problems.renewal.events import renewal_step
 from lpmdp.problems.renewal.keys import RenewalKeys
 from lpmdp.problems.renewal.quasi import QuasiRenewal
 from lpmdp.problems.renewal.spells import BUY, PM, RUN, cycle_rates, spells_mdp
+from lpmdp.problems.renewal.steps import renewal_steps
 from lpmdp.tables.sheet import Sheet
 
 _TRIFLE = 1e-4
@@ -42,7 +44,7 @@ class Renewal(RenewalKeys):
     def searches(self) -> bool:
         return True
 
-    def choose(self, context: SolveContext) -> Choice | None:
+    def choose(self, context: SearchContext) -> Choice | None:
         if self.objective.start not in (None, "1"):
             raise InputError("objective.start: a schedule starts with new equipment. Delete start.")
         return search_ages(self, context)
@@ -60,6 +62,9 @@ class Renewal(RenewalKeys):
         if self.policy == "block" and any(age and self._overflow(age) > 1.001 * MOST_OVERFLOW for age in ages):
             return False
         return len(choice["ages"]) <= (self.max_lives if self.policy == "lives" else 1)
+
+    def in_steps(self, step: float, period: float, alone: EvaluatedPolicy, choice: ChoiceValues) -> Stepped:
+        return renewal_steps(self, step, period, self.decisions(alone, choice))
 
     def simulator(self, mdp: MDP, choice: ChoiceValues) -> Step:
         return renewal_step(self, mdp)

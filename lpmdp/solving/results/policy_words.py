@@ -18,9 +18,9 @@ def policy_sections(problem: Problem, plan: EvaluatedPolicy, decisions: Decision
     if not isinstance(problem, OwnSections):
         return _in_runs(problem, plan)
     own = problem.sections(plan, decisions)
-    mixed = _mixed_states(problem, plan)
+    mixed = _mixed_states(problem, plan) if plan.mdp.stages is None else {}
     lines = [f"{problem.state_noun} {plan.mdp.states.texts[state]}: {text}" for state, text in mixed.items()]
-    return own + ([Section("Where it mixes", lines[:_MOST_LINES])] if lines and plan.mdp.stages is None else [])
+    return own + ([Section("Where it mixes", lines[:_MOST_LINES])] if lines else [])
 
 
 def state_phrases(problem: Problem, plan: EvaluatedPolicy, states: Sequence[int]) -> list[str]:

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Table
+from lpmdp.base.outline import Chart, Json, Outline, Records, Section, Series, Table
 from lpmdp.base.units import Units
 from lpmdp.base.words import counted, figure, listed, percent
 from lpmdp.mdp.answer import EvaluatedPolicy, Method, Status
@@ -45,9 +46,9 @@ def tables(found: Findings) -> list[Table]:
     units = found.context.problem.units
     values = {"state": list(found.plan.labelled_values), "value": list(found.plan.labelled_values.values())}
     own = [
-        Table.of_rows(name, rows)
+        replace(rows.table, title=name) if isinstance(rows, Records) else Table.of_rows(name, rows)
         for name, rows in found.decisions.items()
-        if isinstance(rows, list) and rows and isinstance(rows[0], dict)
+        if isinstance(rows, list | Records) and rows and isinstance(rows[0], dict)
     ]
     figures = {
         "cost_rate": (found.plan.cost_rate, units.cost_rate),

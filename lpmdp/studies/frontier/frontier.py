@@ -4,6 +4,7 @@ import contextlib
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,6 +23,9 @@ from lpmdp.solving.results.policy_words import changes_between
 from lpmdp.solving.solve import Options, solved
 from lpmdp.studies.frontier.corners import corners
 
+if TYPE_CHECKING:
+    from lpmdp.studies.frontier.budgets import BudgetFrontier
+
 # The way from the free optimum to the furthest bound, at which a sampled curve is solved. The very end is often a
 # limit that no schedule reaches, such as a PM at every instant.
 _SAMPLES = np.linspace(0, 0.96, 13)[1:]
@@ -34,7 +38,7 @@ def frontier(
     *,
     at_least: bool = False,
     time_limit: float | None = None,
-) -> "Frontier":
+) -> "Frontier | BudgetFrontier":
     """The least cost against a limit on one measure: the exact corners, or for continuous choices a sample.
 
     Parameters
@@ -53,7 +57,8 @@ def frontier(
     Returns
     -------
     Frontier
-        Whose `corners` each have a `bound`, a `cost_rate`, a `shadow_price` and a `policy`.
+        Whose `corners` each have a `bound`, a `cost_rate`, a `shadow_price` and a `policy`. A fleet's have a
+        `present_value`, a `backlog` and a `condition` in place of the policy.
 
     Examples
     --------
@@ -62,9 +67,14 @@ def frontier(
     """
     given = Context.of(model, constraints)
     if isinstance(given.problem, Calendar):
-        raise InputError(
-            "this model has a limit for each period, not one. Use: lpmdp sweep MODEL --vary budget=LO:HI:COUNT"
-        )
+        if measure != "spend" or at_least:
+            raise InputError(
+                "a fleet's frontier is against its budget. For another limit, use: lpmdp sweep MODEL --vary "
+                "KEY=LO:HI:COUNT"
+            )
+        from lpmdp.studies.frontier.budgets import budget_frontier
+
+        return budget_frontier(given, time_limit)
     context = _without_limits_on(measure, given)
     warnings = [] if context is given else [f"The limits on {measure} were left out, since the curve varies them."]
     direction = -1.0 if at_least or measure == "availability" else 1.0

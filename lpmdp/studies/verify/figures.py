@@ -16,6 +16,7 @@ from lpmdp.lp.ranging import price_ranges
 from lpmdp.mdp.answer import Method, Status
 from lpmdp.mdp.check import TOLERANCE
 from lpmdp.problems.common.protocols import Audited, FollowUp
+from lpmdp.solving.context import Context
 from lpmdp.solving.results.findings import Findings
 from lpmdp.solving.results.saved import Saved
 from lpmdp.solving.solve import free_cost_rate
@@ -31,7 +32,7 @@ def wrong_figures(saved: Saved, rebuilt: Findings) -> Iterator[str]:
     rates = {"cost_rate": plan.cost_rate, "present_value": plan.present_value, "measures": plan.measures}
     for name, fact in {**own, **rates, "long_run": rebuilt.long_run.figures}.items():
         yield from differences(saved[name], strict(fact), name)
-    if "tables" in saved:
+    if "tables" in saved and not newly_read(saved, rebuilt.context):
         yield from differences(saved["tables"], rebuilt.context.record()["tables"], "tables")
     yield from differences(saved["values"], plan.labelled_values, "values", floor=largest(plan.state_values))
     yield from differences(saved["policy"], strict(rebuilt.policy.records()), "policy")
@@ -47,6 +48,18 @@ def wrong_figures(saved: Saved, rebuilt: Findings) -> Iterator[str]:
     yield from differences(claimed, true, "constraints")
     yield from _wrong_bounds(saved, rebuilt)
     yield from _wrong_further_figures(saved, rebuilt)
+
+
+def newly_read(saved: Saved, context: Context) -> dict[str, tuple[str, str]]:
+    """The table and the header of each of an inventory's columns that had no role when the result was saved."""
+    return {
+        f"{key}.{role}": (sheet.name, str(sheet.column(role)))
+        for key, sheet in context.problem._origin.all_sheets().items()
+        for role in ("class", "count", "size", "importance")
+        if key.endswith("inventory")
+        and role in sheet
+        and role not in saved.get("tables", {}).get(key, {}).get("columns", ())
+    }
 
 
 def _wrong_bounds(saved: Saved, rebuilt: Findings) -> Iterator[str]:
@@ -81,8 +94,12 @@ def _wrong_further_figures(saved: Saved, rebuilt: Findings) -> Iterator[str]:
             raise ValueError("this kind has no further decisions")
         audited = isinstance(problem, Audited) and problem.audit(optimum, context, saved["decisions"])
         true = strict(audited or problem.follow_up(optimum, context))
-        for name in names:
-            floor = {"saving": 1.0, "rounding_cost": 1e-2 * abs(optimum.plan.cost)}.get(name, 0.0)
+        for name in (name for name in names if saved["decisions"][name] is not None):
+            floor = {
+                "saving": 1.0,
+                "rounding_cost": 1e-2 * abs(optimum.plan.cost),
+                "baselines": 1e-3 * abs(optimum.plan.cost),
+            }.get(name, 0.0)
             yield from differences(
                 saved["decisions"][name], true[name], f"decisions.{name}", _SEARCHED.get(name, _LOOSELY), floor
             )

@@ -5,6 +5,7 @@ certificate on it, and every figure that follows from them is worked out afresh 
 further linear program get it from SciPy.
 """
 
+import contextlib
 import json
 import os
 from collections.abc import Mapping, Sequence
@@ -25,7 +26,7 @@ from lpmdp.lp.optimiser import Optimiser
 from lpmdp.mdp.answer import SCIPY, FarkasCertificate, Method, Status
 from lpmdp.mdp.check import Check, as_dicts, checks_section
 from lpmdp.mdp.model import MDP
-from lpmdp.problems.common.protocols import Choice, Rational
+from lpmdp.problems.common.protocols import Calendar, Choice, Rational
 from lpmdp.problems.loading.kinds import Model, as_problem, load
 from lpmdp.problems.loading.settings import flattened
 from lpmdp.problems.problem import LimitKeys, Problem, RuleKeys
@@ -34,7 +35,7 @@ from lpmdp.solving.results.findings import Findings
 from lpmdp.solving.results.saved import VALUES_SEAL, Saved, farkas_from, optimum_from, seal_of
 from lpmdp.solving.results.solution import Solution
 from lpmdp.solving.results.summary import exact_lines
-from lpmdp.studies.verify.figures import differences, wrong_figures
+from lpmdp.studies.verify.figures import differences, newly_read, wrong_figures
 
 if TYPE_CHECKING:
     from lpmdp.checks.exact import Proof
@@ -78,6 +79,8 @@ def verify(
     """
     saved, source = _read(result)
     checks, rebuilt = _checked(model, saved, settings or {})
+    if not all(check.passed for check in checks.values()) and (columns := _read_since(model, saved)):
+        checks = {"columns": Check(False, f"it was solved without {listed(columns)}, which now changes it"), **checks}
     proved = None
     if exact and rebuilt and all(check.passed for check in checks.values()):
         proof = _prove(rebuilt, saved)
@@ -163,6 +166,15 @@ def _checked(model: Model, saved: Saved, settings: Mapping[str, object]) -> tupl
     return checks, rebuilt
 
 
+def _read_since(model: Model, saved: Saved) -> list[str]:
+    with contextlib.suppress(*_DAMAGE):
+        context = Context(_problem(model, saved["settings"]["set"]))
+        if isinstance(context.problem, Calendar):
+            context.built()
+        return [f"the column {column} of {name}" for name, column in newly_read(saved, context).values()]
+    return []
+
+
 def _refuted(saved: Saved, context: Context, mdp: MDP) -> dict[str, Check]:
     """The proof that the limits cannot be met, and that those which the result names cannot be met together."""
     rows = context.rows(mdp)
@@ -216,6 +228,7 @@ def _unproved(saved: Saved, rebuilt: Findings | None) -> list[str]:
     elif saved["method"] == Method.MILP:
         doubts.append("The policy keeps the limits and costs what is shown. That it is the best is not proved here.")
     sealed = [name for name in ("uncertainty", "exact") if saved.get(name)]
+    sealed += ["work_list_gap"] if saved["decisions"].get("work_list_gap") is not None else []
     if sealed:
         doubts.append(f"Only a checksum covers {listed(sealed)}: it shows an edit, but does not stop a forger.")
     return doubts

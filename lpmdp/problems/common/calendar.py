@@ -1,0 +1,66 @@
+"""A continuous-time kind in steps of equal length, so that it can share a fleet's calendar."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+from scipy import sparse
+
+from lpmdp.mdp.answer import EvaluatedPolicy
+from lpmdp.mdp.build.pairs import Pairs, first_pairs, stochastic
+from lpmdp.mdp.labels import Labels
+from lpmdp.problems.common.protocols import ChoiceValues
+
+IDLE = "nothing"
+MOST_STEPS = 3000
+"""Of one life or interval."""
+
+
+@dataclass(frozen=True)
+class Stepped:
+    """One step's pairs, with money discounted to its start. The first state is that of a new asset."""
+
+    pairs: Pairs
+    at_age: Callable[[float], str] | None = None
+    """The state of an asset of some age, if an inventory gives ages."""
+
+
+@runtime_checkable
+class Steppable(Protocol):
+    def in_steps(self, step: float, period: float, alone: EvaluatedPolicy, choice: ChoiceValues) -> Stepped:
+        """`alone` and `choice` are its optimum in continuous time, which shows the intervals that matter."""
+
+
+@dataclass
+class StepTable:
+    """Pairs as they are listed, state by state. `amounts` holds the `cost` and each measure."""
+
+    rows: list[tuple[str, str, Mapping[str, float], Sequence[tuple[str, float]]]] = field(default_factory=list)
+
+    def add(
+        self, state: str, action: str, amounts: Mapping[str, float], following: Sequence[tuple[str, float]]
+    ) -> None:
+        self.rows.append((state, action, amounts, following))
+
+    def pairs(self) -> Pairs:
+        states, actions = (
+            {name: at for at, name in enumerate(dict.fromkeys(row[k] for row in self.rows))} for k in (0, 1)
+        )
+        moves = [(pair, states[name], p) for pair, row in enumerate(self.rows) for name, p in row[3] if p > 1e-14]
+        pair, following, chance = zip(*moves, strict=True)
+        matrix = sparse.csr_array((chance, (pair, following)), shape=(len(self.rows), len(states)))
+        amounts = {name: np.array([row[2][name] for row in self.rows], dtype=float) for name in self.rows[0][2]}
+        return Pairs(
+            first_pair=first_pairs(np.array([states[row[0]] for row in self.rows]), len(states)),
+            cost=amounts.pop("cost"),
+            kernel=stochastic(matrix, matrix.sum(axis=1)),
+            measures=amounts,
+            states=Labels({"state": list(states)}),
+            actions=Labels({"action": list(actions)}),
+            action=np.array([actions[row[1]] for row in self.rows]),
+        )
+
+
+def steps_in(length: float, step: float) -> int:
+    return int(np.clip(np.round(length / step), 1, MOST_STEPS))

@@ -1,0 +1,1 @@
+"""Graded assets and their treatments."""

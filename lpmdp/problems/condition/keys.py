@@ -1,0 +1,169 @@
+"""The keys of a `condition` model, and the arrays that they stand for."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from lpmdp.base.arrays import Floats
+from lpmdp.base.caching import cached_property
+from lpmdp.base.errors import InputError
+from lpmdp.base.keys import Keys, Label, NonNegative, Real, Share, Whole
+from lpmdp.base.words import figure, quoted, suggestion
+from lpmdp.mdp.build.pairs import RESERVED_NAMES, ROW_SUM_TOLERANCE, by_state
+from lpmdp.mdp.labels import Labels
+from lpmdp.mdp.size import check_size
+from lpmdp.problems.common.matrix_key import matrix_of
+from lpmdp.problems.common.quantities import Duration, Rate
+from lpmdp.problems.problem import Problem
+
+NOTHING = "nothing"
+_TAKEN = (NOTHING, "spend", "downtime", "inspections", "cost", *RESERVED_NAMES)
+
+
+class Wear(Keys):
+    rates: tuple[Rate, ...] | None = None
+    """The rate of leaving each grade but the last, for the next."""
+    matrix: Any = None
+    """The chances of one period: a list of rows, or a table."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.one_of("rates", "matrix")
+        return self
+
+
+class Treatment(Keys):
+    cost: NonNegative | dict[Label, NonNegative]
+    """One number, or a table by grade, which allows it in those grades alone."""
+    from_: Annotated[tuple[Label, ...], Field(min_length=1)] | None = Field(default=None, alias="from")
+    """The grades in which it is allowed. By default, all."""
+    restores_to: Label | None = None
+    """The grade that it leaves, at worst."""
+    improves_by: Whole | None = None
+    """The grades that it gains."""
+    outcomes: dict[Label, Share] | None = None
+    """A table of chances: of each number of grades gained, or of each grade that it leaves, as in `"to 7"`."""
+    downtime: Duration = 0.0
+    """A duration that counts toward availability."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.one_of("restores_to", "improves_by", "outcomes")
+        if self.outcomes is not None and abs((total := sum(self.outcomes.values())) - 1) > ROW_SUM_TOLERANCE:
+            raise InputError(f"the probabilities of outcomes add up to {figure(total)}, not 1.")
+        return self
+
+    def costs(self, grades: Sequence[str]) -> Floats:
+        """By grade, and infinite where it is not allowed."""
+        by_grade = self.cost if isinstance(self.cost, dict) else dict.fromkeys(grades, self.cost)
+        for grade in (*by_grade, *(self.from_ or ())):
+            place_of(grade, grades)
+        if unpriced := [grade for grade in self.from_ or () if grade not in by_grade]:
+            raise InputError(f"from names the grade {quoted(unpriced[0])}, which has no cost. Add it to cost.")
+        return np.array(
+            [by_grade.get(grade, np.inf) if grade in (self.from_ or grades) else np.inf for grade in grades]
+        )
+
+    def counts_gains(self, grades: Sequence[str]) -> bool:
+        """Whether the keys of `outcomes` are numbers of grades gained, as in `inspection`."""
+        keys = [key.removeprefix("+") for key in self.outcomes or ()]
+        return all(key.isdecimal() and int(key) < len(grades) for key in keys)
+
+    def effect(self, grades: Sequence[str]) -> Floats:
+        """The chance of each grade after it, from each before it. No treatment makes a grade worse."""
+        before, matrix = np.arange(len(grades)), np.zeros((len(grades),) * 2)
+        if self.restores_to is not None:
+            matrix[before, np.minimum(before, place_of(self.restores_to, grades))] = 1
+        elif self.counts_gains(grades):
+            for gain, chance in (self.outcomes or {str(self.improves_by): 1.0}).items():
+                matrix[before, np.maximum(before - int(gain), 0)] += chance
+        else:
+            for key, chance in (self.outcomes or {}).items():
+                matrix[
+                    before, np.minimum(before, place_of(key if key in grades else key.removeprefix("to "), grades))
+                ] += chance
+        return matrix / matrix.sum(axis=1, keepdims=True)
+
+
+def place_of(grade: str, grades: Sequence[str]) -> int:
+    if grade not in grades:
+        raise InputError(f"unknown grade {quoted(grade)}. {suggestion(grade, grades)}")
+    return grades.index(grade)
+
+
+class ConditionKeys(Problem):
+    kind: Literal["condition"] = "condition"
+    """The kind of model, whose page has its own keys."""
+    grades: Annotated[tuple[Label, ...], Field(min_length=2)]
+    """From best to worst. Records of wear can give them."""
+    wear: Wear
+    """`rates`, a `matrix`, or `records` with the options of `fit inspections`."""
+    operating_cost: tuple[Real, ...] | dict[Label, Real]
+    """For a period in each grade: a list, or a table by grade."""
+    treatments: dict[str, Treatment] = Field(default_factory=dict)
+    """A table for each, by name."""
+
+    state_noun: ClassVar[str] = "grade"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        count = len(self.grades)
+        if twice := next((grade for grade in self.grades if self.grades.count(grade) > 1), None):
+            raise InputError(f"grades has {quoted(twice)} twice. Name each once.")
+        check_size(count**2 * (len(self.treatments) + 1))
+        if self.wear.rates is not None and len(self.wear.rates) != count - 1:
+            raise InputError(
+                f"wear.rates has {len(self.wear.rates)} entries. Give {count - 1}, one for each grade but the last."
+            )
+        if isinstance(self.operating_cost, tuple) and len(self.operating_cost) != count:
+            raise InputError(f"operating_cost has {len(self.operating_cost)} entries. Give {count}, one a grade.")
+        for name, treatment in self.treatments.items():
+            if name in _TAKEN or not name.strip() or set(name) & set("/+"):
+                raise InputError(
+                    f'treatments: the name {quoted(name)} is taken, empty, or has a "/" or "+". Rename it.'
+                )
+            try:
+                treatment.costs(self.grades), treatment.effect(self.grades)
+            except InputError as error:
+                raise InputError(f"treatments.{name}: {error}") from None
+        return self
+
+    def doubts(self) -> list[str]:
+        wears = np.triu(self.wear_matrix, 1).sum() >= np.tril(self.wear_matrix, -1).sum()
+        doubts = [] if wears else ["wear moves mostly to better grades. Check that grades runs from best to worst."]
+        for name, treatment in self.treatments.items():
+            if (
+                treatment.outcomes
+                and treatment.counts_gains(self.grades)
+                and set(treatment.outcomes) <= set(self.grades)
+            ):
+                key = next(iter(treatment.outcomes))
+                doubts.append(
+                    f'treatments.{name}.outcomes was read as numbers of grades gained. Write "+{key}" to say so, or '
+                    f'"to {key}" for the grade that it leaves.'
+                )
+        return super().doubts() + doubts
+
+    @cached_property
+    def wear_matrix(self) -> Floats:
+        if self.wear.rates is None:
+            return matrix_of(self.wear.matrix, self.grades, "wear.matrix", self._origin)
+        from scipy.linalg import expm
+
+        matrix = np.triu(expm(np.diag(self.wear.rates, 1) - np.diag([*self.wear.rates, 0.0]))).clip(min=0)
+        return matrix / matrix.sum(axis=1, keepdims=True)
+
+    @property
+    def operating_costs(self) -> Floats:
+        given = self.operating_cost
+        return (
+            by_state(given, Labels({"state": self.grades}), "operating_cost")
+            if isinstance(given, dict)
+            else np.array(given)
+        )
+
+    @property
+    def choices(self) -> dict[str, Treatment]:
+        return {NOTHING: Treatment.model_construct(cost=0.0, improves_by=0), **self.treatments}

@@ -1,0 +1,65 @@
+"""Each period: treat or do nothing, pay the operating cost of the grade that results, and wear."""
+
+import numpy as np
+from scipy import sparse
+
+from lpmdp.mdp.answer import EvaluatedPolicy
+from lpmdp.mdp.build.pairs import Pairs, build_mdp, first_pairs, stochastic
+from lpmdp.mdp.labels import Labels
+from lpmdp.mdp.model import MDP
+from lpmdp.problems.common.protocols import Action, ChoiceValues, Decisions
+from lpmdp.problems.condition.keys import NOTHING, ConditionKeys
+
+
+class Condition(ConditionKeys):
+    """Graded assets and their treatments, as asset managers keep them in a spreadsheet.
+
+    Examples
+    --------
+    >>> keys = {"grades": ["good", "poor"], "wear": {"rates": [0.2]}, "operating_cost": [0, 9]}
+    >>> renew = {"renew": {"cost": 20, "restores_to": "good"}}
+    >>> lpmdp.solve(lpmdp.Condition(**keys, treatments=renew, objective={"interest": 0.04})).decisions["treatments"]
+    {'poor': 'renew'}
+    """
+
+    def build(self, choice: ChoiceValues = None) -> MDP:
+        choices = list(self.choices.values())
+        costs = np.array([each.costs(self.grades) for each in choices]).T
+        grade, action = np.nonzero(np.isfinite(costs))
+        after = np.array([each.effect(self.grades) for each in choices])[action, grade]
+        measures = {"spend": costs[grade, action], "downtime": np.array([each.downtime for each in choices])[action]}
+        measures |= {name: (action == code) * 1.0 for code, name in enumerate(self.treatments, 1)}
+        rows = after @ self.wear_matrix
+        pairs = Pairs(
+            first_pair=first_pairs(grade, len(self.grades)),
+            cost=measures["spend"] + after @ self.operating_costs,
+            kernel=stochastic(sparse.csr_array(rows), rows.sum(axis=1)),
+            measures=measures,
+            states=Labels({"state": list(self.grades)}),
+            actions=Labels({"action": list(self.choices)}),
+            action=action,
+        )
+        return build_mdp(pairs, self.objective)
+
+    def decisions(self, plan: EvaluatedPolicy, choice: ChoiceValues) -> Decisions:
+        """The likeliest treatment in each grade that gets one; with a horizon, in period 1."""
+        mdp = plan.mdp
+        codes = mdp.action_of(plan.policy.main_pairs(mdp)[: len(self.grades)]).tolist()
+        return {
+            "treatments": {
+                grade: mdp.actions.texts[code] for grade, code in zip(self.grades, codes, strict=True) if code
+            }
+        }
+
+    def phrase(self, action: Action) -> str:
+        return "do nothing" if action["action"] == NOTHING else str(action["action"])
+
+    def breakdown(self, plan: EvaluatedPolicy) -> dict[str, float]:
+        mdp = plan.mdp
+        spend = np.bincount(
+            mdp.action_of(plan.policy.pairs), plan.occupation * mdp.measures["spend"][plan.policy.pairs]
+        )
+        parts = {
+            name: mdp.rate_factor * float(total) for name, total in zip(mdp.actions.texts, spend, strict=False) if total
+        }
+        return {**parts, "operating cost": plan.cost_rate - plan.measures["spend"]}

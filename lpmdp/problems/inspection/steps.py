@@ -1,0 +1,70 @@
+"""An inspected asset in steps. Its state is the level when it was last seen or worked on, and the time since.
+
+A job is done at the start of a step, and an inspection at its end. Work takes no time here, so each is credited with
+the cost that the asset would have run up meanwhile.
+"""
+
+import itertools
+
+import numpy as np
+
+from lpmdp.base.arrays import Floats
+from lpmdp.base.words import figure
+from lpmdp.mdp.answer import EvaluatedPolicy
+from lpmdp.problems.common.calendar import IDLE, Stepped, StepTable, steps_in
+from lpmdp.problems.inspection.keys import InspectionKeys, Range
+from lpmdp.problems.inspection.process import run_integrals
+
+
+def inspection_steps(keys: InspectionKeys, step: float, period: float, alone: EvaluatedPolicy) -> Stepped:
+    k, rate = keys.failure_level, keys.objective.rate
+    used = [interval for interval in alone.policy.columns(alone.mdp)["interval"] if interval]
+    due = _inspection_times(keys, step, used, max(3 * max(used), 2 * period))
+    survive, fail, (bill_if_running, bill_if_failed), _ = run_integrals(keys, step * np.arange(due[-1] + 1), rate)
+    alive, table = survive.sum(axis=2), StepTable()
+
+    def label(level: int, since: int) -> str:
+        return f"{level}+{figure(since * step, 5)}" if since else str(level)
+
+    def run(level: int, since: int, inspects: bool) -> tuple[Floats, list[tuple[str, float]]]:
+        """The step's failures, inspections and running bill; and where it leads."""
+        now, then = (since, level), (since + 1, level)
+        ends = [
+            fail[then] - fail[now],
+            inspects * alive[then],
+            bill_if_failed[then] - bill_if_failed[now] + inspects * bill_if_running[then],
+        ]
+        if alive[now] < 1e-12:
+            return np.array([1.0, 0.0, 0.0]), [(label(0, 0), 1.0)]
+        seen = survive[then] * np.exp(rate * step) / alive[now]
+        # A failure comes halfway through the step on average, so its successor is new or a step old, with even chances.
+        following = [(label(0, age), (1 - seen.sum()) / 2) for age in (0, min(1, due[-1] - 1))]
+        following += (
+            [(label(each, 0), p) for each, p in enumerate(seen)]
+            if inspects
+            else [(label(level, since + 1), seen.sum())]
+        )
+        return np.array(ends) / alive[now], following
+
+    for level, since in itertools.product(range(k), range(due[-1])):
+        options = [False] * (since + 1 < due[-1]) + [True] * (since + 1 in due)
+        jobs = list(keys.jobs.items())[: None if level and not since else 1]
+        for (name, job), inspects in itertools.product(jobs, options):
+            outcomes = [(p, *run(after, since, inspects)) for after, p in enumerate(job.effect(k)[level]) if p]
+            failures, inspections, bill = np.sum([p * ends for p, ends, _ in outcomes], axis=0)
+            spend = job.cost + inspections * keys.inspection.cost + failures * keys.failure.cost
+            down = job.duration + inspections * keys.inspection.duration + failures * keys.failure.duration
+            cost = spend + bill + (keys.downtime_cost - alone.cost_rate) * down
+            amounts = {"cost": cost, "spend": spend, "downtime": down, "failures": failures, "inspections": inspections}
+            action = "+".join(part for part, does in ((name, name != "none"), ("inspect", inspects)) if does) or IDLE
+            table.add(label(level, since), action, amounts, [(s, p * q) for p, _, own in outcomes for s, q in own])
+    return Stepped(table.pairs())
+
+
+def _inspection_times(keys: InspectionKeys, step: float, used: list[float], longest: float) -> list[int]:
+    """The numbers of steps after which it may be inspected."""
+    given = keys.intervals
+    if isinstance(given, Range) and not keys.periodic:
+        return list(range(steps_in(given.min, step), steps_in(min(given.max, longest), step) + 1))
+    listed = used if keys.periodic or isinstance(given, Range) else given
+    return sorted({steps_in(interval, step) for interval in listed if interval <= longest})
