@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks import everyday, peers, portfolios, records, scale
+from benchmarks import everyday, functions, peers, portfolios, records, scale
 
 PARTS = {
     "free": peers.no_limits,
@@ -10,6 +10,7 @@ PARTS = {
     "scale": scale.scale,
     "everyday": everyday.everyday,
     "portfolios": portfolios.portfolios,
+    "functions": functions.functions,
     "records": records.records,
     "sweep": everyday.sweeps,
 }

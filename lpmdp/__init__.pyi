@@ -4,6 +4,7 @@ from .base.errors import LpmdpError as LpmdpError
 from .base.errors import SolverError as SolverError
 from .base.version import __version__ as __version__
 from .fitting.fit import fit as fit
+from .mdp.build.from_function import Outcome as Outcome
 from .mdp.limits import Availability as Availability
 from .mdp.limits import Budget as Budget
 from .mdp.limits import Limit as Limit
@@ -28,8 +29,9 @@ from .solving.program import formulate as formulate
 from .solving.results.solution import Solution as Solution
 from .solving.solve import solve as solve
 from .studies.check_values import check_values as check_values
+from .studies.compare import compare as compare
 from .studies.evaluate import evaluate as evaluate
-from .studies.export import export as export
+from .studies.export.export import export as export
 from .studies.frontier.frontier import frontier as frontier
 from .studies.needs import needs as needs
 from .studies.reproduce.reproduce import reproduce as reproduce

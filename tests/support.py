@@ -16,6 +16,7 @@ from lpmdp.cli.main import app
 
 ROOT = Path(__file__).resolve().parents[1]
 BUNDLED = sorted(path.stem for path in (ROOT / "models").glob("*.toml"))
+HIDDEN = ("seal", "forklift-misread")
 
 
 def run(*arguments, status=0):

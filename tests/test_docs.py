@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import json
 import operator
 import re
 import shlex
@@ -16,7 +17,14 @@ from tests.support import ROOT, bundled, run, write
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
-METHODS = ("MDP.from_pairs", "MDP.from_arrays", "MDP.from_frames", "Table.changed")
+METHODS = (
+    "MDP.from_function",
+    "MDP.from_quantecon",
+    "MDP.from_pairs",
+    "MDP.from_arrays",
+    "MDP.from_frames",
+    "Table.changed",
+)
 EXAMPLE_OF = {
     "table": "bridge-decks",
     "inspection": "forklift",
@@ -45,6 +53,9 @@ def test_examples_and_links(page):
             test = doctest.DocTestParser().get_doctest(body, names, page.name, None, 0)
             assert not doctest.DocTestRunner().run(test, clear_globs=False).failed
             names = test.globs
+        elif language == "python":
+            assert len(body.splitlines()) < 40
+            exec(body, {})
         elif language == "sh":
             for line in re.findall("^lpmdp .*", body, re.MULTILINE):
                 run_line(line)
@@ -78,7 +89,7 @@ def test_help_explains_every_argument_with_an_example_that_runs(name):
         inspect.signature(public).parameters if inspect.isfunction(public) else getattr(public, "model_fields", {})
     )
     assert not [
-        each for each in arguments if each != "self" and not re.search(rf"^(\*\*|\w+, )?{each}\b", text, re.MULTILINE)
+        each for each in arguments if each != "self" and not re.search(rf"^(\*\*|\w+, )*{each}\b", text, re.MULTILINE)
     ]
 
 
@@ -114,3 +125,9 @@ def test_each_command_with_each_kind(command, kind, works):
         bundled(name).save(f"saved.{form}")
     result = run(verb, name, *rest, status=0 if works else 2)
     assert (result.stdout if works else result.stderr).strip()
+
+
+def test_the_notebook_runs():
+    cells, names = json.loads((ROOT / "docs" / "gallery" / "spares.ipynb").read_text(encoding="utf-8"))["cells"], {}
+    exec("\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"), names)
+    assert round(names["solution"].present_value, 6) == 45.977642

@@ -103,7 +103,7 @@ class Series:
     name: str
     x: Numbers
     y: Numbers
-    style: Literal["line", "dashed", "step", "points", "bars", "range"] = "line"
+    style: Literal["line", "dashed", "step", "points", "bars", "range", "cells"] = "line"
     end: Numbers = ()
 
 

@@ -1,7 +1,8 @@
 """Units of time and money: reading "3 days" or "400 / day", and naming the unit of a figure."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from fractions import Fraction
 
 from lpmdp.base.errors import InputError
@@ -74,6 +75,8 @@ class Units:
 
     time: str = "period"
     currency: str = ""
+    own: Mapping[str, str] = field(default_factory=dict)
+    """The units of the user's own measures."""
 
     @property
     def per(self) -> str:
@@ -99,6 +102,8 @@ class Units:
 
     def of(self, measure: str) -> str:
         """The unit of a measure's rate."""
+        if measure in self.own:
+            return f"{self.own[measure]} {self.per}"
         if measure in ("availability", "downtime"):
             return "share of time"
         return self.cost_rate if measure in ("cost_rate", "spend", "upkeep") else f"per {self.time}"

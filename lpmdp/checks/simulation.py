@@ -14,7 +14,7 @@ from lpmdp.base import clock
 from lpmdp.base.arrays import Floats, Ints
 from lpmdp.base.errors import InputError
 from lpmdp.mdp.answer import EvaluatedPolicy
-from lpmdp.mdp.outcome import Outcome, Step
+from lpmdp.mdp.outcome import Sample, Step
 
 FORGOTTEN = 1e-5
 """A discounted run ends when its discount falls under this."""
@@ -119,7 +119,7 @@ class Simulator:
             return np.tile(np.repeat(census.state, census.count), runs)
         return self._random.choice(len(weights), runs, p=weights / weights.sum())
 
-    def _walk(self, state: Ints, steps: int, until: float) -> Iterator[tuple[Ints, Floats, Outcome]]:
+    def _walk(self, state: Ints, steps: int, until: float) -> Iterator[tuple[Ints, Floats, Sample]]:
         """For each step: the walkers that still go, when their step began, and what came of it."""
         going, time = np.arange(len(state)), np.zeros(len(state))
         for _ in range(steps):
@@ -138,11 +138,11 @@ class Simulator:
         drawn = np.searchsorted(self._cumulative, state + self._random.random(len(state)))
         return policy.pairs[drawn.clip(self._first[state], self._first[state + 1] - 1)]
 
-    def _matrix_step(self, pairs: Ints, random: np.random.Generator) -> Outcome:
+    def _matrix_step(self, pairs: Ints, random: np.random.Generator) -> Sample:
         mdp = self._mdp
         # A fleet's measures are scaled to give means over its periods. This undoes that, and is 1 for a plain horizon.
         plain = (
             mdp.rate_factor * float(np.sum(mdp.objective.factor ** np.arange(self._periods))) if self._periods else 1.0
         )
         counts = {name: plain * mdp.measures[name][pairs] for name in ("failures", "downtime") if name in mdp.measures}
-        return Outcome(mdp.kernel.draw(pairs, random), mdp.duration[pairs], mdp.cost[pairs], counts)
+        return Sample(mdp.kernel.draw(pairs, random), mdp.duration[pairs], mdp.cost[pairs], counts)

@@ -9,7 +9,19 @@ import typer
 
 import lpmdp
 from lpmdp.cli import fit
-from lpmdp.cli.options import Exact, ModelName, Settings, TimeLimit, settings_of, with_model, with_output
+from lpmdp.cli.options import (
+    Availability,
+    Budget,
+    Exact,
+    Limits,
+    ModelName,
+    Settings,
+    TimeLimit,
+    limits_of,
+    settings_of,
+    with_model,
+    with_output,
+)
 from lpmdp.cli.running import exit_soon_after_interrupt, guarded
 
 if TYPE_CHECKING:
@@ -54,10 +66,11 @@ def solve(
     time_limit: TimeLimit = None,
     method: Annotated[str, typer.Option(help="auto, lp or decomposition.")] = "auto",
     cross_check: Annotated[bool, typer.Option(help="Check the answer by value iteration.")] = True,
+    solver: Annotated[str | None, typer.Option(metavar="NAME", help="Any that Pyomo knows, such as glpk.")] = None,
 ) -> "Result":
     """The optimal policy, checked."""
     how = {"deterministic": deterministic, "exact": exact, "cross_check": cross_check}
-    return lpmdp.solve(problem, limits, method=method, time_limit=time_limit, **how)
+    return lpmdp.solve(problem, limits, method=method, time_limit=time_limit, solver=solver, **how)
 
 
 @app.command()
@@ -115,10 +128,27 @@ def needs(
 def export(
     problem: "Problem",
     limits: "Constraints",
-    file: Annotated[Path, typer.Argument(help="A .lp, .mps or .xlsx file, or a folder for a table model.")],
+    file: Annotated[Path, typer.Argument(help="A .lp, .mps, .drn or .xlsx file, or a folder for a table model.")],
 ) -> None:
     """Write the linear program, or the MDP as tables."""
     print(f"Wrote {', '.join(map(str, lpmdp.export(problem, file, limits)))}.")
+
+
+@app.command()
+@with_output
+def compare(
+    models: Annotated[list[str], typer.Argument(metavar="MODEL MODEL...", help="Model files, or bundled models.")],
+    settings: Settings = None,
+    budget: Budget = None,
+    availability: Availability = None,
+    limits: Limits = None,
+    break_even: Annotated[
+        str | None, typer.Option(metavar="KEY=LO:HI", help="Find where the best one changes.")
+    ] = None,
+) -> "Result":
+    """Rank alternatives on one basis."""
+    constraints = limits_of(budget, availability, limits)
+    return lpmdp.compare(models, constraints=constraints, settings=settings_of(settings), break_even=break_even)
 
 
 @app.command()

@@ -39,6 +39,12 @@ def settings_of(texts: list[str] | None) -> dict[str, object]:
     return dict(map(read_setting, texts or []))
 
 
+def limits_of(budget: float | None, availability: float | None, limits: list[str] | None) -> "list[lpmdp.Limit]":
+    given: list[lpmdp.Limit] = [] if budget is None else [lpmdp.Budget(budget)]
+    given += [] if availability is None else [lpmdp.Availability(availability)]
+    return given + [lpmdp.Limit.parse(text) for text in limits or []]
+
+
 def with_output(work: "Callable[..., Result]") -> Callable[..., None]:
     """The command that prints and saves what `work` returns."""
 
@@ -60,10 +66,7 @@ def with_model(work: Callable[..., T]) -> Callable[..., T]:
         limits: Limits = None,
         **own: object,
     ) -> T:
-        problem = lpmdp.load(model, settings_of(settings))
-        given: list[lpmdp.Limit] = [] if budget is None else [lpmdp.Budget(budget)]
-        given += [] if availability is None else [lpmdp.Availability(availability)]
-        return work(problem, given + [lpmdp.Limit.parse(text) for text in limits or []], **own)
+        return work(lpmdp.load(model, settings_of(settings)), limits_of(budget, availability, limits), **own)
 
     return _joined(command, work, supplied=2)
 

@@ -9,7 +9,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -37,7 +37,7 @@ def deliver(work: "Callable[[], Result]", as_json: bool, outs: Sequence[Path] | 
         if table is not None and not any(path.suffix.lower() == ".csv" for path in outs or []):
             raise InputError("--table chooses what a .csv file holds. Add --out FILE.csv.")
         fault = None
-        with _progress():
+        with _progress(), redirect_stdout(sys.stderr):  # where a solver's banner cannot spoil the JSON
             try:
                 result = work()
             except LpmdpError as error:

@@ -16,7 +16,7 @@ from lpmdp.lp.branching import better_by_branching
 from lpmdp.lp.compiling import compiled
 from lpmdp.lp.formulation import dual_lp, row_of
 from lpmdp.lp.scaling import Scaling, most_occupation
-from lpmdp.mdp.answer import EvaluatedPolicy, Optimum, Policy, Status
+from lpmdp.mdp.answer import FRACTIONS, HIGHS, EvaluatedPolicy, Optimum, Policy, Status
 from lpmdp.mdp.check import TOLERANCE
 from lpmdp.mdp.equations import incidence
 from lpmdp.mdp.model import MDP
@@ -71,7 +71,12 @@ def _by_integer_program(evaluator: Evaluator, mixed: Optimum) -> DeterministicOp
     bound = -np.inf
     while not clock.out_of_time():
         matrices = compiled(model)
-        highs, columns = Scaling.of(formulation, best or mixed.plan, mdp.cost).highs(matrices), matrices.positions(z)
+        highs, columns = (
+            Scaling.of(
+                formulation, best or mixed.plan, mdp.cost, mixed.solver if mixed.solver != FRACTIONS else HIGHS
+            ).loaded(matrices),
+            matrices.positions(z),
+        )
         if best is not None and not formulation.y and not len(model.cuts):
             known = np.zeros(len(matrices.cost))
             known[columns[best.policy.pairs]] = 1

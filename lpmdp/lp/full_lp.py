@@ -1,4 +1,4 @@
-"""The whole dual linear program in HiGHS, started from a policy's basis."""
+"""The whole dual linear program in a solver, started from a policy's basis."""
 
 from collections.abc import Sequence
 
@@ -9,15 +9,15 @@ from lpmdp.base.errors import InfeasibleError, SolverError
 from lpmdp.lp.compiling import compiled
 from lpmdp.lp.engine import FarkasRay, OutOfTime, RawSolution, with_valid_signs
 from lpmdp.lp.formulation import Formulation
-from lpmdp.lp.highs import Highs
 from lpmdp.lp.matrices import Matrices
-from lpmdp.mdp.answer import Status
+from lpmdp.lp.solvers import Driver, driver
+from lpmdp.mdp.answer import HIGHS, Status
 from lpmdp.mdp.limits import Row
 from lpmdp.mdp.structure import closed_classes
 
 
 class FullLP:
-    def __init__(self, formulation: Formulation, policy: Ints | None) -> None:
+    def __init__(self, formulation: Formulation, policy: Ints | None, solver: str = HIGHS) -> None:
         """With no `policy` the simplex method starts cold, which is slow on all but small models."""
         try:
             matrices = compiled(formulation.model)
@@ -26,28 +26,28 @@ class FullLP:
         self._x, self._y = matrices.positions(formulation.x), matrices.positions(formulation.y)
         self._limits = matrices.positions(formulation.limits)
         self._columns = len(matrices.cost)
-        self._highs = Highs(matrices)
+        self._driver = driver(solver, matrices)
         self._typical = np.arange(formulation.mdp.pair_count) if policy is None else policy
         self.pivots = 0
         if policy is not None:
-            set_policy_basis(self._highs, matrices, formulation, policy)
+            set_policy_basis(self._driver, matrices, formulation, policy)
 
     def minimise(self, cost: Floats, rows: Sequence[Row]) -> RawSolution | FarkasRay:
         objective = np.zeros(self._columns)
         objective[self._x] = cost
         # A prohibitive cost on some pair must not push the ordinary ones under the tolerance.
-        self._highs.set_cost(objective, max(largest(cost[self._typical]), 1e-4 * largest(cost)))
+        self._driver.set_cost(objective, max(largest(cost[self._typical]), 1e-4 * largest(cost)))
         for row, position in zip(rows, self._limits.tolist(), strict=True):
             if position >= 0:
-                self._highs.set_bounds(position, *sorted((row.factor * row.lower, row.factor * row.upper)))
+                self._driver.set_bounds(position, *sorted((row.factor * row.lower, row.factor * row.upper)))
             elif not row.lower <= 0 <= row.upper:  # the measure is 0 on every pair
                 return FarkasRay(np.array([(other is row) * (1.0 if row.upper < 0 else -1.0) for other in rows]))
-        run = self._highs.solve()
+        run = self._driver.solve()
         self.pivots += run.pivots
         if run.status is Status.STOPPED:
             raise OutOfTime
         if not len(run.duals):
-            raise SolverError("HiGHS found the limits infeasible, but gave no proof.")
+            raise SolverError("It found the limits infeasible, but gave no proof.")
         duals = np.where(self._limits >= 0, run.duals[self._limits], 0.0)
         multipliers = with_valid_signs(rows, -duals * np.array([row.factor for row in rows]))
         if run.status is Status.INFEASIBLE:
@@ -58,7 +58,7 @@ class FullLP:
         return RawSolution(pairs, occupation[pairs], multipliers, passage=passage)
 
 
-def set_policy_basis(highs: Highs, matrices: Matrices, formulation: Formulation, policy: Ints) -> None:
+def set_policy_basis(solver: Driver, matrices: Matrices, formulation: Formulation, policy: Ints) -> None:
     """A policy's pairs are a basis, with the slacks of the limits and of any row that the others imply."""
     mdp, model = formulation.mdp, formulation.model
     columns = [formulation.x[pair] for pair in policy]
@@ -73,4 +73,4 @@ def set_policy_basis(highs: Highs, matrices: Matrices, formulation: Formulation,
     basic, tight = matrices.positions(columns), matrices.positions(binding)
     slack = np.ones(len(matrices.constraints), dtype=bool)
     slack[tight[tight >= 0]] = False
-    highs.set_basis(basic[basic >= 0], slack)
+    solver.set_basis(basic[basic >= 0], slack)

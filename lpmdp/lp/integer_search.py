@@ -109,7 +109,7 @@ class IntegerSearch:
         matrices, huge = self._without_big_m(matrices)
         values, doubts = np.clip(0.0, *ends.T), np.where(held, -1.0, 0.0)
         try:
-            run = self._scaling.highs(matrices).solve()
+            run = self._scaling.loaded(matrices).solve()
         except InputError:  # unbounded, perhaps only for want of the rows that were left out
             if not huge.nnz:
                 raise

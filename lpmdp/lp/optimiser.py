@@ -11,6 +11,7 @@ from lpmdp.base import clock
 from lpmdp.base.arrays import Floats
 from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import SolverError
+from lpmdp.base.words import quoted
 from lpmdp.dp.evaluation import ACCURACY, FINE_ACCURACY, Evaluator
 from lpmdp.dp.policy_iteration import GreedyPolicy, policy_iteration
 from lpmdp.lp.block_decomposition import BlockDecomposition
@@ -19,7 +20,7 @@ from lpmdp.lp.decomposition import Decomposition
 from lpmdp.lp.engine import Engine, FarkasRay, OutOfTime, RawSolution
 from lpmdp.lp.solvers import solver_named
 from lpmdp.lp.stationary import nearly_stationary
-from lpmdp.mdp.answer import HIGHS, EvaluatedPolicy, FarkasCertificate, Method, Optimum, Policy, Stop
+from lpmdp.mdp.answer import HIGHS, SCIPY, EvaluatedPolicy, FarkasCertificate, Method, Optimum, Policy, Stop
 from lpmdp.mdp.check import TOLERANCE
 from lpmdp.mdp.limits import Row, lagrangian_cost, lagrangian_offset
 from lpmdp.mdp.model import MDP
@@ -29,6 +30,7 @@ from lpmdp.mdp.structure import end_components
 _SMALL_NONZEROS, _SMALL_STATES = 50_000, 1_000
 # Each row adds rounds to the decomposition, but hardly slows the simplex method.
 _MANY_ROWS, _MODERATE_NONZEROS = 8, 2_000_000
+_SOLVERS_TOLERANCE = 1e-5
 _MANY_BLOCKS, _FEW_IN_BLOCKS = 20, 20_000
 
 
@@ -37,7 +39,8 @@ class Optimiser:
 
     def __init__(self, mdp: MDP, rows: Sequence[Row] = (), method: Method = Method.AUTO, solver: str = HIGHS) -> None:
         norm_weights(mdp)  # refuses a loop that takes no time
-        self.mdp, self.rows, self._solver = mdp, rows, solver_named(solver)
+        self.mdp, self.rows, self._solver, self._solver_name = mdp, rows, solver_named(solver), solver
+        self._doubts: list[str] = []
         self.method = _chosen(mdp, rows, method)
         self.evaluator = Evaluator(mdp, FINE_ACCURACY if rows or self.method is Method.LP else ACCURACY, rows)
         self._engines: dict[Method, Engine] = {}
@@ -54,7 +57,13 @@ class Optimiser:
         return self.evaluator.evaluate(Policy.of(self.free.pairs), self.free.values)
 
     def solve(self, rows: Sequence[Row] | None = None) -> Optimum | FarkasCertificate:
-        rows = self.rows if rows is None else rows
+        self._doubts = []
+        answer = self._solved(self.rows if rows is None else rows)
+        if self._solver_name in (HIGHS, SCIPY) or isinstance(answer, FarkasCertificate):
+            return answer
+        return replace(answer, solver=self._solver_name if answer.method is Method.LP else HIGHS, doubts=self._doubts)
+
+    def _solved(self, rows: Sequence[Row]) -> Optimum | FarkasCertificate:
         try:
             if not self.free.finished:
                 raise OutOfTime
@@ -97,15 +106,24 @@ class Optimiser:
         """None if HiGHS fails, or if what it dropped or tolerated shows on the original matrix."""
         try:
             answer = self._by(Method.LP, rows)
-        except SolverError:
+        except SolverError as error:
             self._engines.pop(Method.LP, None)
+            self._doubts = [
+                f"The solver {quoted(self._solver_name)} gave no answer to certify, so lpmdp found its own. {error}"
+            ]
             return None
         if isinstance(answer, FarkasCertificate):
             worth = lagrangian_offset(rows, answer.multipliers)
             return answer if self.mdp.start_value(answer.lagrangian_values) - worth > 1e-11 * abs(worth) else None
         if answer.stopped is Stop.TIME_LIMIT or (answer.stopped and end_components(self.mdp).count > 1):
             return answer
-        return answer if _shortfall(answer) <= TOLERANCE / 10 else None
+        if _shortfall(answer) <= TOLERANCE / 10:
+            return answer
+        self._doubts = [
+            f"The answer of the solver {quoted(self._solver_name)} missed its certificate by "
+            f"{_shortfall(answer):.1e}, so lpmdp found its own."
+        ]
+        return None
 
     def _by(self, method: Method, rows: Sequence[Row]) -> Optimum | FarkasCertificate:
         mdp = self.mdp
@@ -115,6 +133,17 @@ class Optimiser:
             if not least.finished:
                 raise OutOfTime
             return FarkasCertificate(mdp, rows, raw.multipliers, least.values, method)
+        optimum = self._completed(raw, rows, method)
+        off = abs(raw.total(mdp.cost) - optimum.plan.cost) / (optimum.plan.gross(mdp.cost) or 1.0)
+        if method is Method.LP and off > _SOLVERS_TOLERANCE:
+            self._doubts = [
+                f"The cost that the solver {quoted(self._solver_name)} gave was off by {off:.1e}, and has been "
+                "corrected."
+            ]
+        return optimum
+
+    def _completed(self, raw: RawSolution, rows: Sequence[Row], method: Method) -> Optimum:
+        mdp = self.mdp
         if not rows:
             # The basis names no action for a state that the start does not reach, and may be a tolerance off.
             basis = Policy.in_proportion(mdp, raw.pairs, raw.occupation, self.free.pairs).main_pairs(mdp)

@@ -7,8 +7,8 @@ import numpy as np
 from lpmdp.base.arrays import Floats, Ints, inner, largest
 from lpmdp.lp.formulation import Formulation
 from lpmdp.lp.full_lp import set_policy_basis
-from lpmdp.lp.highs import Highs
 from lpmdp.lp.matrices import Matrices, Run
+from lpmdp.lp.solvers import Driver, driver
 from lpmdp.mdp.answer import EvaluatedPolicy
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.norm_weights import norm_weights
@@ -26,11 +26,14 @@ class Scaling:
     policy: Ints
     cost: float
     occupation: float
+    solver: str
 
     @classmethod
-    def of(cls, formulation: Formulation, plan: EvaluatedPolicy, cost: Floats) -> "Scaling":
+    def of(cls, formulation: Formulation, plan: EvaluatedPolicy, cost: Floats, solver: str) -> "Scaling":
         steps = float(plan.occupation.sum())
-        return cls(formulation, plan.policy.main_pairs(plan.mdp), plan.gross(cost) / steps or largest(cost), steps)
+        return cls(
+            formulation, plan.policy.main_pairs(plan.mdp), plan.gross(cost) / steps or largest(cost), steps, solver
+        )
 
     def rows(self, matrices: Matrices) -> Floats:
         """Each row's largest entry on x; failing that, on a continuous variable; failing that, on any."""
@@ -42,17 +45,17 @@ class Scaling:
         scale = np.where(own > 0, own, np.where(continuous > 0, continuous, every))
         return np.where(every > 0, np.maximum(scale, every / _LARGEST_ENTRY), 1.0)
 
-    def highs(self, matrices: Matrices) -> Highs:
-        return Highs(replace(matrices, cost=self._tamed(matrices)), self.rows(matrices), self.cost)
+    def loaded(self, matrices: Matrices) -> Driver:
+        return driver(self.solver, replace(matrices, cost=self._tamed(matrices)), self.rows(matrices), self.cost)
 
     def linear_run(self, matrices: Matrices) -> Run:
         """With every cost in full, if the optimum needs a pair whose cost was cut."""
-        highs = self.highs(matrices)
-        set_policy_basis(highs, matrices, self.formulation, self.policy)
-        run = highs.solve()
+        solver = self.loaded(matrices)
+        set_policy_basis(solver, matrices, self.formulation, self.policy)
+        run = solver.solve()
         if len(run.x) and run.x[self._tamed(matrices) < matrices.cost].any():
-            highs.set_cost(matrices.cost, float(np.abs(matrices.cost) @ np.abs(run.x)) / self.occupation)
-            return highs.solve()
+            solver.set_cost(matrices.cost, float(np.abs(matrices.cost) @ np.abs(run.x)) / self.occupation)
+            return solver.solve()
         return run
 
     def _tamed(self, matrices: Matrices) -> Floats:

@@ -41,8 +41,8 @@ def columns_of_x(formulation: Formulation, matrices: Matrices) -> Ints:
 
 
 class UserLP:
-    def __init__(self, formulation: Formulation, matrices: Matrices, run: Run) -> None:
-        self._formulation, self.matrices, self.run = formulation, matrices, run
+    def __init__(self, formulation: Formulation, matrices: Matrices, run: Run, solver: str) -> None:
+        self._formulation, self.matrices, self.run, self._solver = formulation, matrices, run, solver
         self._x, self._y = columns_of_x(formulation, matrices), matrices.positions(formulation.y)
         self._own = ~np.isin(np.arange(len(run.x)), np.append(self._x, self._y))
         names = (row_name(formulation, constraint) for constraint in matrices.constraints)
@@ -67,7 +67,8 @@ class UserLP:
         passage = np.where(self._y >= 0, self.run.x[self._y], 0.0) if len(self._y) else None
         raw = RawSolution(np.flatnonzero(occupation > 0), occupation[occupation > 0], multipliers, passage=passage)
         evaluator = Evaluator(mdp, FINE_ACCURACY, list(rows.values()))
-        return flagged_if_not_stationary(evaluator, crossover(evaluator, list(rows.values()), raw, Method.LP))
+        optimum = flagged_if_not_stationary(evaluator, crossover(evaluator, list(rows.values()), raw, Method.LP))
+        return replace(optimum, solver=self._solver)
 
     @cached_property
     def point(self) -> Floats:

@@ -14,8 +14,8 @@ from lpmdp.mdp.horizon import opening_states
 from lpmdp.mdp.limits import Row, lagrangian_offset, measure_names, measure_row
 from lpmdp.mdp.model import MDP, Values
 
-HIGHS, SCIPY = "highs", "scipy.linprog"
-"""The usual solver, and the one with which `verify` works figures out again."""
+HIGHS, SCIPY, FRACTIONS = "highs", "scipy.linprog", "fractions"
+"""The usual solver; the one with which `verify` works figures out again; and our own exact simplex method."""
 
 
 class Method(StrEnum):
@@ -187,6 +187,9 @@ class Optimum:
     lagrangian_values: Values
     method: Method
     stopped: Stop | None = None
+    solver: str = HIGHS
+    doubts: Sequence[str] = ()
+    """What was wrong with the answer of a solver of the user's own."""
 
     @property
     def dual_objective(self) -> float:

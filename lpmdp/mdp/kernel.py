@@ -60,6 +60,11 @@ class SparseKernel:
     def work(self) -> int:
         return self.nonzeros
 
+    @property
+    def as_given(self) -> sparse.csr_array:
+        """With any repeated entries still apart."""
+        return self._matrix
+
     @cached_property
     def terms(self) -> int:
         return int(np.diff(self._matrix.indptr).max())

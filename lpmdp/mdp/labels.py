@@ -1,6 +1,7 @@
 """Names of states and actions, built only when they are asked for."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import dataclasses
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,8 +15,32 @@ Columns = Mapping[str, Sequence[Any]]
 class Labels:
     """A table with a row for each item. An action's row may be `minimal`, `0.75`; its text is then `minimal/0.75`."""
 
-    def __init__(self, columns: Columns | Callable[[], Columns]) -> None:
-        self._source = columns
+    def __init__(self, columns: Columns | Callable[[], Columns], objects: Sequence[Hashable] | None = None) -> None:
+        """`objects` are the user's own values that the labels stand for. With a horizon they repeat in each period."""
+        self._source, self.objects = columns, objects
+
+    @classmethod
+    def of(cls, noun: str, objects: Sequence[Hashable]) -> "Labels":
+        return cls(partial(_as_texts, noun, objects), objects)
+
+    def originals(self, noun: str, positions: Iterable[int]) -> list[Hashable]:
+        """As the user gave them, or else as text."""
+        known = self.objects or self.columns[noun]
+        return [known[position % len(known)] for position in positions]
+
+    @cached_property
+    def fields(self) -> dict[str, list[Any]]:
+        """If the objects are all of one named tuple or dataclass, a column for each of its fields."""
+        kinds = {type(each) for each in self.objects or ()}
+        if len(kinds) != 1 or not self.objects:
+            return {}
+        kind = kinds.pop()
+        names = (
+            [each.name for each in dataclasses.fields(kind)]
+            if dataclasses.is_dataclass(kind)
+            else getattr(kind, "_fields", ())
+        )
+        return {name: [getattr(each, name) for each in self.objects] for name in names}
 
     @classmethod
     def numbered(cls, noun: str, count: int, first: int = 0) -> "Labels":
@@ -51,3 +76,11 @@ def label_text(parts: Iterable[object]) -> str:
 
 def _numbered(noun: str, numbers: range) -> Columns:
     return {noun: [str(number) for number in numbers]}
+
+
+def _as_texts(noun: str, objects: Sequence[Hashable]) -> Columns:
+    """No two alike, even for 1 and "1"."""
+    for form in (str, repr):
+        if len(set(texts := [*map(form, objects)])) == len(texts):
+            return {noun: texts}
+    return {noun: [f"{each} #{number}" for number, each in enumerate(objects, 1)]}

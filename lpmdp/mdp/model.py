@@ -11,7 +11,7 @@ Writing v = level + h turns the first into the second, with `level` for the gain
 the `sojourn_time`. One code then serves both, and the differences between states discount their accuracy as β nears 1.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -31,6 +31,8 @@ from lpmdp.mdp.objective import Objective
 if TYPE_CHECKING:
     import pandas as pd
 
+    from lpmdp.mdp.build.from_function import Actions, Outcomes
+
 # Up to this many actions a state, a pass for each action beats NumPy's reduction along short rows.
 _FEW_ACTIONS = 8
 
@@ -45,7 +47,8 @@ class Values:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MDP:
-    """An immutable Markov decision process. Build one with `from_pairs`, `from_arrays` or `from_frames`.
+    """An immutable Markov decision process. Build one with `from_function`, `from_pairs`, `from_arrays`, `from_frames`
+    or `from_quantecon`.
 
     Examples
     --------
@@ -78,6 +81,74 @@ class MDP:
     blocks: Ints | None = None
     """With a horizon, each state's block, if no move leads from one block to another."""
     census: Census | None = None
+    doubts: tuple[str, ...] = ()
+    """Warnings about how it was read."""
+
+    @staticmethod
+    def from_function(
+        start: object,
+        actions: "Actions",
+        outcomes: "Outcomes",
+        *,
+        states: Iterable[Hashable] | None = None,
+        progress: bool | None = None,
+        **objective: object,
+    ) -> "MDP":
+        """From your own functions, over every state that can be reached. States and actions are any hashable values.
+
+        Parameters
+        ----------
+        start : hashable, mapping or None
+            The first state, or a weight for each of several. With None it is the first of `states`.
+        actions : callable or iterable
+            ``actions(state)`` gives those that the state allows. A list is for every state.
+        outcomes : callable
+            ``outcomes(state, action)`` yields each `Outcome`.
+        states : iterable, optional
+            More states to explore from.
+        progress : bool, optional
+            Whether to show a bar. By default, in a terminal.
+        **objective
+            The keys of a model file's `[objective]`. A `terminal_value` may be a function of the state.
+
+        Returns
+        -------
+        MDP
+
+        Examples
+        --------
+        >>> def outcomes(age, action):
+        ...     yield lpmdp.Outcome(min(age + 1, 5), cost=age) if action == "keep" else lpmdp.Outcome(1, cost=6)
+        >>> lpmdp.MDP.from_function(0, ["keep", "replace"], outcomes, interest=0.1)
+        <MDP: 6 states, 12 pairs>
+        """
+        from lpmdp.mdp.build.from_function import mdp_from_function
+
+        return mdp_from_function(start, actions, outcomes, states, progress, objective)
+
+    @staticmethod
+    def from_quantecon(ddp: object, **options: object) -> "MDP":
+        """From QuantEcon's `DiscreteDP`, in either of its forms. Its rewards are maximised.
+
+        Parameters
+        ----------
+        ddp : DiscreteDP
+        **options
+            As for `from_pairs`. By default the discount factor is its own.
+
+        Returns
+        -------
+        MDP
+
+        Examples
+        --------
+        >>> from types import SimpleNamespace as DiscreteDP
+        >>> lpmdp.MDP.from_quantecon(DiscreteDP(R=[[1, 2]], Q=[[[1], [1]]], beta=0.9, s_indices=None))
+        <MDP: 1 state, 2 pairs>
+        """
+        from lpmdp.mdp.build.from_peers import mdp_from_quantecon
+
+        return mdp_from_quantecon(ddp, options)
 
     @staticmethod
     def from_pairs(
@@ -127,7 +198,7 @@ class MDP:
         return mdp_from_pairs(state, cost, transitions, measures or {}, duration, states, actions, maximize, objective)
 
     @staticmethod
-    def from_arrays(cost: ArrayLike, transitions: ArrayLike, **options: object) -> "MDP":
+    def from_arrays(cost: ArrayLike, transitions: ArrayLike, *, axes: str | None = None, **options: object) -> "MDP":
         """From dense arrays.
 
         Parameters
@@ -136,6 +207,8 @@ class MDP:
             By state and action. `inf` bars a pair.
         transitions : array
             By state, action and next state.
+        axes : {"state-first", "action-first"}, optional
+            With the second, the arrays are MDPtoolbox's: `transitions` is by action, state and next state.
         **options
             As for `from_pairs`, with measures and durations shaped like `cost`, and `actions` naming its columns.
 
@@ -148,9 +221,9 @@ class MDP:
         >>> lpmdp.solve(lpmdp.MDP.from_arrays([[1, 2]], [[[1], [1]]], discount_factor=0.5)).present_value
         2.0
         """
-        from lpmdp.mdp.build.from_arrays import dense_as_pairs
+        from lpmdp.mdp.build.from_peers import mdp_from_arrays
 
-        return MDP.from_pairs(**dense_as_pairs(cost, transitions, options))
+        return mdp_from_arrays(cost, transitions, axes, options)
 
     @staticmethod
     def from_frames(transitions: "pd.DataFrame", costs: "pd.DataFrame | None" = None, **objective: object) -> "MDP":

@@ -9,7 +9,7 @@ from lpmdp.base.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Sample:
     """`cost` is discounted to the start of the step. `counts` are plain amounts of `failures` and `downtime`."""
 
     state: Ints
@@ -18,5 +18,5 @@ class Outcome:
     counts: Mapping[str, Floats]
 
 
-Step = Callable[[Ints, np.random.Generator], Outcome]
+Step = Callable[[Ints, np.random.Generator], Sample]
 """From the pair that each run takes, to what happens to it."""

@@ -9,13 +9,16 @@ DEFAULT = 100_000_000
 BYTES_PER_ENTRY = 80
 
 
-def check_size(entries: float) -> None:
-    """`entries` counts what the model would store: transition probabilities, or pairs if its kernel is structured."""
+def size_limit() -> float:
     try:
-        limit = float(os.environ.get(VARIABLE, DEFAULT))
+        return float(os.environ.get(VARIABLE, DEFAULT))
     except ValueError:
         raise InputError(f"{VARIABLE} is not a number. Set it to a number of entries, such as 2e8.") from None
-    if entries > limit:
+
+
+def check_size(entries: float) -> None:
+    """`entries` counts what the model would store: transition probabilities, or pairs if its kernel is structured."""
+    if entries > (limit := size_limit()):
         entries = min(entries, 1e300)
         raise InputError(
             f"the model would store {entries:.3g} entries, and need about {entries * BYTES_PER_ENTRY / 2**30:.3g} GiB. "

@@ -6,21 +6,23 @@ from collections.abc import Iterator, Mapping
 from typing import ClassVar, Self
 
 import numpy as np
-from pydantic import ModelWrapValidatorHandler, PrivateAttr, ValidationInfo, field_validator, model_validator
+from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from lpmdp.base.errors import InputError
 from lpmdp.base.keys import Keys, Label, Real, checked
 from lpmdp.base.outline import Chart
 from lpmdp.base.units import Units
 from lpmdp.mdp.answer import EvaluatedPolicy
+from lpmdp.mdp.exact_pairs import ExactPairs
 from lpmdp.mdp.limits import Limit
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.objective import Objective
 from lpmdp.mdp.outcome import Step
 from lpmdp.mdp.rules import Forbid, Force, Rule
-from lpmdp.problems.common.protocols import Action, Choice, ChoiceValues, Decisions, SearchContext
+from lpmdp.problems.common.own_measures import OwnMeasure, require_actions, with_measures
+from lpmdp.problems.common.protocols import Action, Choice, ChoiceValues, Decisions, Rational, SearchContext
 from lpmdp.problems.common.quantities import in_time_unit, read_growth
-from lpmdp.problems.common.state_charts import policy_chart, time_chart
+from lpmdp.problems.common.state_charts import policy_chart, policy_map, time_chart
 from lpmdp.problems.loading.origin import Origin
 from lpmdp.problems.loading.settings import naming_records
 
@@ -78,9 +80,15 @@ class Problem(Keys):
     """A table for each limit."""
     rules: tuple[RuleKeys, ...] = ()
     """A table for each rule."""
+    measures: dict[str, OwnMeasure] = Field(default_factory=dict)
+    """A table for each measure of your own, such as carbon."""
+    purchase_cost: Real = 0.0
+    """Paid at time 0. Only `compare` uses it."""
 
     state_noun: ClassVar[str] = "state"
     default_time_unit: ClassVar[str] = "period"
+    counts_own_measures: ClassVar[bool] = False
+    """Whether `build` puts the user's measures in by itself, as a kind must whose search heeds them."""
     _origin: Origin = PrivateAttr(default_factory=Origin)
 
     @classmethod
@@ -145,7 +153,8 @@ class Problem(Keys):
 
     @property
     def units(self) -> Units:
-        return Units((self.time_unit or self.default_time_unit).removesuffix("s") or "second", self.currency or "")
+        time, own = (self.time_unit or self.default_time_unit).removesuffix("s"), self.measures.items()
+        return Units(time or "second", self.currency or "", {name: each.unit for name, each in own if each.unit})
 
     def doubts(self) -> list[str]:
         """Warnings about the input."""
@@ -162,6 +171,16 @@ class Problem(Keys):
     def build(self, choice: ChoiceValues = None) -> MDP:
         """The MDP, given the `values` of a `Choice`."""
         raise InputError(f"the kind {self.kind} builds no MDP.")
+
+    def measured(self, mdp: MDP) -> MDP:
+        """What `build` gave, with the user's own measures."""
+        if self.counts_own_measures or not self.measures:
+            return mdp
+        require_actions(self.measures, mdp.actions.texts)
+        return with_measures(mdp, self.measures)
+
+    def typed_pairs(self) -> ExactPairs | None:
+        return self.exact_pairs() if isinstance(self, Rational) and not self.measures else None
 
     # A search for continuous values, and a simulation of the physical process.
 
@@ -201,4 +220,8 @@ class Problem(Keys):
         return {mdp.actions.texts[code]: mdp.to_rate * total for code, total in enumerate(totals) if total}
 
     def charts(self, plan: EvaluatedPolicy, choice: ChoiceValues, decisions: Decisions) -> list[Chart]:
-        return [policy_chart(plan, self.state_noun), time_chart(plan, self.state_noun)]
+        fields = plan.mdp.states.fields
+        return [
+            policy_map(plan, fields) if len(fields) == 2 else policy_chart(plan, self.state_noun),
+            time_chart(plan, self.state_noun),
+        ]

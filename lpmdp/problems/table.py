@@ -70,5 +70,8 @@ class Given(Problem):
     def build(self, choice: ChoiceValues = None) -> MDP:
         return self.mdp
 
+    def doubts(self) -> list[str]:
+        return [*super().doubts(), *self.mdp.doubts]
+
     def changed(self, settings: Mapping[str, object]) -> Self:
         raise InputError("An MDP object has no keys to change. Use a model file, or a problem such as lpmdp.Table.")

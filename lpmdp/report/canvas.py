@@ -20,6 +20,7 @@ import codecs
 
 from matplotlib import font_manager
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.backends.backend_mixed import MixedModeRenderer
 from matplotlib.backends.backend_svg import FigureCanvasSVG, RendererSVG
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
@@ -43,8 +44,9 @@ class _TextCanvas(FigureCanvasSVG):
         self.figure.dpi = 72
         width, height = 72 * self.figure.get_size_inches()
         renderer = _TextRenderer(width, height, codecs.getwriter("utf-8")(filename), metadata={"Date": None})
-        self.figure.draw(renderer)
-        renderer.finalize()
+        mixed = MixedModeRenderer(self.figure, width / 72, height / 72, 72, renderer)
+        self.figure.draw(mixed)  # type: ignore[arg-type]
+        mixed.finalize()
 
 
 def svg_of(figure: Figure, name: str) -> str:

@@ -13,8 +13,10 @@ from matplotlib import font_manager
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.colors import ListedColormap
 from matplotlib.container import BarContainer
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from lpmdp.base.arrays import Floats
@@ -105,7 +107,7 @@ def draw(chart: Chart, ax: Axes) -> None:
     ax.set(xscale="log" if chart.log_x else "linear", yscale="log" if chart.log_y else "linear")
     _ticks(ax.xaxis, chart.x_names, chart.log_x, [series.x for series in chart.series if series.style != "range"])
     _ticks(ax.yaxis, chart.y_names, chart.log_y, [])
-    if chart.y_names:
+    if chart.y_names and not any(series.style == "cells" for series in chart.series):
         ax.set_yticks(range(len(chart.y_names)))
         ax.set_ylim(len(chart.y_names) - 0.5, -0.5)
     ax.spines[["top", "right"]].set_visible(False)
@@ -124,6 +126,18 @@ def _marks(ax: Axes, series: Series, count: int, stacked: Floats | float) -> Art
         return ax.bar(x, y, 0.85 * (np.diff(x).min() if len(x) > 1 else 1), bottom=stacked, color=colour)
     if series.style == "range":
         return ax.barh(y, np.asarray(series.end) - x, 0.7, left=x, color=colour)
+    if series.style == "cells":
+        cells = np.full((int(y.max()) + 1, int(x.max()) + 1), np.nan)
+        cells[y.astype(int), x.astype(int)] = 1
+        is_large = cells.size > _MOST_MARKS
+        ax.pcolormesh(
+            *(np.arange(size + 1) - 0.5 for size in cells.shape[::-1]),
+            cells,
+            cmap=ListedColormap([colour]),
+            edgecolors="none" if is_large else "white",
+            rasterized=is_large,
+        )
+        return Patch(color=colour)
     shown_points = np.unique(np.linspace(0, len(x) - 1, min(len(x), _MOST_MARKS)).astype(int))
     x, y = x[shown_points], y[shown_points]
     if series.style == "points":

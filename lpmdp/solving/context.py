@@ -42,7 +42,10 @@ class Context:
         added = [Limit.parse(item) if isinstance(item, str) else item for item in given]
         if wrong := [item for item in added if not isinstance(item, Limit | Rule)]:
             raise InputError(f"{wrong[0]!r} is not a constraint. Give a Limit, Budget, Availability, Forbid or Force.")
-        return cls(as_problem(model), added)
+        problem = as_problem(model)
+        if problem.searches and any(isinstance(item, Rule) and not item.is_text for item in added):
+            raise InputError("this model has no states to test until its search has run. List the rule's states.")
+        return cls(problem, added)
 
     @cached_property
     def limits(self) -> Sequence[Limit]:
@@ -71,9 +74,9 @@ class Context:
 
     def built(self, choice: ChoiceValues = None) -> MDP:
         """Before the rules."""
-        return (
-            self.problem.over_periods(self.given) if isinstance(self.problem, Calendar) else self.problem.build(choice)
-        )
+        if isinstance(self.problem, Calendar):
+            return self.problem.over_periods(self.given)
+        return self.problem.measured(self.problem.build(choice))
 
     def mdp(self, choice: ChoiceValues = None) -> MDP:
         return apply_rules(self.built(choice), self.rules)
@@ -87,7 +90,11 @@ class Context:
         settings = {
             "set": as_data(origin.settings),
             "constraints": [item.to_keys() for item in self.added if isinstance(item, Limit)],
-            "rules": [item.to_keys() for item in self.added if isinstance(item, Rule)],
+            "rules": [
+                (item if item.is_text else item.in_text(self.built())).to_keys()
+                for item in self.added
+                if isinstance(item, Rule)
+            ],
         }
         tables = {key: {"name": sheet.name, **sheet.account()} for key, sheet in origin.all_sheets().items()}
         return {"settings": settings, "model": origin.record(), "tables": tables, "versions": versions()}
@@ -110,6 +117,7 @@ class Context:
 
     def trial(self, mdp: MDP, limits: Sequence[Limit] | None = None) -> Optimum | FarkasCertificate:
         within = self if limits is None else replace(self, only=limits)
+        mdp = mdp if self.problem.measures.keys() <= mdp.measures.keys() else self.problem.measured(mdp)
         return within.optimiser(mdp, Method.AUTO if within.limits else Method.DECOMPOSITION).solve()
 
     def optimum(self) -> Optimum | None:

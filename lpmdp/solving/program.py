@@ -23,8 +23,9 @@ from lpmdp.lp.matrices import Matrices, Run
 from lpmdp.lp.optimiser import Optimiser
 from lpmdp.lp.ranging import price_ranges
 from lpmdp.lp.scaling import Scaling
+from lpmdp.lp.solvers import installed
 from lpmdp.lp.user_lp import UserLP, columns_of_x, row_name
-from lpmdp.mdp.answer import Method, Status, Stop
+from lpmdp.mdp.answer import HIGHS, Method, Status, Stop
 from lpmdp.mdp.check import Check
 from lpmdp.mdp.limits import Row, measure_row
 from lpmdp.problems.common.protocols import Choice, ChoiceValues, WorkPlanner
@@ -95,15 +96,20 @@ class Program:
             )
         return rate(Row(mdp.cost, mdp.to_rate) if is_cost else measure_row(mdp, measure), self._formulation.x)
 
-    def solve(self, *, time_limit: float | None = None, cross_check: bool = True) -> Solution:
-        """Solve the model as it now stands. Its variables then hold their values."""
-        with with_steps_counted(self.model):
-            return self._solved(time_limit, cross_check)
+    def solve(
+        self, *, time_limit: float | None = None, cross_check: bool = True, solver: str | None = None
+    ) -> Solution:
+        """Solve the model as it now stands, by HiGHS or any `solver` that Pyomo knows.
 
-    def _solved(self, time_limit: float | None, cross_check: bool) -> Solution:
+        Its variables then hold their values.
+        """
+        with with_steps_counted(self.model):
+            return self._solved(time_limit, cross_check, installed(solver))
+
+    def _solved(self, time_limit: float | None, cross_check: bool, solver: str) -> Solution:
         began, formulation, matrices = time.perf_counter(), self._formulation, self._compiled()
         scaling = Scaling.of(
-            formulation, Optimiser(self._mdp).free_plan, matrices.cost[columns_of_x(formulation, matrices)]
+            formulation, Optimiser(self._mdp).free_plan, matrices.cost[columns_of_x(formulation, matrices)], solver
         )
         integers, search = list(itertools.compress(matrices.variables, matrices.integer)), None
         if integers:
@@ -123,7 +129,7 @@ class Program:
         for variable, value in zip(matrices.variables, run.x.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
         with fixed(integers, [variable.value for variable in integers]):
-            solved = UserLP(formulation, matrices, run)
+            solved = UserLP(formulation, matrices, run, solver)
             variables = solved.variables() | {
                 variable.name: variable.value + 0.0 for variable in integers if not variable.name.startswith(STEPS)
             }
@@ -150,7 +156,8 @@ class Program:
         checks = standard_checks(optimum, time.perf_counter() - began, cross_check) | {"own_model": solved.check()}
         if search:
             says = (
-                "HiGHS's branch and bound found no better whole numbers, which no certificate proves; the other "
+                f"{'HiGHS' if optimum.solver == HIGHS else optimum.solver}'s branch and bound found no better whole "
+                "numbers, which no certificate proves; the other "
                 "checks take these as given"
             )
             checks["integer_search"] = Check(

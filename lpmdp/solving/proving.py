@@ -14,7 +14,7 @@ from lpmdp.dp.evaluation import FINE_ACCURACY, Evaluator
 from lpmdp.dp.policy_iteration import GreedyPolicy, Oracle, policy_iteration
 from lpmdp.lp.optimiser import Optimiser
 from lpmdp.lp.stationary import nearly_stationary
-from lpmdp.mdp.answer import FarkasCertificate, Method, Optimum, Policy, Stop
+from lpmdp.mdp.answer import FRACTIONS, FarkasCertificate, Method, Optimum, Policy, Stop
 from lpmdp.mdp.check import TOLERANCE, Check
 from lpmdp.mdp.limits import Row, lagrangian_cost
 from lpmdp.mdp.model import MDP, Values
@@ -82,7 +82,7 @@ def _in_fractions(
     if not math.isclose(mdp.start_value(values), lagrangian, rel_tol=1e-12):
         by_state = np.array([*map(as_float, program.least_values(vertex))])
         values = Values(by_state, values.relative) if mdp.average else Values(0.0, by_state)
-    optimum = Optimum(plan, rows, multipliers, values, Method.LP)
+    optimum = Optimum(plan, rows, multipliers, values, Method.LP, solver=FRACTIONS)
     if math.isclose(plan.cost, least, rel_tol=TOLERANCE) and all(plan.excess(row) <= TOLERANCE for row in rows):
         return optimum
     return nearly_stationary(optimum) if mdp.average and rows else optimum

@@ -13,9 +13,10 @@ from lpmdp.dp.evaluation import evaluate_policy
 from lpmdp.dp.policy_iteration import Oracle
 from lpmdp.lp.optimiser import Optimiser
 from lpmdp.lp.ranging import price_ranges
-from lpmdp.mdp.answer import Method, Optimum, Stop
+from lpmdp.lp.solvers import installed
+from lpmdp.mdp.answer import FRACTIONS, HIGHS, Method, Optimum, Stop
 from lpmdp.mdp.check import Check
-from lpmdp.problems.common.protocols import Choice, FollowUp, Rational
+from lpmdp.problems.common.protocols import Choice, FollowUp
 from lpmdp.problems.common.search import SEARCH_TOLERANCE
 from lpmdp.problems.loading.kinds import Model
 from lpmdp.solving.causes import likely_cause
@@ -36,6 +37,7 @@ class Options:
     deterministic: bool = False
     exact: bool = False
     cross_check: bool = True
+    solver: str = HIGHS
 
 
 def solve(
@@ -47,6 +49,7 @@ def solve(
     exact: bool = False,
     time_limit: float | None = None,
     cross_check: bool = True,
+    solver: str | None = None,
 ) -> Solution:
     """The optimal policy within the limits, with its proof.
 
@@ -66,6 +69,8 @@ def solve(
         Seconds after which the best so far is returned, with the status `stopped`.
     cross_check : bool
         Whether value iteration checks the answer too.
+    solver : str, optional
+        Any that Pyomo knows, such as ``"gurobi_direct"``, for the whole program. Its answer is certified like our own.
 
     Returns
     -------
@@ -87,9 +92,12 @@ def solve(
     """
     if method not in _METHODS:
         raise InputError(f"unknown method {quoted(method)}. {suggestion(method, _METHODS)}")
+    if solver is not None and method == Method.DECOMPOSITION:
+        raise InputError("a solver that you name takes the whole program. Leave out the method, or the solver.")
     context = Context.of(model, constraints)
+    options = Options(Method.LP if solver else Method(method), deterministic, exact, cross_check, installed(solver))
     with clock.limited_to(time_limit):
-        return Solution(solved(context, Options(Method(method), deterministic, exact, cross_check)))
+        return Solution(solved(context, options))
 
 
 def solved(context: Context, options: Options) -> Findings:
@@ -98,13 +106,17 @@ def solved(context: Context, options: Options) -> Findings:
     # Build: the kind makes any continuous choices, and then the MDP.
     if (choice := problem.choose(context)) is None:
         raise explain(context).as_error()
-    optimiser = context.optimiser(context.built(choice.values), options.method)
+    optimiser = replace(context, solver=options.solver).optimiser(context.built(choice.values), options.method)
 
     # Optimise: the dual linear program; then, if asked, without randomising, or in fractions.
     optimum, certificate = proven(optimiser)
     solve_seconds = time.perf_counter() - began
     if not isinstance(optimum, Optimum):
-        raise explain(context, optimiser, Refutation(optimum, certificate, choice.values)).as_error()
+        raise explain(
+            context,
+            optimiser if options.solver == HIGHS else context.optimiser(context.built(choice.values)),
+            Refutation(optimum, certificate, choice.values),
+        ).as_error()
     if problem.searches and clock.out_of_time():
         optimum = replace(optimum, stopped=Stop.TIME_LIMIT)
     found = Findings(context, optimum, choice)
@@ -144,7 +156,10 @@ def _deterministic(found: Findings, optimiser: Optimiser) -> Findings:
         return found
     among = "among the intervals that the search proposed, " if context.problem.searches else ""
     second = "a separate search by branching agrees" if best.confirmed else "no other check repeats that"
-    says = f"{among}HiGHS's branch and bound found no better policy that does not mix; {second}"
+    says = (
+        f"{among}{'HiGHS' if relaxed.solver in (HIGHS, FRACTIONS) else relaxed.solver}'s branch and bound found no "
+        f"better policy that does not mix; {second}"
+    )
     check = Check(best.finished, says if best.finished else "it was stopped by the time limit")
     optimum = replace(relaxed, plan=best.plan, method=Method.MILP, stopped=None if best.finished else Stop.TIME_LIMIT)
     return replace(found, optimum=optimum, checks={"integer_search": check})
@@ -156,7 +171,7 @@ def _exact(found: Findings) -> Findings:
     optimum, problem = found.optimum, found.context.problem
     if optimum.method is Method.MILP:
         raise InputError("exact arithmetic proves linear programs, not integer ones. Ask for exact or deterministic.")
-    if (proof := prove(optimum, problem.exact_pairs() if isinstance(problem, Rational) else None)) is None:
+    if (proof := prove(optimum, problem.typed_pairs())) is None:
         return replace(found, optimum=replace(optimum, stopped=Stop.NOT_PROVED_EXACTLY))
     if proof.moved:
         optimum = replace(optimum, plan=evaluate_policy(optimum.plan.mdp, proof.policy))
@@ -188,7 +203,9 @@ def _post_optimality(found: Findings, optimiser: Optimiser, options: Options) ->
         ranges=partial(price_ranges, optimum) if priced and not problem.searches else None,
         free_cost_rate=partial(free_cost_rate, context, optimiser) if optimum.rows and not optimum.stopped else None,
         decisions=partial(problem.follow_up, optimum, context) if priced and isinstance(problem, FollowUp) else None,
-        uncertainty=partial(uncertainty, partial(solved, options=replace(options, exact=False, cross_check=False))),
+        uncertainty=partial(
+            uncertainty, partial(solved, options=replace(options, exact=False, cross_check=False, solver=HIGHS))
+        ),
     )
 
 

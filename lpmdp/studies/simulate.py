@@ -2,18 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 
 import numpy as np
 from scipy import special
 
-from lpmdp.base.arrays import Floats, largest
+from lpmdp.base.arrays import Floats, Ints, largest
 from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Table
 from lpmdp.base.words import counted, figure, percent
 from lpmdp.checks.simulation import AVERAGE_STEPS, FORGOTTEN, TARGET_ERROR, Runs, Simulator
 from lpmdp.mdp.check import Check, checks_section
+from lpmdp.mdp.outcome import Sample, Step
+from lpmdp.problems.common.own_measures import charges
 from lpmdp.problems.loading.kinds import Model
 from lpmdp.solving.context import Constraints, Context
 from lpmdp.solving.given_policy import GivenPolicy, PolicyResult, given_policy
@@ -68,10 +71,18 @@ def simulate(
     else:
         given = given_policy(context, policy)
     step = context.problem.simulator(given.plan.mdp, given.choice)
+    if step and any(own.price for own in context.problem.measures.values()):
+        step = partial(_charged, step, charges(context.problem.measures, given.plan.mdp))
     simulator = Simulator(given.plan, step, seed)
     return Simulation(
         context, given, seed, simulator.runs(runs), simulator.over_time(), step is not None, simulator.assets
     )
+
+
+def _charged(step: Step, charge: Floats, pairs: Ints, random: np.random.Generator) -> Sample:
+    """A kind's events know nothing of the user's priced measures, which count at their expected values."""
+    sample = step(pairs, random)
+    return Sample(sample.state, sample.elapsed, sample.cost + charge[pairs], sample.counts)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 import lpmdp
-from tests.support import case, run, table_model, write
+from tests.support import BUNDLED, HIDDEN, Dense, case, run, table_model, write
 
 
 def by_plain_highs(path):
@@ -71,3 +71,23 @@ def test_an_input_is_never_written_over():
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert "will not be written over" in run("export", model, ".", status=2).stderr
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize("name", [*BUNDLED, "weighted rewards"])
+def test_storm_gives_our_value(name):
+    stormpy = pytest.importorskip("stormpy", "2")
+    if name in BUNDLED:
+        model = lpmdp.load(name)
+        if model.kind == "fleet" or name in HIDDEN or model.objective.average:
+            assert run("export", name, "model.drn", status=2).stderr
+            if not model.objective.average:
+                return
+            model = model.changed({"objective": {"interest": 0.05}})
+    else:
+        model = Dense.random(0, 0.9).mdp(maximize=True, start={0: 1, 2: 3})
+    lpmdp.export(model, "model.drn")
+    explicit, environment = stormpy.build_model_from_drn("model.drn"), stormpy.Environment()
+    environment.solver().min_max().method = stormpy.environments.MinMaxMethod.POLICY_ITERATION
+    (formula,) = stormpy.parse_properties(f'R{{"cost"}}{"min" if name in BUNDLED else "max"}=? [F "done"]')
+    value = stormpy.model_checking(explicit, formula, environment=environment).at(explicit.initial_states[0])
+    assert value == approx(lpmdp.solve(model).present_value, rel=1e-6)

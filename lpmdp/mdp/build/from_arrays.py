@@ -8,7 +8,6 @@ from scipy import sparse
 
 from lpmdp.base.arrays import Bools, Floats, Ints
 from lpmdp.base.errors import InputError
-from lpmdp.base.outline import Json
 from lpmdp.base.words import figure, quoted
 from lpmdp.mdp.build.pairs import RESERVED_NAMES, ROW_SUM_TOLERANCE, Pairs, build_mdp, first_pairs, stochastic
 from lpmdp.mdp.kernel import SparseKernel
@@ -66,31 +65,7 @@ def mdp_from_pairs(
     return build_mdp(pairs, objective)
 
 
-def dense_as_pairs(cost: ArrayLike, transitions: ArrayLike, options: Json) -> Json:
-    """The arguments of `from_pairs`, from those of `from_arrays`."""
-    cost, transitions = _numbers("cost", cost), _numbers("transitions", transitions)
-    if cost.ndim != 2 or transitions.shape != (*cost.shape, len(cost)):
-        raise InputError(
-            f"cost has shape {cost.shape} and transitions {transitions.shape}. "
-            "They must be (states, actions) and (states, actions, states)."
-        )
-
-    def flat(name: str, table: ArrayLike) -> Floats:
-        if np.shape(table) != cost.shape:
-            raise InputError(f"{name} has shape {np.shape(table)}. It must be that of cost, {cost.shape}.")
-        return np.ravel(table)
-
-    arguments = dict(options, state=np.repeat(np.arange(len(cost)), cost.shape[1]), cost=cost.ravel())
-    arguments["transitions"] = transitions.reshape(cost.size, len(cost))
-    arguments["measures"] = {name: flat(name, table) for name, table in (options.get("measures") or {}).items()}
-    if options.get("duration") is not None:
-        arguments["duration"] = flat("duration", options["duration"])
-    if options.get("actions") is not None:
-        arguments["actions"] = list(options["actions"]) * len(cost)
-    return arguments
-
-
-def _numbers(name: str, given: ArrayLike) -> Floats:
+def numbers_in(name: str, given: ArrayLike) -> Floats:
     try:
         return np.asarray(given, dtype=float)
     except (TypeError, ValueError) as error:
@@ -98,7 +73,7 @@ def _numbers(name: str, given: ArrayLike) -> Floats:
 
 
 def _vector(name: str, given: ArrayLike, pair_count: int) -> Floats:
-    vector = _numbers(name, given)
+    vector = numbers_in(name, given)
     if vector.shape != (pair_count,):
         raise InputError(f"{name} has shape {vector.shape}. Give one entry for each of the {pair_count} pairs.")
     return np.ascontiguousarray(vector)
@@ -110,7 +85,7 @@ def _require(holds: Bools, name: str, rule: str) -> None:
 
 
 def _matrix(transitions: sparse.sparray) -> sparse.csr_array:
-    given = transitions if sparse.issparse(transitions) else _numbers("transitions", transitions)
+    given = transitions if sparse.issparse(transitions) else numbers_in("transitions", transitions)
     if given.ndim != 2 or 0 in given.shape:
         raise InputError(f"transitions has shape {given.shape}. Give a row for each pair and a column for each state.")
     return sparse.csr_array(given, dtype=float)

@@ -1,6 +1,6 @@
 """SciPy's part: local minimisation of a schedule's cost rate, under limits, and the scan that checks it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,9 +62,8 @@ class Candidate:
 class ScheduleProgram:
     """The task's objective and limits, as functions of a schedule's rates."""
 
-    def __init__(
-        self, context: SearchContext, measures: Sequence[str] = ("spend", "failures", "downtime", "availability")
-    ) -> None:
+    def __init__(self, context: SearchContext, own_measures: Iterable[str]) -> None:
+        measures = ("spend", "failures", "downtime", "availability", *own_measures)
         if context.has_rules:
             raise InputError("this kind's answer is one schedule, so rules on states do not apply. Use limits instead.")
         self._goal, self.limits = context.goal, context.limits

@@ -1,12 +1,17 @@
 """The figures that suit any MDP: the policy by state, and where the time is spent."""
 
+import contextlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 
+from lpmdp.base.arrays import Floats
 from lpmdp.base.outline import Chart, Series
 from lpmdp.mdp.answer import EvaluatedPolicy
 from lpmdp.mdp.horizon import opening_states
 
-_MOST_STATES, _MOST_ACTIONS, _MOST_BARS = 2000, 12, 15
+_MOST_STATES, _MOST_ACTIONS, _MOST_BARS, _MOST_COLOURS = 2000, 12, 15, 7
 
 
 def policy_chart(plan: EvaluatedPolicy, noun: str) -> Chart:
@@ -39,3 +44,25 @@ def time_chart(plan: EvaluatedPolicy, noun: str) -> Chart:
     bars = Series("time", np.zeros(len(busiest)), range(len(busiest)), "range", 100 * time[busiest] / time.sum())
     share = "share of time (%)" if mdp.average else "share of discounted time (%)"
     return Chart("time", title, share, noun, [bars], y_names=[names[state] for state in busiest])
+
+
+def policy_map(plan: EvaluatedPolicy, fields: Mapping[str, Sequence[object]]) -> Chart:
+    """The likeliest action over two fields of the state; with a horizon, in period 1."""
+    mdp, (across, up) = plan.mdp, fields
+    count = len(fields[across])
+    code = mdp.action_of(plan.policy.main_pairs(mdp)[:count])
+    (x_names, x), (y_names, y) = (_positions(column) for column in fields.values())
+    codes, counts = np.unique(code, return_counts=True)
+    common = np.sort(codes[np.argsort(-counts, kind="stable")[:_MOST_COLOURS]])
+    groups = {mdp.actions.texts[each]: code == each for each in common} | {"any other": ~np.isin(code, common)}
+    series = [Series(name, x[own], y[own], "cells") for name, own in groups.items() if own.any()]
+    title = "The policy" if mdp.stages is None else "The policy in period 1"
+    return Chart("policy", title, across, up, series, x_names=x_names, y_names=y_names)
+
+
+def _positions(column: Sequence[Any]) -> tuple[list[str], Floats]:
+    levels = list(dict.fromkeys(column))
+    with contextlib.suppress(TypeError):
+        levels = sorted(levels)
+    places = {level: at for at, level in enumerate(levels)}
+    return [*map(str, levels)], np.array([places[each] for each in column], dtype=float)

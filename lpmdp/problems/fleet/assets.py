@@ -21,6 +21,7 @@ from lpmdp.mdp.kernel import SparseKernel
 from lpmdp.mdp.labels import Columns, Labels
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.size import check_size
+from lpmdp.problems.common.own_measures import charges
 from lpmdp.problems.fleet.classes import Member
 from lpmdp.problems.fleet.commitments import Committed
 from lpmdp.problems.fleet.inventory import Lots
@@ -63,7 +64,8 @@ class Assets:
         lots = self.lots
         self.worth = fleet.objective.factor ** np.arange(fleet.periods)
         """What each period's money is worth in period 1."""
-        keys = np.column_stack([lots.member, lots.importance, self._commitment_codes(), lots.size * by_size])
+        apart = np.array([by_size or bool(each.priced) for each in self.members])[lots.member]
+        keys = np.column_stack([lots.member, lots.importance, self._commitment_codes(), lots.size * apart])
         blocks, self._lot_block = np.unique(keys, axis=0, return_inverse=True)
         self._block_member, self._importance = blocks[:, 0].astype(int), blocks[:, 1]
         self.mean_size = np.bincount(self._lot_block, lots.count * lots.size) / np.bincount(self._lot_block, lots.count)
@@ -130,13 +132,14 @@ class Assets:
         )
 
     def _cost(self, segment: _Segment) -> Floats:
-        """size × (spend + importance × (cost − spend)), by block and pair."""
+        """size × (spend + importance × (cost − spend)), and then any priced measure, by block and pair."""
         mdp, size, importance = (
             segment.member.mdp,
             self.mean_size[segment.blocks, None],
             self._importance[segment.blocks, None],
         )
-        return size * (mdp.cost + (importance - 1) * (mdp.cost - mdp.measures.get("spend", 0.0)))
+        own = mdp.cost - (charge := charges(segment.member.priced, mdp))
+        return size * (own + (importance - 1) * (own - mdp.measures.get("spend", 0.0))) + charge
 
     def _amounts(self, segment: _Segment, measure: str) -> Floats:
         mdp = segment.member.mdp

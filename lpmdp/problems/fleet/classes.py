@@ -1,7 +1,7 @@
 """A fleet's classes: each one's model, as an MDP of one period or of one step."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +18,7 @@ from lpmdp.mdp.model import MDP
 from lpmdp.mdp.objective import Objective
 from lpmdp.mdp.rules import apply_rules
 from lpmdp.problems.common.calendar import Steppable
+from lpmdp.problems.common.own_measures import OwnMeasures, require_actions, with_measures
 from lpmdp.problems.common.protocols import Calendar
 from lpmdp.problems.fleet.keys import AssetClass, FleetKeys
 from lpmdp.problems.loading.kinds import as_problem, find_model, read_model
@@ -40,6 +41,9 @@ class Member:
     alone: float | None = None
     in_steps: float | None = None
 
+    priced: OwnMeasures = field(default_factory=dict)
+    """Its own measures and the fleet's that have a price, which neither size nor importance scales."""
+
     @property
     def off(self) -> float:
         return abs(self.in_steps / self.alone - 1) if self.alone and self.in_steps is not None else 0.0
@@ -57,7 +61,26 @@ def members_of(fleet: FleetKeys) -> list[Member]:
             raise InputError(f"class {quoted(keys.name)}: {error}") from None
         fleet._origin.parts[keys.name] = read[key].problem._origin
         members.append(replace(read[key], name=keys.name))
-    return members
+    return _with_fleets_measures(fleet, members)
+
+
+def _with_fleets_measures(fleet: FleetKeys, members: list[Member]) -> list[Member]:
+    """A class has none of a measure, and never takes an action, that its model lacks."""
+    require_actions(fleet.measures, {name for each in members for name in each.mdp.actions.texts})
+    if stated := next((name for name, own in fleet.measures.items() if own.states), None):
+        raise InputError(
+            f"measures.{stated}.states: each class has states of its own. Give this measure in the classes' models."
+        )
+    names, measured = dict.fromkeys(name for each in members for name in each.mdp.measures), []
+    for each in members:
+        mdp = each.mdp
+        if fleet.measures:
+            mdp = with_measures(
+                replace(mdp, measures={name: mdp.measures.get(name, 0 * mdp.cost) for name in names}), fleet.measures
+            )
+        priced = {name: own for name, own in (each.problem.measures | fleet.measures).items() if own.price}
+        measured.append(replace(each, mdp=mdp, priced=priced))
+    return measured
 
 
 def model_key(keys: AssetClass) -> object:
@@ -69,7 +92,7 @@ def _member(fleet: FleetKeys, keys: AssetClass) -> Member:
     if isinstance(problem, Steppable):
         return _on_calendar(fleet, keys, problem)
     _require_same(fleet, problem, "time_unit")
-    mdp = apply_rules(problem.build(), [rule.rule() for rule in problem.rules])
+    mdp = apply_rules(problem.measured(problem.build()), [rule.rule() for rule in problem.rules])
     if mdp.continuous:
         raise InputError("its model has durations, and a table must be per-period to be a class. Delete that column.")
     if mdp.sign < 0 or keys.steps:

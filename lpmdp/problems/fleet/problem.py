@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from lpmdp.base.caching import cached_property
 from lpmdp.base.outline import Chart, Records, Section
+from lpmdp.base.units import Units
 from lpmdp.base.words import percent, quoted
 from lpmdp.mdp.answer import EvaluatedPolicy, Optimum
 from lpmdp.mdp.limits import Limit
@@ -36,6 +37,13 @@ class Fleet(FleetKeys):
     >>> round(lpmdp.solve(problem).decisions["periods"][0]["spend"])
     120
     """
+
+    counts_own_measures: ClassVar[bool] = True
+
+    @property
+    def units(self) -> Units:
+        own = {name: unit for each in self._portfolio.members for name, unit in each.problem.units.own.items()}
+        return replace(common := super().units, own={**own, **common.own})
 
     @cached_property
     def _portfolio(self) -> Portfolio:

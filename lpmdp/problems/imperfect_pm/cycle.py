@@ -87,6 +87,7 @@ def cycle_rates(keys: ImperfectPMKeys, lengths: Floats, improvement: Floats, fai
             before(at_end) * keys.pm_downtime + at_end * keys.replacement_downtime + repairs * keys.repair_downtime
         )
         totals = {"cost": spend + keys.repair_cost * repairs, "spend": spend, "failures": repairs, "downtime": downtime}
+        totals = keys.with_own_measures(totals, before(at_end), at_end)
         return {name: total / discounted_length(ends, rate) for name, total in totals.items()}
 
 
@@ -110,15 +111,14 @@ def schedule_mdp(keys: ImperfectPMKeys, choice: Json, objective: Objective) -> M
             None if last else float(improvement[at]) for at, last in zip(state, replaces, strict=True)
         ],
     }
+    amounts = {"cost": spend + keys.repair_cost * failed[state], "spend": spend, "failures": failed[state]}
+    amounts["downtime"] = downtime + keys.repair_downtime * failed[state]
+    amounts = keys.with_own_measures(amounts, at_end * ~replaces, at_end * replaces)
     pairs = Pairs(
         first_pair=first_pairs(state, count),
-        cost=spend + keys.repair_cost * failed[state],
+        cost=amounts.pop("cost"),
         kernel=SparseKernel(sparse.csr_array(np.eye(count)[following])),
-        measures={
-            "spend": spend,
-            "failures": failed[state],
-            "downtime": downtime + keys.repair_downtime * failed[state],
-        },
+        measures=amounts,
         states=Labels.numbered("state", count),
         actions=Labels(actions),
         action=np.arange(len(state)),

@@ -11,6 +11,7 @@ from lpmdp.base.errors import InputError
 from lpmdp.base.keys import Count, Keys, NonNegative, Positive
 from lpmdp.base.words import figure
 from lpmdp.problems.common.lifetime import Lifetime
+from lpmdp.problems.common.own_measures import Amounts, extended, require_actions
 from lpmdp.problems.common.quantities import Duration, PositiveRate
 from lpmdp.problems.problem import Problem
 
@@ -69,9 +70,11 @@ class ImperfectPMKeys(Problem):
     """The same for a replacement."""
 
     default_time_unit: ClassVar[str] = "time unit"
+    counts_own_measures: ClassVar[bool] = True
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        require_actions(self.measures, ("pm", "replace"), states=False)
         if self.schedule == "failure-limit":
             self.one_of("min_reliability", "max_hazard")
         if self.age_reduction == "geometric" and self.schedule != "periodic":
@@ -83,6 +86,11 @@ class ImperfectPMKeys(Problem):
             key for key in ("min_reliability", "max_hazard") if getattr(self, key) and self.schedule != "failure-limit"
         ]
         return super().doubts() + [f"{key} is not used: only the failure-limit schedule heeds it." for key in unused]
+
+    def with_own_measures(self, amounts: Amounts, pms: Floats | float, replacements: Floats | float) -> Amounts:
+        return extended(
+            self.measures, amounts, lambda _, own: pms * own.of_action("pm") + replacements * own.of_action("replace")
+        )
 
     def on_offer(self, factors: Floats) -> Floats:
         """These improvement factors, or the only one that there is."""

@@ -8,7 +8,7 @@ from lpmdp.base.outline import Chart, Section, Series, Table
 from lpmdp.base.words import counted, figure
 from lpmdp.mdp.answer import EvaluatedPolicy, Policy
 from lpmdp.mdp.model import MDP
-from lpmdp.mdp.outcome import Outcome, Step
+from lpmdp.mdp.outcome import Sample, Step
 from lpmdp.problems.common.calendar import Stepped
 from lpmdp.problems.common.protocols import Action, Choice, ChoiceValues, Decisions, SearchContext
 from lpmdp.problems.common.schedule_table import schedule_rows
@@ -109,7 +109,7 @@ class ImperfectPM(ImperfectPMKeys):
             raise InputError("an interval of this schedule has too many failures to simulate one by one.")
         is_pm = np.array(mdp.actions.columns["action"]) == "pm"
 
-        def step(pairs: Ints, random: np.random.Generator) -> Outcome:
+        def step(pairs: Ints, random: np.random.Generator) -> Sample:
             done, pm = mdp.state_of(pairs), is_pm[mdp.action_of(pairs)]
             count = random.poisson(hazard[done, -1] - hazard[done, 0])
             run, when = np.repeat(np.arange(len(pairs)), count), np.zeros(count.sum())
@@ -121,7 +121,7 @@ class ImperfectPM(ImperfectPMKeys):
             cost += np.exp(-rate * lengths[done]) * np.where(pm, self.pm_cost(improvement[done]), self.replacement_cost)
             downtime = count * self.repair_downtime + np.where(pm, self.pm_downtime, self.replacement_downtime)
             counts = {"failures": count.astype(float), "downtime": downtime}
-            return Outcome(np.where(pm, done + 1, 0), lengths[done], cost, counts)
+            return Sample(np.where(pm, done + 1, 0), lengths[done], cost, counts)
 
         return step
 

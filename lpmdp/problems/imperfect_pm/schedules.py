@@ -99,7 +99,7 @@ def _window(keys: ImperfectPMKeys, program: ScheduleProgram, size: int) -> Float
 
 
 def search_schedule(keys: ImperfectPMKeys, context: SearchContext) -> Choice | None:
-    program, sequential = ScheduleProgram(context), keys.schedule == "sequential"
+    program, sequential = ScheduleProgram(context, keys.measures), keys.schedule == "sequential"
     size = 100 if keys.schedule == "failure-limit" else 16
     factors = keys.on_offer(np.linspace(0.02, 1, size))
     points, rates = _even_schedules(keys, factors, _window(keys, program, 24))

@@ -29,10 +29,11 @@ def schedule_steps(keys: ImperfectPMKeys, step: float, period: float, decisions:
     def add(state: str, action: str, spend: float, downtime: float, done: int, since: int) -> None:
         repairs = float(failed[done][since])
         amounts = {"cost": spend + keys.repair_cost * repairs, "spend": spend, "failures": repairs}
+        amounts["downtime"] = downtime + keys.repair_downtime * repairs
         table.add(
             state,
             action,
-            amounts | {"downtime": downtime + keys.repair_downtime * repairs},
+            keys.with_own_measures(amounts, action == "pm", action == "replace"),
             [(label(done, since + 1), 1.0)],
         )
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from lpmdp.base.arrays import Ints
 from lpmdp.mdp.model import MDP
-from lpmdp.mdp.outcome import Outcome, Step
+from lpmdp.mdp.outcome import Sample, Step
 from lpmdp.problems.inspection.keys import InspectionKeys
 
 
@@ -19,7 +19,7 @@ def inspection_step(keys: InspectionKeys, mdp: MDP) -> Step:
     outcomes = np.array([job.effect(k).cumsum(axis=1)[:, :-1] for job in jobs.values()])
     wear, running_cost = keys.wear_rates, keys.running_costs
 
-    def step(pairs: Ints, random: np.random.Generator) -> Outcome:
+    def step(pairs: Ints, random: np.random.Generator) -> Sample:
         level, code = mdp.state_of(pairs).copy(), mdp.action_of(pairs)
         job, interval = job_of[code], interval_of[code]
         worked = np.flatnonzero(job)
@@ -44,6 +44,6 @@ def inspection_step(keys: InspectionKeys, mdp: MDP) -> Step:
         )
         cost = np.sum([amount * np.exp(-rate * when) for when, amount in payments], axis=0)
         counts = {"failures": failed.astype(float), "downtime": job_time[job] + last_time}
-        return Outcome(np.where(failed, 0, level), payments[-1][0], cost, counts)
+        return Sample(np.where(failed, 0, level), payments[-1][0], cost, counts)
 
     return step

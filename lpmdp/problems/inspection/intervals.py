@@ -15,6 +15,7 @@ from lpmdp.base.errors import InputError
 from lpmdp.mdp.answer import FarkasCertificate, Optimum
 from lpmdp.mdp.check import Check
 from lpmdp.mdp.limits import measure_row
+from lpmdp.mdp.model import MDP
 from lpmdp.problems.common.protocols import Choice, SearchContext
 from lpmdp.problems.common.search import SEARCH_TOLERANCE, refined_minimum, scan_check
 from lpmdp.problems.inspection.keys import InspectionKeys, Range
@@ -70,10 +71,10 @@ class _Pricing:
         mdp = answer.plan.mdp if isinstance(answer, Optimum) else answer.mdp
         self._weights = {"cost": 0.0} | dict.fromkeys(mdp.measures, 0.0)
         for limit, price in zip(self.context.limits, answer.multipliers, strict=True):
-            self._weights[_stored(limit.measure)] += price
+            self._weights[_stored(mdp, limit.measure)] += price
         if isinstance(answer, Optimum):
             weight = 1.0 if goal is None else goal.direction * np.sign(measure_row(mdp, goal.measure).factor)
-            self._weights["cost" if goal is None else _stored(goal.measure)] += weight
+            self._weights["cost" if goal is None else _stored(mdp, goal.measure)] += weight
         values, self._per_time = answer.lagrangian_values, 1.0 if mdp.average else mdp.objective.rate
         self._level, self._relative = float(np.max(values.level)), values.relative[:-1]
         self._size = self._per_time * largest(self._level + (not mdp.average) * self._relative) or 1.0
@@ -154,5 +155,6 @@ def _rounded(interval: float, within: Range) -> float:
     return float(np.clip(float(f"{interval:.6g}"), within.min, within.max))
 
 
-def _stored(measure: str) -> str:
-    return "downtime" if measure == "availability" else measure.strip().lower()
+def _stored(mdp: MDP, measure: str) -> str:
+    """The measure that a limit on this name is about."""
+    return next(name for name, amounts in mdp.measures.items() if amounts is measure_row(mdp, measure).amounts)

@@ -10,6 +10,7 @@ from lpmdp.base.errors import InputError
 from lpmdp.base.keys import Count, Keys, NonNegative, Share, Whole
 from lpmdp.base.words import figure, quoted
 from lpmdp.mdp.build.pairs import ROW_SUM_TOLERANCE
+from lpmdp.problems.common.own_measures import require_actions
 from lpmdp.problems.common.quantities import Duration, Interval, PositiveRate, Rate
 from lpmdp.problems.problem import Problem
 
@@ -88,9 +89,11 @@ class InspectionKeys(Problem):
 
     state_noun: ClassVar[str] = "level"
     default_time_unit: ClassVar[str] = "time unit"
+    counts_own_measures: ClassVar[bool] = True
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        require_actions(self.measures, self.jobs)
         levels = self.failure_level
         for key in ("wear_rate", "operating_cost"):
             if isinstance(given := getattr(self, key), tuple) and len(given) != levels:
@@ -114,6 +117,10 @@ class InspectionKeys(Problem):
     @property
     def wear_rates(self) -> Floats:
         return np.broadcast_to(np.array(self.wear_rate), self.failure_level)
+
+    def by_level(self, measure: str) -> Floats:
+        """A measure of the user's own, per time unit at each level."""
+        return self.measures[measure].by_state([*map(str, range(self.failure_level))], measure)
 
     @property
     def running_costs(self) -> Floats:

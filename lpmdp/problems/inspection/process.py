@@ -24,6 +24,7 @@ from lpmdp.mdp.model import MDP
 from lpmdp.mdp.objective import Objective
 from lpmdp.mdp.size import check_size
 from lpmdp.problems.common.life import discounted_length
+from lpmdp.problems.common.own_measures import OwnMeasure, extended
 from lpmdp.problems.inspection.keys import InspectionKeys
 
 
@@ -46,7 +47,7 @@ class Cycles:
 def cycles(keys: InspectionKeys, intervals: Floats, rate: float) -> Cycles:
     levels, jobs = keys.failure_level, list(keys.jobs.values())
     check_size(len(intervals) * levels**2 * (len(jobs) + 4))
-    survive, fail, bills, running_time = run_integrals(keys, intervals, rate)
+    survive, fail, bills, running_time = run_integrals(keys, intervals, rate, keys.running_costs)
     running_cost = bills.sum(axis=0)
     inspected = survive.sum(axis=2) * np.exp(-rate * keys.inspection.duration)
     replaced = fail * np.exp(-rate * keys.failure.duration)
@@ -67,6 +68,12 @@ def cycles(keys: InspectionKeys, intervals: Floats, rate: float) -> Cycles:
         "failures": total(replaced, nothing),
         "inspections": total(inspected, nothing),
     }
+
+    def direct(name: str, own: OwnMeasure) -> Floats:
+        worn = run_integrals(keys, intervals, rate, keys.by_level(name))[2].sum(axis=0) if own.states else 0 * fail
+        return total(worn, np.array([own.of_action(job) for job in keys.jobs]))
+
+    amounts = extended(keys.measures, amounts, direct)
     waits = survive.sum(axis=2) * discounted_length(keys.inspection.duration, rate)
     waits += fail * discounted_length(keys.failure.duration, rate)
     after_run = survive * np.exp(-rate * keys.inspection.duration)
@@ -74,14 +81,16 @@ def cycles(keys: InspectionKeys, intervals: Floats, rate: float) -> Cycles:
     return Cycles(amounts, total(running_time + waits, discounted_length(durations, rate)), after_job, after_run)
 
 
-def run_integrals(keys: InspectionKeys, intervals: Floats, rate: float) -> tuple[Floats, Floats, Floats, Floats]:
+def run_integrals(
+    keys: InspectionKeys, intervals: Floats, rate: float, running: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
     """By interval and first level: where it survives to, failing, the bill if it survives and if it fails, and time."""
     k, wear = keys.failure_level, keys.wear_rates
     # The exponential is accurate relative to its largest entry, so money and time are brought to the size of the rest.
-    money, time = largest(keys.running_costs) / wear.max() or 1.0, 1 / wear.max()
+    money, time = largest(running) / wear.max() or 1.0, 1 / wear.max()
     block = np.zeros((2 * k + 3, 2 * k + 3))
     block[:k, :k] = block[k : 2 * k, k : 2 * k] = np.diag(wear[:-1], 1) - np.diag(wear + rate)
-    block[:k, k : 2 * k] = np.diag(keys.running_costs / money)
+    block[:k, k : 2 * k] = np.diag(running / money)
     block[k - 1, 2 * k] = block[2 * k - 1, 2 * k + 1] = wear[-1]
     block[:k, 2 * k + 2] = 1 / time
     top = linalg.expm(intervals[:, None, None] * block)[:, :k].clip(min=0)
@@ -101,6 +110,7 @@ def inspection_mdp(keys: InspectionKeys, offered: Sequence[Sequence[float]], obj
     failure, ends = keys.failure, np.exp(-rate * keys.failure.duration)
     replacing = {"spend": failure.cost, "downtime": failure.duration, "failures": 1.0, "inspections": 0.0}
     replacing["cost"] = failure.cost + keys.downtime_cost * failure.duration
+    replacing = extended(keys.measures, replacing, lambda *_: 0.0)
     amounts = {name: np.append(by[interval, job, level], ends * replacing[name]) for name, by in steps.amounts.items()}
     length = np.append(steps.length[interval, job, level], discounted_length(failure.duration, rate))
 

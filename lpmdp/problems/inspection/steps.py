@@ -12,6 +12,7 @@ from lpmdp.base.arrays import Floats
 from lpmdp.base.words import figure
 from lpmdp.mdp.answer import EvaluatedPolicy
 from lpmdp.problems.common.calendar import IDLE, Stepped, StepTable, steps_in
+from lpmdp.problems.common.own_measures import extended
 from lpmdp.problems.inspection.keys import InspectionKeys, Range
 from lpmdp.problems.inspection.process import run_integrals
 
@@ -20,22 +21,21 @@ def inspection_steps(keys: InspectionKeys, step: float, period: float, alone: Ev
     k, rate = keys.failure_level, keys.objective.rate
     used = [interval for interval in alone.policy.columns(alone.mdp)["interval"] if interval]
     due = _inspection_times(keys, step, used, max(3 * max(used), 2 * period))
-    survive, fail, (bill_if_running, bill_if_failed), _ = run_integrals(keys, step * np.arange(due[-1] + 1), rate)
+    times, running = step * np.arange(due[-1] + 1), [keys.running_costs, *map(keys.by_level, keys.measures)]
+    survive, fail, _, _ = run_integrals(keys, times, rate, keys.running_costs)
+    bill_if_running, bill_if_failed = np.stack([run_integrals(keys, times, rate, each)[2] for each in running], axis=-1)
     alive, table = survive.sum(axis=2), StepTable()
 
     def label(level: int, since: int) -> str:
         return f"{level}+{figure(since * step, 5)}" if since else str(level)
 
     def run(level: int, since: int, inspects: bool) -> tuple[Floats, list[tuple[str, float]]]:
-        """The step's failures, inspections and running bill; and where it leads."""
+        """The step's failures, inspections and running bills, of money and of each own measure; and where it leads."""
         now, then = (since, level), (since + 1, level)
-        ends = [
-            fail[then] - fail[now],
-            inspects * alive[then],
-            bill_if_failed[then] - bill_if_failed[now] + inspects * bill_if_running[then],
-        ]
+        bills = bill_if_failed[then] - bill_if_failed[now] + inspects * bill_if_running[then]
+        ends = [fail[then] - fail[now], inspects * alive[then], *bills]
         if alive[now] < 1e-12:
-            return np.array([1.0, 0.0, 0.0]), [(label(0, 0), 1.0)]
+            return np.eye(len(ends))[0], [(label(0, 0), 1.0)]
         seen = survive[then] * np.exp(rate * step) / alive[now]
         # A failure comes halfway through the step on average, so its successor is new or a step old, with even chances.
         following = [(label(0, age), (1 - seen.sum()) / 2) for age in (0, min(1, due[-1] - 1))]
@@ -51,11 +51,15 @@ def inspection_steps(keys: InspectionKeys, step: float, period: float, alone: Ev
         jobs = list(keys.jobs.items())[: None if level and not since else 1]
         for (name, job), inspects in itertools.product(jobs, options):
             outcomes = [(p, *run(after, since, inspects)) for after, p in enumerate(job.effect(k)[level]) if p]
-            failures, inspections, bill = np.sum([p * ends for p, ends, _ in outcomes], axis=0)
+            failures, inspections, bill, *worn = np.sum([p * ends for p, ends, _ in outcomes], axis=0)
             spend = job.cost + inspections * keys.inspection.cost + failures * keys.failure.cost
             down = job.duration + inspections * keys.inspection.duration + failures * keys.failure.duration
             cost = spend + bill + (keys.downtime_cost - alone.cost_rate) * down
             amounts = {"cost": cost, "spend": spend, "downtime": down, "failures": failures, "inspections": inspections}
+            direct = {
+                each: own.of_action(name) + part for (each, own), part in zip(keys.measures.items(), worn, strict=True)
+            }
+            amounts = extended(keys.measures, amounts, lambda each, _: direct[each])  # noqa: B023
             action = "+".join(part for part, does in ((name, name != "none"), ("inspect", inspects)) if does) or IDLE
             table.add(label(level, since), action, amounts, [(s, p * q) for p, _, own in outcomes for s, q in own])
     return Stepped(table.pairs())

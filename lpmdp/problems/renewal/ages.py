@@ -90,7 +90,7 @@ class _Space:
 
 
 def search_ages(keys: RenewalKeys, context: SearchContext) -> Choice | None:
-    space = _Space(keys, ScheduleProgram(context))
+    space = _Space(keys, ScheduleProgram(context, keys.measures))
     on_grid, cycle = _best_on_grid(space, _SEARCH_GRID) if keys.policy == "lives" else (np.zeros(1), 1)
     best = None
     for count in range(1, len(on_grid) + 1):

@@ -6,7 +6,7 @@ import numpy as np
 
 from lpmdp.base.arrays import Ints
 from lpmdp.mdp.model import MDP
-from lpmdp.mdp.outcome import Outcome, Step
+from lpmdp.mdp.outcome import Sample, Step
 from lpmdp.problems.renewal.keys import RenewalKeys
 from lpmdp.problems.renewal.spells import BUY
 
@@ -16,7 +16,7 @@ def renewal_step(keys: RenewalKeys, mdp: MDP) -> Step:
     age_of = np.array([np.inf if age is None else age for age in mdp.actions.columns["interval"]])
     buys_of = np.array([action.endswith(BUY) for action in mdp.actions.columns["action"]])
 
-    def step(pairs: Ints, random: np.random.Generator) -> Outcome:
+    def step(pairs: Ints, random: np.random.Generator) -> Sample:
         state, age, buys = mdp.state_of(pairs), age_of[mdp.action_of(pairs)], buys_of[mdp.action_of(pairs)]
         failure_time = scales[state] * life.draw(len(pairs), random)
         failed, in_block = failure_time < age, np.isfinite(age) & (keys.policy == "block")
@@ -35,6 +35,6 @@ def renewal_step(keys: RenewalKeys, mdp: MDP) -> Step:
         cost += np.exp(-rate * elapsed) * (keys.pm_cost * planned + (keys.replacement_cost or 0.0) * buys)
         downtime = keys.pm_downtime * planned + keys.repair_downtime * failures + keys.replacement_downtime * buys
         following = np.where(buys, 0, (state + 1) % mdp.state_count)
-        return Outcome(following, elapsed, cost, {"failures": failures, "downtime": downtime})
+        return Sample(following, elapsed, cost, {"failures": failures, "downtime": downtime})
 
     return step

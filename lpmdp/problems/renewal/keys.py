@@ -10,6 +10,7 @@ from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.base.keys import Count, NonNegative, Positive
 from lpmdp.problems.common.lifetime import Lifetime
+from lpmdp.problems.common.own_measures import Amounts, extended, require_actions
 from lpmdp.problems.common.quantities import Duration, Interval
 from lpmdp.problems.problem import Problem
 from lpmdp.problems.renewal.quasi import SHRINKING_TERMS, QuasiRenewal
@@ -54,9 +55,11 @@ class RenewalKeys(Problem):
     """The same for buying new."""
 
     default_time_unit: ClassVar[str] = "time unit"
+    counts_own_measures: ClassVar[bool] = True
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        require_actions(self.measures, ("pm", "buy"), states=False)
         if self.policy == "lives" and self.replacement_cost is None:
             raise InputError("the lives policy needs a replacement_cost, the price of buying new. Add it.")
         if self.policy == "block" and self.life_ratio > 1 and self.max_interval is None:
@@ -69,6 +72,11 @@ class RenewalKeys(Problem):
     def doubts(self) -> list[str]:
         unused = [key for key, policy in _ONLY_FOR.items() if key in self.model_fields_set and policy != self.policy]
         return super().doubts() + [f"{key} is not used: only the {_ONLY_FOR[key]} policy heeds it." for key in unused]
+
+    def with_own_measures(self, amounts: Amounts, pms: Floats | float, purchases: Floats | float) -> Amounts:
+        return extended(
+            self.measures, amounts, lambda _, own: pms * own.of_action("pm") + purchases * own.of_action("buy")
+        )
 
     def scales(self, count: int) -> Floats:
         """The size of each life in turn, against the lifetime's."""

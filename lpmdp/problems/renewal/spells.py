@@ -37,13 +37,14 @@ def spell(keys: RenewalKeys, scale: float, ages: Floats, rate: float, buys: obje
     spend = keys.pm_cost * planned + buys * end * (keys.replacement_cost or 0.0)
     downtime = keys.pm_downtime * planned + keys.repair_downtime * failures + buys * end * keys.replacement_downtime
     cost = spend + keys.failure_cost * failures
-    return {"cost": cost, "spend": spend, "failures": failures, "downtime": downtime, "length": length, "end": end}
+    amounts = {"cost": cost, "spend": spend, "failures": failures, "downtime": downtime}
+    return keys.with_own_measures(amounts, planned, buys * end) | {"length": length, "end": end}
 
 
 def cycle_rates(keys: RenewalKeys, ages: Floats) -> Rates:
     """For each row of ages, one a life. With the lives policy, the last spell ends in buying new."""
     count = ages.shape[1]
-    totals = dict.fromkeys(("cost", "spend", "failures", "downtime", "length"), np.zeros(len(ages)))
+    totals = dict.fromkeys(("cost", "spend", "failures", "downtime", *keys.measures, "length"), np.zeros(len(ages)))
     worth: Floats = np.ones(len(ages))
     for life, scale in enumerate(keys.scales(count)):
         own = spell(keys, scale, ages[:, life], keys.objective.rate, keys.policy == "lives" and life == count - 1)
@@ -70,7 +71,7 @@ def spells_mdp(keys: RenewalKeys, choice: Json, objective: Objective) -> MDP:
         first_pair=first_pairs(table["state"], count),
         cost=table["cost"],
         kernel=SparseKernel(sparse.csr_array((np.ones(size), table["following"], np.arange(size + 1)), (size, count))),
-        measures={name: table[name] for name in ("spend", "failures", "downtime")},
+        measures={name: table[name] for name in ("spend", "failures", "downtime", *keys.measures)},
         states=Labels.numbered("state", count, first=1),
         actions=Labels(actions),
         action=np.arange(size),

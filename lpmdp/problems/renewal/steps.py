@@ -79,4 +79,5 @@ def _block(keys: RenewalKeys, step: float, longest: float, best: float) -> Stepp
 def _amounts(keys: RenewalKeys, does_pm: bool, failures: float, bought: float) -> dict[str, float]:
     spend = does_pm * keys.pm_cost + bought * (keys.replacement_cost or 0.0)
     downtime = does_pm * keys.pm_downtime + failures * keys.repair_downtime + bought * keys.replacement_downtime
-    return {"cost": spend + failures * keys.failure_cost, "spend": spend, "failures": failures, "downtime": downtime}
+    amounts = {"cost": spend + failures * keys.failure_cost, "spend": spend, "failures": failures, "downtime": downtime}
+    return keys.with_own_measures(amounts, does_pm, bought)

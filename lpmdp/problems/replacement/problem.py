@@ -25,9 +25,10 @@ from lpmdp.mdp.build.pairs import Pairs, build_mdp, first_pairs, stochastic
 from lpmdp.mdp.exact_pairs import ExactPair, ExactPairs
 from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.model import MDP
-from lpmdp.mdp.outcome import Outcome, Step
+from lpmdp.mdp.outcome import Sample, Step
 from lpmdp.mdp.size import check_size
 from lpmdp.problems.common.lifetime import Lifetime
+from lpmdp.problems.common.own_measures import extended
 from lpmdp.problems.common.protocols import ChoiceValues, Decisions
 from lpmdp.problems.common.quantities import Duration
 from lpmdp.problems.problem import Problem
@@ -254,7 +255,7 @@ class Replacement(Problem):
             return None
         ages = self._ages
 
-        def step(pairs: Ints, random: np.random.Generator) -> Outcome:
+        def step(pairs: Ints, random: np.random.Generator) -> Sample:
             age, replaced = mdp.state_of(pairs) + 1, mdp.action_of(pairs) == 1
             cost = replaced * (self.price - ages.resale[age])
             age = np.where(replaced, 0, age)
@@ -263,7 +264,7 @@ class Replacement(Problem):
             age = np.where(failed, 0, age)
             downtime = replaced * self.replacement_downtime + failed * self.failure_downtime
             counts = {"failures": failed.astype(float), "downtime": downtime}
-            return Outcome(age, np.ones(len(pairs)), cost + ages.upkeep[age], counts)
+            return Sample(age, np.ones(len(pairs)), cost + ages.upkeep[age], counts)
 
         return step
 
@@ -280,6 +281,7 @@ class Replacement(Problem):
             from_new = float(np.ravel(plan.values.level)[0])
         elif mdp.stages is None:
             first_period = self.price + ages.upkeep[0] + (1 - ages.survival[0]) * self.failure_cost
+            first_period += self._first_charges()
             from_new = mdp.rate_factor * float(first_period + self.objective.factor * plan.state_values[0])
         classical = {
             "equivalent_annual_cost": self._classical_costs(self.objective.factor),
@@ -292,6 +294,14 @@ class Replacement(Problem):
                 name: {"life": int(costs.argmin()) + 1, "cost": float(costs.min())} for name, costs in classical.items()
             },
         }
+
+    def _first_charges(self) -> float:
+        """What the user's priced measures add to a new unit's first period, in which nothing is replaced."""
+        ages, fails = self._ages, 1 - self._ages.survival[0]
+        amounts = {"cost": 0.0, "spend": fails * self.failure_cost, "upkeep": ages.upkeep[0], "failures": fails}
+        amounts |= {"replacements": fails, "downtime": fails * self.failure_downtime}
+        names = [*map(str, range(1, len(ages.upkeep) + 1))]
+        return float(extended(self.measures, amounts, lambda name, own: own.by_state(names, name)[0])["cost"])
 
     def advice(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
         units, annual, average = self.units, decisions["equivalent_annual_cost"], decisions["average_system_cost"]

@@ -7,12 +7,14 @@ import numpy as np
 
 from lpmdp.base.arrays import largest
 from lpmdp.base.caching import cached_property
+from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Json, Table
 from lpmdp.base.words import figure, listed, quoted
 from lpmdp.mdp.answer import EvaluatedPolicy, Method, Optimum, Status
 from lpmdp.mdp.check import TOLERANCE, Check
 from lpmdp.problems.common.protocols import Cautious, Choice, Decisions
 from lpmdp.solving.context import Context
+from lpmdp.solving.results.action_values import ActionValues
 from lpmdp.solving.results.long_run import LongRun
 
 
@@ -81,6 +83,14 @@ class Findings:
         return [names[code] for code in mdp.action_of(self.plan.policy.main_pairs(mdp)).tolist()]
 
     @cached_property
+    def action_values(self) -> ActionValues:
+        if not self.minimises_cost:
+            raise InputError(
+                "this policy is best for an objective of your own, so the model's costs do not explain it."
+            )
+        return ActionValues(self.optimum)
+
+    @cached_property
     def own_decisions(self) -> Decisions:
         return self.context.problem.decisions(self.plan, self.choice.values)
 
@@ -133,7 +143,7 @@ class Findings:
     def warnings(self) -> list[str]:
         problem, optimum, plan = self.context.problem, self.optimum, self.plan
         cautions = problem.cautions(plan, self.decisions) if isinstance(problem, Cautious) else []
-        warnings = [*problem.doubts(), *self.choice.warnings, *cautions]
+        warnings = [*problem.doubts(), *self.choice.warnings, *cautions, *optimum.doubts]
         if optimum.stopped:
             broken = listed(quoted(row.name) for row in optimum.rows if plan.excess(row) > TOLERANCE)
             why = optimum.stopped.value

@@ -23,6 +23,7 @@ Saved = Mapping[str, Any]
 # Members that took a solver or a search to find. `verify` works most of them out again too.
 _UNPROVABLE = ("status", "method", "bound", "free_cost_rate", "uncertainty", "deterministic", "exact", "own_model")
 _ABOUT_THE_RUN = ("checks", "warnings", "versions")
+_NOT_IN_EVERY_RESULT = ("solver",)
 VALUES_SEAL = "values"
 """A checksum that some results of this format lack."""
 
@@ -104,6 +105,7 @@ def sealed(saved: Json) -> Json:
 def seal_of(saved: Saved) -> dict[str, str]:
     """A checksum of each part that the certificate does not cover. It shows an edit; it does not stop a forger."""
     parts = {name: saved.get(name) for name in (*_UNPROVABLE, *_ABOUT_THE_RUN)}
+    parts |= {name: saved[name] for name in _NOT_IN_EVERY_RESULT if name in saved}
     parts["range"] = [limit["range"] for limit in saved["constraints"]]
     parts |= {name: saved["proof"][name] for name in ("choice", "slopes")}
     parts["decisions"] = {name: saved["decisions"].get(name) for name in saved["proof"]["further_decisions"]}

@@ -2,11 +2,15 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from lpmdp.base.arrays import Ints
 from lpmdp.base.caching import cached_property
 from lpmdp.base.outline import Chart, Json, Outline, Table
-from lpmdp.mdp.answer import Status
+from lpmdp.mdp.answer import Method, Status
 from lpmdp.mdp.check import as_dicts
 from lpmdp.solving.results import summary
+from lpmdp.solving.results.action_values import PRICED
 from lpmdp.solving.results.base import ModelResult
 from lpmdp.solving.results.findings import Findings
 from lpmdp.solving.results.saved import proof_of, sealed
@@ -63,14 +67,50 @@ class Solution(ModelResult):
         """The policy's present cost from each state. Under the average criterion, relative values."""
         import pandas as pd
 
-        return pd.Series(self._found.plan.labelled_values, name="value").rename_axis("state")
+        plan = self._found.plan
+        if (objects := plan.mdp.states.objects) is None:
+            return pd.Series(plan.labelled_values, name="value").rename_axis("state")
+        index = pd.Index(objects, dtype=object, name="state", tupleize_cols=False)
+        return pd.Series(plan.state_values[: len(objects)], index, name="value")
 
     @cached_property
     def policy(self) -> "pd.DataFrame":
         """A row for each state and each action that it takes, with its `probability`."""
+        return self._frame(self._found.policy, self._found.plan.policy.pairs)
+
+    @cached_property
+    def action_values(self) -> "pd.DataFrame":
+        """For every state and action: its `value`, the Q-value, and its `regret`, the excess over the state's best.
+
+        Where limits bind, these are at the Lagrangian cost, and ``attrs["note"]`` says so.
+        """
+        found = self._found.action_values
+        frame = self._frame(found.table(""), np.arange(len(found.regret)))
+        frame.attrs |= {"lagrangian": found.is_priced, "note": PRICED if found.is_priced else ""}
+        return frame
+
+    def _frame(self, table: Table, pairs: Ints) -> "pd.DataFrame":
+        """With the user's own states and actions, and a column for each of their fields."""
         import pandas as pd
 
-        return pd.DataFrame(self._found.policy.columns)
+        mdp, columns = self._found.plan.mdp, dict(table.columns)
+        for noun, labels, at in (
+            ("state", mdp.states, mdp.state_of(pairs)),
+            ("action", mdp.actions, mdp.action_of(pairs)),
+        ):
+            if labels.objects is not None:
+                places = (at % len(labels.objects)).tolist()
+                columns[noun] = pd.Series(labels.originals(noun, places), dtype=object)
+                for name, field in labels.fields.items():
+                    columns[f"{noun}_{name}" if name in columns else name] = [field[place] for place in places]
+        return pd.DataFrame(
+            {name: own.tolist() if isinstance(own, np.ndarray) else own for name, own in columns.items()}
+        )
+
+    @property
+    def solver(self) -> str | None:
+        """What solved the linear program. None if policy iteration needed no solver."""
+        return None if self._found.optimum.method is Method.POLICY_ITERATION else self._found.optimum.solver
 
     @property
     def decisions(self) -> Json:
@@ -131,7 +171,7 @@ class Solution(ModelResult):
         found, problem = self._found, self._context.problem
         asked = [name for name in ("deterministic", "exact", "own_model") if getattr(self, name) is not None]
         return self._members(
-            *("status", "method", "cost_rate", "present_value", "bound", "decisions", "measures", "long_run"),
+            *("status", "method", "solver", "cost_rate", "present_value", "bound", "decisions", "measures", "long_run"),
             *("constraints", "free_cost_rate", "uncertainty", *asked, "checks", "warnings"),
             time_unit=problem.time_unit,
             currency=problem.currency,

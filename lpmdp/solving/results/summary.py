@@ -9,19 +9,22 @@ import numpy as np
 from lpmdp.base.outline import Chart, Json, Outline, Records, Section, Series, Table
 from lpmdp.base.units import Units
 from lpmdp.base.words import counted, figure, listed, percent
-from lpmdp.mdp.answer import EvaluatedPolicy, Method, Status
-from lpmdp.mdp.check import checks_section
+from lpmdp.mdp.answer import FRACTIONS, HIGHS, EvaluatedPolicy, Method, Status
+from lpmdp.mdp.check import TOLERANCE, checks_section
 from lpmdp.mdp.limits import Row
+from lpmdp.mdp.model import Values
+from lpmdp.problems.common.own_measures import charges
+from lpmdp.solving.results.action_values import PRICED
 from lpmdp.solving.results.findings import Findings
 from lpmdp.solving.results.policy_words import policy_sections
 
 _METHODS = {
-    Method.LP: "the dual linear program, solved by HiGHS",
-    Method.MILP: "a mixed-integer program, solved by HiGHS",
+    Method.LP: "the dual linear program, solved by {solver}",
+    Method.MILP: "a mixed-integer program, solved by {solver}",
     Method.DECOMPOSITION: "the dual linear program, by Dantzig-Wolfe decomposition",
     Method.POLICY_ITERATION: "policy iteration, with the dual linear program's certificate",
 }
-_LIMITS_IN_WORDS, _LONGEST_FRACTION = 4, 70
+_LIMITS_IN_WORDS, _LONGEST_FRACTION, _MOST_ACTION_VALUES = 4, 70, 500_000
 
 
 def outline(found: Findings) -> Outline:
@@ -30,12 +33,15 @@ def outline(found: Findings) -> Outline:
     sections = [
         *policy_sections(problem, plan, found.decisions),
         *_limits(found),
+        *_near_ties(found),
         *_own_model(found),
         *_uncertainty(found),
         *_exact(found),
         Section("Measures", table=_measures(found)),
         Section("Where the money goes", table=_breakdown(found), detail=True),
-        Section(checks.title, [f"method: {_METHODS[found.optimum.method]}.", *checks.lines]),
+        Section(
+            checks.title, [f"method: {_METHODS[found.optimum.method].format(solver=_solver(found))}.", *checks.lines]
+        ),
         Section("The policy, state by state", table=found.policy, detail=True),
         *found.context.sections(),
     ]
@@ -66,6 +72,8 @@ def tables(found: Findings) -> list[Table]:
         _limit_table(found),
         _breakdown(found),
     ]
+    if found.minimises_cost and found.plan.mdp.pair_count <= _MOST_ACTION_VALUES:
+        every.append(found.action_values.table(units.currency))
     return [table for table in every if len(table)]
 
 
@@ -85,6 +93,12 @@ def charts(found: Findings) -> list[Chart]:
     title = "Value iteration's bounds close on the answer"
     axis = f"{_noun(found)} ({problem.units.cost_rate})"
     return [*own, Chart("convergence", title, "sweep", axis, series, log_x=True)]
+
+
+def _solver(found: Findings) -> str:
+    return {HIGHS: "HiGHS", FRACTIONS: "the simplex method in fractions"}.get(
+        found.optimum.solver, found.optimum.solver
+    )
 
 
 def _noun(found: Findings) -> str:
@@ -167,6 +181,24 @@ def _limit_table(found: Findings) -> Table:
     return Table.of_rows("limits", rows)
 
 
+def _near_ties(found: Findings) -> list[Section]:
+    problem, plan, mdp = found.context.problem, found.plan, found.plan.mdp
+    if not found.minimises_cost or found.optimum.stopped or found.optimum.method is Method.MILP or mdp.census:
+        return []
+    lines = []
+    for pair in found.action_values.near_ties():
+        state, code = (int(of(np.array([pair]))[0]) for of in (mdp.state_of, mdp.action_of))
+        rival = problem.phrase({name: column[code] for name, column in mdp.actions.columns.items()})
+        regret = found.action_values.regret[pair]
+        loss = (
+            f"loses only {problem.units.money(regret, 2)} each time"
+            if regret > TOLERANCE * abs(plan.cost)
+            else "is as good"
+        )
+        lines.append(f"{problem.state_noun} {mdp.states.texts[state]}: {rival} {loss}.")
+    return [Section("Near-ties", lines + [PRICED] * bool(lines and found.action_values.is_priced))]
+
+
 def _own_model(found: Findings) -> list[Section]:
     own = found.own_model
     if not own or (found.minimises_cost and not own["variables"]):
@@ -231,7 +263,16 @@ def measures_table(plan: EvaluatedPolicy, long_run: Mapping[str, float], units: 
 
 def _breakdown(found: Findings) -> Table:
     total, noun = found.plan.cost_rate, _noun(found)
-    every = found.context.problem.breakdown(found.plan)
+    plan, problem = found.plan, found.context.problem
+    # A kind accounts for its own cost, so it is shown the plan without what the user's measures add.
+    priced = {name: own.price * plan.measures[name] for name, own in problem.measures.items() if own.price}
+    if priced and not plan.mdp.census:
+        level = plan.values.level - sum(priced.values()) / plan.mdp.rate_factor
+        mdp = replace(plan.mdp, cost=plan.mdp.cost - charges(problem.measures, plan.mdp))
+        every = problem.breakdown(replace(plan, mdp=mdp, values=Values(level, plan.values.relative)))
+        every |= {name: plan.mdp.sign * part for name, part in priced.items()}
+    else:
+        every = problem.breakdown(plan)
     parts = {name: part for name, part in every.items() if abs(part) > 1e-12 * abs(total)}
     order = sorted(parts, key=lambda name: -abs(parts[name]))
     columns = {

@@ -26,7 +26,7 @@ from lpmdp.lp.optimiser import Optimiser
 from lpmdp.mdp.answer import SCIPY, FarkasCertificate, Method, Status
 from lpmdp.mdp.check import Check, as_dicts, checks_section
 from lpmdp.mdp.model import MDP
-from lpmdp.problems.common.protocols import Calendar, Choice, Rational
+from lpmdp.problems.common.protocols import Calendar, Choice
 from lpmdp.problems.loading.kinds import Model, as_problem, load
 from lpmdp.problems.loading.settings import flattened
 from lpmdp.problems.problem import LimitKeys, Problem, RuleKeys
@@ -200,7 +200,7 @@ def _prove(rebuilt: Findings, saved: Saved) -> "Proof":
     problem = rebuilt.context.problem
     if saved["method"] == Method.MILP or saved["status"] != Status.OPTIMAL:
         raise InputError("exact arithmetic proves the optimum of a linear program, and this result claims none.")
-    proof = prove(rebuilt.optimum, problem.exact_pairs() if isinstance(problem, Rational) else None)
+    proof = prove(rebuilt.optimum, problem.typed_pairs())
     assert proof is not None  # there is no time limit
     return proof
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +16,12 @@ from lpmdp.base.outline import Table
 from lpmdp.base.words import quoted
 from lpmdp.lp.formulation import dual_lp
 from lpmdp.mdp.model import MDP
-from lpmdp.mdp.rules import apply_rules
 from lpmdp.mdp.size import check_size
 from lpmdp.problems.loading.kinds import Model
 from lpmdp.problems.table import Given
 from lpmdp.solving.context import Constraints, Context
 from lpmdp.solving.program import proposed
+from lpmdp.studies.export.storm import check_suits_storm, drn_lines
 from lpmdp.tables.writing import SHEET_ROWS, write_csv, write_workbook
 
 _LONGEST_NAME = 200
@@ -38,7 +39,7 @@ def export(model: Model, file: str | os.PathLike[str], constraints: Constraints 
     model : problem, MDP, path or str
         What to solve. Text is a model file's path, or the name of a bundled model.
     file : path
-        `.lp` or `.mps` for the linear program; `.xlsx` or a folder for the MDP as a `table` model.
+        `.lp` or `.mps` for the linear program; `.drn` for Storm; `.xlsx` or a folder for the MDP as a `table` model.
     constraints : iterable of Limit, Forbid, Force or str
         Limits and rules beside those of the model, such as ``Budget(600)`` or ``"failures<=0.01"``.
 
@@ -54,10 +55,18 @@ def export(model: Model, file: str | os.PathLike[str], constraints: Constraints 
     """
     context, path = Context.of(model, constraints), Path(file)
     form = "" if path.is_dir() else path.suffix.lower()
-    if form not in (".lp", ".mps", ".xlsx", ""):
-        raise InputError(f"{path}: the ending does not name a form. End it in .lp, .mps or .xlsx, or name a folder.")
+    if form not in (".lp", ".mps", ".drn", ".xlsx", ""):
+        raise InputError(
+            f"{path}: the ending does not name a form. End it in .lp, .mps, .drn or .xlsx, or name a folder."
+        )
+    if form == ".drn":
+        check_suits_storm(context)
     mdp = context.mdp(proposed(context))
     inputs = context.problem._origin.inputs()
+    if form == ".drn":
+        with writing(path, inputs) as draft, draft.open("w", encoding="ascii", newline="\n") as drn:
+            drn.writelines(f"{line}\n" for line in drn_lines(mdp))
+        return [path]
     if form in (".lp", ".mps"):
         import pyomo.environ  # noqa: F401 (it registers the writers)
 
@@ -118,7 +127,7 @@ def _one_period(context: Context, mdp: MDP) -> MDP:
         raise InputError(
             "an MDP object with a horizon has no single period left to write. Build it without the horizon."
         )
-    return apply_rules(context.problem.changed({"objective": {"criterion": "average"}}).build(), context.rules)
+    return replace(context, problem=context.problem.changed({"objective": {"criterion": "average"}})).mdp()
 
 
 def _transition_count(mdp: MDP) -> int:
