@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks import everyday, functions, peers, portfolios, records, scale
+from benchmarks import everyday, functions, hidden, peers, portfolios, records, scale
 
 PARTS = {
     "free": peers.no_limits,
@@ -11,6 +11,7 @@ PARTS = {
     "everyday": everyday.everyday,
     "portfolios": portfolios.portfolios,
     "functions": functions.functions,
+    "hidden": hidden.hidden,
     "records": records.records,
     "sweep": everyday.sweeps,
 }

@@ -4,6 +4,7 @@ from .base.errors import LpmdpError as LpmdpError
 from .base.errors import SolverError as SolverError
 from .base.version import __version__ as __version__
 from .fitting.fit import fit as fit
+from .hidden.advice import advise as advise
 from .mdp.build.from_function import Outcome as Outcome
 from .mdp.limits import Availability as Availability
 from .mdp.limits import Budget as Budget

@@ -98,12 +98,16 @@ class Outline:
 
 @dataclass(frozen=True)
 class Series:
-    """One set of marks. A `range` is a horizontal bar at each y, from `x` to `end`; bars stack in their order."""
+    """One set of marks.
+
+    A `range` is a horizontal bar at each y, from `x` to `end`; a `band` runs from `y` up to `end`; bars stack in their
+    order.
+    """
 
     name: str
     x: Numbers
     y: Numbers
-    style: Literal["line", "dashed", "step", "points", "bars", "range", "cells"] = "line"
+    style: Literal["line", "dashed", "step", "points", "bars", "range", "cells", "band"] = "line"
     end: Numbers = ()
 
 
@@ -120,3 +124,5 @@ class Chart:
     y_names: Sequence[str] = ()
     log_x: bool = False
     log_y: bool = False
+    ordered: bool = False
+    """Whether the series run from good to bad."""

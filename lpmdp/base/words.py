@@ -3,7 +3,8 @@
 import difflib
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+import re
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -72,3 +73,14 @@ def row_numbers(numbers: Iterable[int]) -> str:
     gaps = [number - position for position, number in enumerate(ordered)]
     spans = (span(str(ordered[first]), str(ordered[last])) for first, last, _ in runs(gaps))
     return f"{'row' if len(ordered) == 1 else 'rows'} {listed(spans, most=5)}"
+
+
+def identifiers(names: Iterable[str], reserved: Collection[str] = ()) -> list[str]:
+    """For another tool's file: each starts with a letter and has only plain ones, and no two are alike."""
+    taken: dict[str, None] = {}
+    for name in names:
+        plain = re.sub(r"^(?![A-Za-z])", "n", re.sub(r"[^A-Za-z0-9]+", "_", name))
+        while plain in taken or plain in reserved:
+            plain += f"_{len(taken)}"
+        taken[plain] = None
+    return list(taken)

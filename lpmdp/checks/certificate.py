@@ -8,6 +8,7 @@ The bounds come from floating point (`bounds`), or for a small model on which th
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -99,8 +100,8 @@ def _judged(optimum: Optimum, policy: PolicyBounds, proven: Proven, optimal: boo
     return Check(not found, says, {name: float(each) for name, each in figures.items()})
 
 
-def certify_cost(plan: EvaluatedPolicy, oracle: ValueOracle) -> Check:
-    """That a plan is rightly costed, with no claim that it is good."""
+def certify_cost(plan: EvaluatedPolicy, oracle: ValueOracle, rows: Sequence[Row] = ()) -> Check:
+    """That a plan is rightly costed, and keeps any rows, with no claim that it is good."""
     policy = PolicyBounds(plan, oracle, cancelling=True)
     error = _value_error(plan, policy, policy.value_errors())
     if not error <= TOLERANCE and suits_fractions(plan.mdp):
@@ -108,8 +109,12 @@ def certify_cost(plan: EvaluatedPolicy, oracle: ValueOracle) -> Check:
 
         error = _value_error(plan, policy, exact_errors(plan))
     residuals = {"balance": _imbalance(plan, policy.chain), "values": error}
+    if rows:
+        residuals["limits"] = max(0.0, *(_excess(plan, row, policy.total(row)) for row in rows))
     passed = all(residual <= TOLERANCE for residual in residuals.values())
     says = f"the values are what the policy costs, to within {max(*residuals.values(), UNIT):.0e} of each"
+    if rows:
+        says += ", and it keeps the limits" if residuals["limits"] <= TOLERANCE else ", but it breaks a limit"
     return Check(passed, says, {**residuals, "tolerance": TOLERANCE})
 
 

@@ -14,7 +14,7 @@ from lpmdp.base import clock
 from lpmdp.base.arrays import Floats, Ints
 from lpmdp.base.errors import InputError
 from lpmdp.mdp.answer import EvaluatedPolicy
-from lpmdp.mdp.outcome import Sample, Step
+from lpmdp.mdp.outcome import Remembering, Sample, Step
 
 FORGOTTEN = 1e-5
 """A discounted run ends when its discount falls under this."""
@@ -121,13 +121,17 @@ class Simulator:
 
     def _walk(self, state: Ints, steps: int, until: float) -> Iterator[tuple[Ints, Floats, Sample]]:
         """For each step: the walkers that still go, when their step began, and what came of it."""
-        going, time = np.arange(len(state)), np.zeros(len(state))
+        going, time, step, memory = np.arange(len(state)), np.zeros(len(state)), self._step, None
+        remembering = step if isinstance(step, Remembering) else None
         for _ in range(steps):
-            outcome = self._step(self._choose(state), self._random)
+            pairs = self._choose(state)
+            outcome = remembering.resumed(pairs, self._random, memory) if remembering else step(pairs, self._random)
+            memory = outcome.memory if remembering else None
             yield going, time, outcome
             state, time = outcome.state, time + outcome.elapsed
             if not (still := time < until).all():
                 going, state, time = going[still], state[still], time[still]
+                memory = None if memory is None else memory[still]
             if not len(going):
                 return
 

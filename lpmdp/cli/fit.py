@@ -125,6 +125,9 @@ def inspections(
     ] = None,
     skip: Annotated[Text, typer.Option(metavar="N,99", help="Marks that mean no rating.")] = None,
     moves: Annotated[Text, typer.Option(metavar="1:2,2:1", help="The moves that can happen.")] = None,
+    misread: Annotated[
+        Text, typer.Option(metavar="1:2,2:1", help="Also fit the chance of reading each first level as the second.")
+    ] = None,
     exact_level: Annotated[Text, typer.Option(metavar="LEVEL", help="A level that is seen at once.")] = None,
     period: Annotated[float | None, typer.Option(help="The length of the matrix's period. By default 1.")] = None,
     date_format: DateFormat = None,
@@ -134,6 +137,24 @@ def inspections(
     ignore: Ignore = None,
 ) -> "Result":
     """Wear rates, from inspections at uneven gaps."""
+    return _fit(context, file)
+
+
+@app.command()
+@with_output
+def degradation(
+    context: typer.Context,
+    file: Records,
+    unit: Unit = None,
+    time: Time = None,
+    reading: Annotated[Text, _column("of measured wear")] = None,
+    date_format: DateFormat = None,
+    time_unit: TimeUnit = None,
+    where: Where = None,
+    by: By = None,
+    ignore: Ignore = None,
+) -> "Result":
+    """A gamma process, from readings that rise."""
     return _fit(context, file)
 
 

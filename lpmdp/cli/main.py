@@ -13,6 +13,7 @@ from lpmdp.cli.options import (
     Availability,
     Budget,
     Exact,
+    Gap,
     Limits,
     ModelName,
     Settings,
@@ -67,10 +68,27 @@ def solve(
     method: Annotated[str, typer.Option(help="auto, lp or decomposition.")] = "auto",
     cross_check: Annotated[bool, typer.Option(help="Check the answer by value iteration.")] = True,
     solver: Annotated[str | None, typer.Option(metavar="NAME", help="Any that Pyomo knows, such as glpk.")] = None,
+    gap: Gap = 1e-3,
 ) -> "Result":
     """The optimal policy, checked."""
     how = {"deterministic": deterministic, "exact": exact, "cross_check": cross_check}
-    return lpmdp.solve(problem, limits, method=method, time_limit=time_limit, solver=solver, **how)
+    return lpmdp.solve(problem, limits, method=method, time_limit=time_limit, solver=solver, gap=gap, **how)
+
+
+@app.command()
+@with_output
+@with_model
+def advise(
+    problem: "Problem",
+    limits: "Constraints",
+    history: Annotated[
+        str, typer.Argument(metavar="HISTORY.csv", help="action and reading, in order; optionally asset.")
+    ],
+    gap: Gap = 1e-3,
+    time_limit: TimeLimit = None,
+) -> "Result":
+    """With hidden wear: what to do next, from an asset's history."""
+    return lpmdp.advise(problem, history, limits, gap=gap, time_limit=time_limit)
 
 
 @app.command()
@@ -128,7 +146,9 @@ def needs(
 def export(
     problem: "Problem",
     limits: "Constraints",
-    file: Annotated[Path, typer.Argument(help="A .lp, .mps, .drn or .xlsx file, or a folder for a table model.")],
+    file: Annotated[
+        Path, typer.Argument(help="A .lp, .mps, .drn, .pomdp or .xlsx file, or a folder for a table model.")
+    ],
 ) -> None:
     """Write the linear program, or the MDP as tables."""
     print(f"Wrote {', '.join(map(str, lpmdp.export(problem, file, limits)))}.")

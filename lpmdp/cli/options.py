@@ -30,6 +30,7 @@ Budget = Annotated[float | None, typer.Option(help="The most to spend per time u
 Availability = Annotated[float | None, typer.Option(help="The least share of time up, such as 0.995.")]
 Limits = Annotated[list[str] | None, typer.Option("--limit", help='A limit such as "failures<=0.01". Repeatable.')]
 Exact = Annotated[bool, typer.Option("--exact", help="Prove optimality in rational arithmetic.")]
+Gap = Annotated[float, typer.Option(help="With hidden wear, the share by which a plan may exceed its bound.")]
 TimeLimit = Annotated[float | None, typer.Option(metavar="SECONDS", help="Stop with the best found so far.")]
 
 

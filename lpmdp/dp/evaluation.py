@@ -13,6 +13,7 @@ from scipy.sparse.linalg import SuperLU
 
 from lpmdp.base.arrays import Floats, Ints, compact, constant, inner, largest
 from lpmdp.base.caching import cached_property
+from lpmdp.base.errors import SolverError
 from lpmdp.dp.action_elimination import ActionEliminator
 from lpmdp.dp.gauss_seidel import triangle
 from lpmdp.dp.induction import Induction, StagedSystem, is_wide
@@ -111,7 +112,9 @@ class Chain:
             if mdp.average:
                 self._anchor_at(occupation)
             occupation = refined_occupation(self._as_mdp, occupation, faint, self._balancing, min(accuracy, 1e-11))
-        return occupation * (total / inner(self.sojourn_time, occupation))
+        if not (time := inner(self.sojourn_time, occupation)) > 0:
+            raise SolverError("A policy's long-run shares are lost in rounding: some of its chances are too small.")
+        return occupation * (total / time)
 
     def _balancing(self, source: Floats) -> Floats:
         return self.flow(source, 0.0 if self.mdp.average else float(source.sum()))

@@ -8,6 +8,7 @@ from lpmdp.base.errors import InputError, OptionNeeded
 from lpmdp.base.keys import checked
 from lpmdp.base.words import quoted, suggestion
 from lpmdp.fitting.costs import Costs
+from lpmdp.fitting.degradation import Degradations
 from lpmdp.fitting.fitter import Fitter
 from lpmdp.fitting.inspections import Inspections
 from lpmdp.fitting.lifetimes import Lifetimes
@@ -20,6 +21,7 @@ _FITS: dict[str, type[Fitter]] = {
     "lifetimes": Lifetimes,
     "repairs": Repairs,
     "inspections": Inspections,
+    "degradation": Degradations,
     "costs": Costs,
 }
 
@@ -29,7 +31,7 @@ def fit(what: str, records: Source, **options: object) -> Fit:
 
     Parameters
     ----------
-    what : {"lifetimes", "repairs", "inspections", "costs"}
+    what : {"lifetimes", "repairs", "inspections", "degradation", "costs"}
     records : path or DataFrame
     **options
         The command's flags, such as ``time="hours"`` or ``distribution="weibull"``.

@@ -46,6 +46,7 @@ class InspectionColumns(Timed):
     merge: Annotated[tuple[Names, ...], BeforeValidator(as_list)] = ()
     skip: Names = ()
     moves: Names | None = None
+    misread: Names | None = None
     exact_level: Label | None = None
     period: Positive = 1.0
 
@@ -71,7 +72,7 @@ class InspectionColumns(Timed):
         fitter._dated = dated
         levels = fitter._levels(sheet)
         if not self.order and not self.moves:
-            before, after, _ = fitter._consecutive(sheet, fitter._level_of_each(sheet, levels))
+            before, after, _ = fitter._consecutive(sheet, levels)
             if np.sum(after < before) > np.sum(after > before):
                 levels = levels[::-1]
                 note = f"Most changes are downward, so {levels[0]} was taken as best. To be sure, give the order."
@@ -81,7 +82,7 @@ class InspectionColumns(Timed):
     def pairs(self, sheet: Sheet) -> InspectionPairs:
         levels = list(self.order or ())
         level, moves = self._level_of_each(sheet, levels), self._moves(levels)
-        before, after, gap = self._consecutive(sheet, level)
+        before, after, gap = self._consecutive(sheet, levels)
         reach = np.linalg.matrix_power(moves + np.eye(len(levels)), len(levels)) > 0
         impossible, used = ~reach[before, after] & (gap > 0), reach[before, after] & (gap > 0)
         why = "improved" if self.moves is None else "that no moves explain"
@@ -179,13 +180,16 @@ class InspectionColumns(Timed):
     def _moves(self, levels: list[str]) -> Bools:
         if self.moves is None:
             return np.eye(len(levels), k=1, dtype=bool)
-        moves = np.zeros((len(levels),) * 2, dtype=bool)
-        for move in self.moves:
-            ends = tuple(self._place(name, levels, "moves") for name in move.split(":") if ":" in move)
+        return self.marked(self.moves, levels, "moves")
+
+    def marked(self, moves: Names, levels: list[str], key: str) -> Bools:
+        marks = np.zeros((len(levels),) * 2, dtype=bool)
+        for move in moves:
+            ends = tuple(self._place(name, levels, key) for name in move.split(":") if ":" in move)
             if len(ends) != 2 or ends[0] == ends[1]:
-                raise InputError(f"moves: {quoted(move)} is not a move. Write two different levels, as in 1:2.")
-            moves[ends] = True
-        return moves
+                raise InputError(f"{key}: {quoted(move)} is not a move. Write two different levels, as in 1:2.")
+            marks[ends] = True
+        return marks
 
     def _times(self, sheet: Sheet) -> Floats:
         if not self._dated:
@@ -196,10 +200,17 @@ class InspectionColumns(Timed):
         months = (dates.astype("datetime64[M]") - np.datetime64("2000-01")).astype(float)
         return months * float(days_in("month") / days_in(self.time_unit or "year"))  # each a twelfth of a year
 
-    def _consecutive(self, sheet: Sheet, level: Ints) -> tuple[Ints, Ints, Floats]:
-        """Of two inspections on one day the worse comes first, as it does when a repair lies between them."""
-        rated = level >= 0
+    def in_order(self, sheet: Sheet, levels: list[str]) -> tuple[Ints, Floats, Ints]:
+        """Each rating's unit, time and level.
+
+        Of two on one day the worse comes first, as when a repair lies between.
+        """
+        rated = (level := self._level_of_each(sheet, levels)) >= 0
         unit, time, level = unit_codes(sheet)[1][rated], self._times(sheet.only(rated)), level[rated]
         order = np.lexsort((-level, time, unit))
-        same = np.diff(unit[order]) == 0
-        return level[order][:-1][same], level[order][1:][same], np.diff(time[order])[same]
+        return unit[order], time[order], level[order]
+
+    def _consecutive(self, sheet: Sheet, levels: list[str]) -> tuple[Ints, Ints, Floats]:
+        unit, time, level = self.in_order(sheet, levels)
+        same = np.diff(unit) == 0
+        return level[:-1][same], level[1:][same], np.diff(time)[same]

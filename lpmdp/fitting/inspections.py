@@ -5,23 +5,24 @@ log P(t)[before, after] to the log-likelihood. A level L that is seen at once wa
 other level k, so such a pair adds log Σ_k P(t)[before, k]·Q[k, L]. By default a level can only rise by one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import special
 from scipy.sparse import csgraph
 
 from lpmdp.base.arrays import Bools, Floats, Ints
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Chart, Series, Table
-from lpmdp.base.words import quoted
+from lpmdp.base.words import counted, quoted
+from lpmdp.fitting.chains import chances_over, generator_of
 from lpmdp.fitting.inspection_pairs import InspectionColumns, InspectionPairs
-from lpmdp.fitting.likelihood import FLAT, WALD, Estimates, condensed, maximum
+from lpmdp.fitting.likelihood import FLAT, NORMAL_95, WALD, Estimates, condensed, maximum
+from lpmdp.fitting.misreading import HiddenChain, Histories, reading_of
 from lpmdp.fitting.result import Fit, Named
 from lpmdp.tables.sheet import Sheet
 
-_MOST_GAPS, _MEAN_STEPS, _BATCH = 300, 10, 2000
+_MOST_GAPS, _BATCH = 300, 2000
 # At this many steps in the shortest gap, no record could tell a rate from an infinite one.
 _INSTANT = 1e4
 
@@ -35,28 +36,46 @@ class WearKeys:
     by_move: bool
     period: float
     unit: str | None
+    misreads: Bools | None = None
+    """Where these are fitted too, their odds follow the rates."""
 
     @property
     def is_chain(self) -> bool:
         return np.array_equal(self.moves, np.eye(len(self.levels), k=1))
 
     def parameters(self, estimates: Estimates, numbers: Floats) -> Named:
+        numbers, odds = np.split(numbers, [self.moves.sum()])
         named: Named = {"wear_rate": numbers.tolist()} if self.is_chain else {}
         if self.by_move:
             moves = [f"{self.levels[before]}:{self.levels[after]}" for before, after in np.argwhere(self.moves)]
             named["rates"] = dict(zip(moves, numbers.tolist(), strict=True))
+        if self.misreads is not None:
+            misreads = [f"{self.levels[true]}:{self.levels[read]}" for true, read in np.argwhere(self.misreads)]
+            named["misreading_odds"] = dict(zip(misreads, odds.tolist(), strict=True))
         return named
 
     def keys(self, estimates: Estimates, values: Floats, digits: int) -> Named:
         """Rates from dates carry their unit, so that a model in another unit converts them."""
+        misread = {} if self.misreads is None else {"reading": self.reading(values).tolist()}
         if not self.is_chain:
-            return {"wear": self.matrix(values).tolist()}
-        return {"wear_rate": [f"{rate:.{digits}g} / {self.unit}" for rate in values] if self.unit else values.tolist()}
+            return {"wear": self.matrix(values).tolist(), **misread}
+        rates = values[: self.moves.sum()]
+        return {
+            "wear_rate": [f"{rate:.{digits}g} / {self.unit}" for rate in rates] if self.unit else rates.tolist(),
+            **misread,
+        }
+
+    def reading(self, values: Floats) -> Floats:
+        return (
+            reading_of(self.misreads, values[self.moves.sum() :])
+            if self.misreads is not None
+            else np.eye(len(self.moves))
+        )
 
     def matrix(self, rates: Floats) -> Floats:
         from scipy.linalg import expm
 
-        return expm(self.period * _generator(self.moves, rates)).clip(0, 1)
+        return expm(self.period * generator_of(self.moves, rates[: self.moves.sum()])).clip(0, 1)
 
 
 class Inspections(InspectionColumns):
@@ -68,50 +87,61 @@ class Inspections(InspectionColumns):
         unit = self.time_unit if self.time_unit and self.time_unit.isalpha() else None
         levels = pairs.levels
         keys = WearKeys(levels, pairs.moves, self.moves is not None, self.period, unit if self._dated else None)
-        estimates = _estimates(pairs, keys.by_move)
+        estimates, counts, warnings = _estimates(pairs, keys.by_move), pairs.counts, pairs.warnings
+        if self.misread:
+            keys = replace(keys, misreads=self.marked(self.misread, levels, "misread"))
+            estimates, counts, warnings = self._with_misreading(sheet, pairs, keys, estimates)
+        rates = estimates.values()[: pairs.moves.sum()]
         still = [
             f"No unit can have gone from level {quoted(levels[before])} to {quoted(levels[after])}: its rate is 0."
             if keys.by_move
             else f"No unit was seen to leave level {quoted(levels[before])}, so its rate is given as 0. Merge it with "
             "a neighbour."
-            for before, after in np.argwhere(pairs.moves)[estimates.values() == 0]
+            for before, after in np.argwhere(pairs.moves)[rates == 0]
         ]
         matrix = keys.matrix(estimates.values())
         columns = {"from": levels} | {f"to {name}": own for name, own in zip(levels, matrix.T.tolist(), strict=True)}
-        figures = partial(_charts, pairs, estimates.values())
+        figures = partial(_charts, pairs, rates, keys.reading(estimates.values()))
         return Fit(
-            *("inspections", WALD, sheet, [estimates], keys, pairs.counts, figures, [*pairs.warnings, *still], unit),
-            _extras={"levels": levels, "period": self.period, "matrix": matrix},
+            *("inspections", WALD, sheet, [estimates], keys, counts, figures, [*warnings, *still], unit),
+            _extras={"levels": levels, "period": self.period, "matrix": matrix}
+            | ({"reading": keys.reading(estimates.values())} if self.misread else {}),
             _more_tables=[Table(f"a period of {self.period:g} {unit or 'time unit'}", columns)],
         )
 
-
-def _generator(moves: Bools, rates: Floats) -> Floats:
-    generator = np.zeros(moves.shape)
-    generator[moves] = rates
-    return generator - np.diag(generator.sum(axis=1))
-
-
-def _chances(generator: Floats, gaps: Floats, exact_level: int | None) -> Floats:
-    """P(gap), flattened, by uniformisation and squaring: no term is negative, so tiny chances keep their digits."""
-    size, fastest = len(generator), float(-generator.diagonal().min())
-    step = np.eye(size) + generator / fastest
-    powers = [np.eye(size)]
-    for _ in range(size + 6 * _MEAN_STEPS):
-        powers.append(powers[-1] @ step)
-    halvings = np.ceil(np.log2(np.maximum(fastest * gaps / _MEAN_STEPS, 1)))
-    count, mean = np.arange(len(powers)), (fastest * gaps / 2**halvings)[:, None]
-    chances = np.tensordot(np.exp(count * np.log(mean) - mean - special.gammaln(count + 1)), powers, 1)
-    for done in range(int(halvings.max())):
-        chances[halvings > done] = np.linalg.matrix_power(chances[halvings > done], 2)
-    if exact_level is not None:
-        others = np.arange(size) != exact_level
-        chances[:, others, exact_level] = (chances @ (generator[:, exact_level] * others))[:, others]
-    return np.maximum(chances.reshape(len(gaps), -1), 1e-300)
+    def _with_misreading(
+        self, sheet: Sheet, pairs: InspectionPairs, keys: WearKeys, plain: Estimates
+    ) -> tuple[Estimates, dict[str, int], list[str]]:
+        assert keys.misreads is not None
+        if pairs.exact_level is not None and (
+            keys.misreads[pairs.exact_level].any() or keys.misreads[:, pairs.exact_level].any()
+        ):
+            raise InputError("misread: the exact level is seen at once, and so is never misread. Leave it out.")
+        unit, time, level = self.in_order(sheet, pairs.levels)
+        _, first, unit = np.unique(unit, return_index=True, return_inverse=True)
+        place = np.arange(len(unit)) - first[unit]
+        chain = HiddenChain(pairs, keys.misreads, Histories(unit, place, level, np.diff(time, prepend=0) * (place > 0)))
+        odds = [
+            f"the odds of reading {pairs.levels[true]} as {pairs.levels[read]}"
+            for true, read in np.argwhere(keys.misreads)
+        ]
+        estimates, left_out = chain.fitted(
+            np.maximum(plain.values(), 0.01 * plain.values().max()), [*plain.names, *odds]
+        )
+        counts = {name: count for name, count in pairs.counts.items() if not name.startswith("pairs ")}
+        why = (
+            f"{counted(left_out, 'unit')} of {len(first):,} cannot come of the moves and misreadings that are named, "
+            "and were left out."
+        )
+        return (
+            estimates,
+            counts | {"units used": len(first) - left_out, "units left out, unexplained": left_out},
+            [why] * bool(left_out),
+        )
 
 
 def _chance_of_each(pairs: InspectionPairs, rates: Floats, move: Ints) -> Floats:
-    chances = partial(_chances, _generator(pairs.moves, rates), exact_level=pairs.exact_level)
+    chances = partial(chances_over, generator_of(pairs.moves, rates), exact_level=pairs.exact_level)
     batches = np.array_split(np.arange(len(move)), len(move) // _BATCH + 1)
     return np.concatenate([chances(pairs.gap[own])[np.arange(len(own)), move[own]] for own in batches])
 
@@ -139,8 +169,8 @@ def _estimates(pairs: InspectionPairs, by_move: bool) -> Estimates:
     (guess, free), most = _first_guess(pairs), np.log(_INSTANT / gaps.min())
 
     def log_likelihood(point: Floats) -> float:
-        generator = _generator(pairs.moves, np.exp(point.clip(min=-700)) * free)
-        return float(np.sum(weights * np.log(_chances(generator, gaps, pairs.exact_level)[:, moves].T)))
+        generator = generator_of(pairs.moves, np.exp(point.clip(min=-700)) * free)
+        return float(np.sum(weights * np.log(chances_over(generator, gaps, pairs.exact_level)[:, moves].T)))
 
     point, covariance = maximum(log_likelihood, np.minimum(np.log(guess), most), free, most)
     covariance = covariance.clip(-(FLAT**2), FLAT**2)
@@ -153,16 +183,41 @@ def _estimates(pairs: InspectionPairs, by_move: bool) -> Estimates:
     return Estimates(form, names, point * free, covariance, free, total, int(free.sum()))
 
 
-def _charts(pairs: InspectionPairs, rates: Floats) -> list[Chart]:
-    stays = _chance_of_each(pairs, rates, pairs.before * (len(pairs.levels) + 1))
-    seen = np.unique(pairs.before[pairs.moves.sum(axis=1)[pairs.before] > 0])
-
-    def share(leaving: Floats) -> Floats:
-        return 100 * np.bincount(pairs.before, leaving)[seen] / np.bincount(pairs.before)[seen]
-
-    series = [
-        Series("records", seen, share(pairs.after != pairs.before), "points"),
-        Series("fit", seen, share(1 - stays)),
+def _charts(pairs: InspectionPairs, rates: Floats, reading: Floats) -> list[Chart]:
+    """With misreading, each pair's first reading is taken as true."""
+    size, generator = len(pairs.levels), generator_of(pairs.moves, rates)
+    gaps, weights = condensed(pairs.gap, np.ones(len(pairs.gap)), pairs.before, _MOST_GAPS)
+    over = chances_over(generator, gaps, None).reshape(-1, size, size)[:, : len(weights)] @ reading
+    expected = np.einsum("ig,gij->ij", weights, over).clip(min=0)
+    observed = np.bincount(pairs.before * size + pairs.after, minlength=expected.size).reshape(expected.shape)
+    seen = np.flatnonzero(observed.any(axis=1) & pairs.moves[: len(observed)].any(axis=1))
+    total = observed.sum(axis=1)[seen]
+    share = (1 - expected.diagonal()[seen] / total).clip(0, 1)
+    reach = NORMAL_95 * np.sqrt(share * (1 - share) / total)
+    leaving = [
+        Series(
+            "95% of samples, by the fit",
+            seen,
+            100 * (share - reach).clip(0, 1),
+            "band",
+            100 * (share + reach).clip(0, 1),
+        ),
+        Series("records", seen, 100 * (1 - observed.diagonal()[seen] / total), "points"),
+        Series("fit", seen, 100 * share),
     ]
     axes = "level at an inspection", "share at another level at the next (%)"
-    return [Chart("fit", "The fit against the records", *axes, series, x_names=pairs.levels)]
+    counts = [
+        Series("observed", np.arange(size), observed.sum(axis=0), "bars"),
+        Series("expected", np.arange(size), expected.sum(axis=0), "points"),
+    ]
+    return [
+        Chart("fit", "The fit against the records", *axes, leaving, x_names=pairs.levels),
+        Chart(
+            "expected",
+            "Observed against expected",
+            "level at the next inspection",
+            "inspections",
+            counts,
+            x_names=pairs.levels,
+        ),
+    ]

@@ -149,6 +149,11 @@ class Fit(Result):
             warnings += [f"Group {quoted(name)}: {text}" for text in group.warnings if text not in warnings]
         return warnings
 
+    @property
+    def reading(self) -> list[list[float]] | None:
+        """Where misreading was fitted: the chance of each level read, with a row for each true one."""
+        return self.keys.get("reading")
+
     def _lines(self) -> list[str]:
         keys = self._naming.keys(self._ranked[0], self._ranked[0].values(), 7)
         return [f"{key} = {_toml(value)}" for key, value in keys.items()]
@@ -208,7 +213,7 @@ class Fit(Result):
         low, high = best.intervals.T.tolist()
         estimates = {"parameter": best.names, "estimate": best.values().tolist()}
         estimates |= {"standard error": best.standard_errors.tolist(), "95% from": low, "95% to": high}
-        rates = self.time_unit and self.what == "inspections"
+        rates = self.time_unit and self.what == "inspections" and "reading" not in self._extras
         tables = [
             Table("estimates", estimates, {"estimate": f"per {self.time_unit}"} if rates else {}),
             Table("records", {"what": list(self.counts), "count": list(self.counts.values())}),

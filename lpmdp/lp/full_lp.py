@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lpmdp.base.arrays import Floats, Ints, largest
-from lpmdp.base.errors import InfeasibleError, SolverError
+from lpmdp.base.errors import InfeasibleError, InputError, SolverError
 from lpmdp.lp.compiling import compiled
 from lpmdp.lp.engine import FarkasRay, OutOfTime, RawSolution, with_valid_signs
 from lpmdp.lp.formulation import Formulation
@@ -42,7 +42,10 @@ class FullLP:
                 self._driver.set_bounds(position, *sorted((row.factor * row.lower, row.factor * row.upper)))
             elif not row.lower <= 0 <= row.upper:  # the measure is 0 on every pair
                 return FarkasRay(np.array([(other is row) * (1.0 if row.upper < 0 else -1.0) for other in rows]))
-        run = self._driver.solve()
+        try:
+            run = self._driver.solve()
+        except InputError:  # the occupations are bounded, so only rounding can have made it seem otherwise
+            raise SolverError("It found the program unbounded, which it cannot be.") from None
         self.pivots += run.pivots
         if run.status is Status.STOPPED:
             raise OutOfTime

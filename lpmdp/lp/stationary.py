@@ -56,7 +56,8 @@ def _candidates(mdp: MDP, rows: Sequence[Row], ends: EndComponents) -> Iterator[
         if not waiting:
             return
         allowed, in_passing = waiting.pop()
-        if (solution := _solved(mdp, rows, allowed, in_passing)) is None or (solution[0] * ends.stays).max() <= 1e-12:
+        solution = _solved(mdp, rows, allowed, in_passing)
+        if solution is None or (solution[0] * ends.stays * (mdp.duration > 0)).max() <= 1e-12:
             continue
         x, y = solution[0] * ends.stays, solution[1]
         stayed = component[x > 1e-12]

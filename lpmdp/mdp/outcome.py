@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -16,7 +17,14 @@ class Sample:
     elapsed: Floats
     cost: Floats
     counts: Mapping[str, Floats]
+    memory: Floats | None = None
+    """What a `Remembering` step knows of each run beyond its state."""
 
 
 Step = Callable[[Ints, np.random.Generator], Sample]
 """From the pair that each run takes, to what happens to it."""
+
+
+@runtime_checkable
+class Remembering(Protocol):
+    def resumed(self, pairs: Ints, random: np.random.Generator, memory: Floats | None) -> Sample: ...

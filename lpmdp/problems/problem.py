@@ -12,6 +12,7 @@ from lpmdp.base.errors import InputError
 from lpmdp.base.keys import Keys, Label, Real, checked
 from lpmdp.base.outline import Chart
 from lpmdp.base.units import Units
+from lpmdp.base.words import span
 from lpmdp.mdp.answer import EvaluatedPolicy
 from lpmdp.mdp.exact_pairs import ExactPairs
 from lpmdp.mdp.limits import Limit
@@ -172,6 +173,11 @@ class Problem(Keys):
         """The MDP, given the `values` of a `Choice`."""
         raise InputError(f"the kind {self.kind} builds no MDP.")
 
+    @property
+    def is_hidden(self) -> bool:
+        """Whether the planner sees only readings of the state. Such a kind is `Hideable`."""
+        return False
+
     def measured(self, mdp: MDP) -> MDP:
         """What `build` gave, with the user's own measures."""
         if self.counts_own_measures or not self.measures:
@@ -209,6 +215,10 @@ class Problem(Keys):
     def advice(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
         """The decisions as sentences."""
         return []
+
+    def state_words(self, first: str, last: str) -> str:
+        """A run of states."""
+        return f"{self.state_noun}{'s' * (first != last)} {span(first, last)}"
 
     def phrase(self, action: Action) -> str:
         return str(action["action"])

@@ -126,6 +126,8 @@ def _marks(ax: Axes, series: Series, count: int, stacked: Floats | float) -> Art
         return ax.bar(x, y, 0.85 * (np.diff(x).min() if len(x) > 1 else 1), bottom=stacked, color=colour)
     if series.style == "range":
         return ax.barh(y, np.asarray(series.end) - x, 0.7, left=x, color=colour)
+    if series.style == "band":
+        return ax.fill_between(x, y, np.asarray(series.end, dtype=float), color=colour, alpha=0.2, linewidth=0)
     if series.style == "cells":
         cells = np.full((int(y.max()) + 1, int(x.max()) + 1), np.nan)
         cells[y.astype(int), x.astype(int)] = 1

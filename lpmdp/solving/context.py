@@ -19,7 +19,7 @@ from lpmdp.mdp.equations import LinearRows
 from lpmdp.mdp.limits import Limit, Row, measure_row
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.rules import Rule, apply_rules
-from lpmdp.problems.common.protocols import Calendar, ChoiceValues, Goal
+from lpmdp.problems.common.protocols import HIDDEN, Calendar, ChoiceValues, Goal
 from lpmdp.problems.loading.kinds import Model, as_problem
 from lpmdp.problems.loading.settings import as_data, flattened
 from lpmdp.problems.problem import Problem
@@ -43,8 +43,12 @@ class Context:
         if wrong := [item for item in added if not isinstance(item, Limit | Rule)]:
             raise InputError(f"{wrong[0]!r} is not a constraint. Give a Limit, Budget, Availability, Forbid or Force.")
         problem = as_problem(model)
-        if problem.searches and any(isinstance(item, Rule) and not item.is_text for item in added):
-            raise InputError("this model has no states to test until its search has run. List the rule's states.")
+        if (problem.searches or problem.is_hidden) and any(
+            isinstance(item, Rule) and not item.is_text for item in added
+        ):
+            raise InputError(
+                "this model has no states to test until it is solved. Name the rule's action and states as text."
+            )
         return cls(problem, added)
 
     @cached_property
@@ -74,6 +78,8 @@ class Context:
 
     def built(self, choice: ChoiceValues = None) -> MDP:
         """Before the rules."""
+        if self.problem.is_hidden:
+            raise InputError(HIDDEN.format(purpose="work on"))
         if isinstance(self.problem, Calendar):
             return self.problem.over_periods(self.given)
         return self.problem.measured(self.problem.build(choice))

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Json
 from lpmdp.dp.evaluation import evaluate_policy
 from lpmdp.mdp.answer import EvaluatedPolicy
@@ -31,6 +32,10 @@ class GivenPolicy:
 def given_policy(context: Context, source: Source | Solution) -> GivenPolicy:
     """From a file, a data frame, or the solution of this or another model."""
     problem = context.problem
+    if problem.is_hidden:
+        raise InputError(
+            "with hidden wear a policy cannot be a table by state. Leave it out, and the best plan is used."
+        )
     sheet = read_table(source.policy if isinstance(source, Solution) else source, POLICY_ROLES, name="the policy")
     wanted = Wanted(problem.time_unit, problem.currency)
     # A saved workbook names the unit even of a model that has none.

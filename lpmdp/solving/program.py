@@ -28,7 +28,7 @@ from lpmdp.lp.user_lp import UserLP, columns_of_x, row_name
 from lpmdp.mdp.answer import HIGHS, Method, Status, Stop
 from lpmdp.mdp.check import Check
 from lpmdp.mdp.limits import Row, measure_row
-from lpmdp.problems.common.protocols import Choice, ChoiceValues, WorkPlanner
+from lpmdp.problems.common.protocols import HIDDEN, Choice, ChoiceValues, WorkPlanner
 from lpmdp.problems.loading.kinds import Model
 from lpmdp.solving.conflict import explain
 from lpmdp.solving.context import Constraints, Context
@@ -66,6 +66,8 @@ def formulate(model: Model, constraints: Constraints = ()) -> "Program":
 
 def proposed(context: Context) -> ChoiceValues:
     """The values that a kind's search proposes under the limits, or None for a kind that has no search."""
+    if context.problem.is_hidden:
+        raise InputError(HIDDEN.format(purpose="write as a program or as tables"))
     if (choice := context.problem.choose(context) if context.problem.searches else Choice()) is None:
         raise explain(context).as_error()
     return choice.values

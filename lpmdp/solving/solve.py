@@ -38,6 +38,7 @@ class Options:
     exact: bool = False
     cross_check: bool = True
     solver: str = HIGHS
+    gap: float = 1e-3
 
 
 def solve(
@@ -50,6 +51,7 @@ def solve(
     time_limit: float | None = None,
     cross_check: bool = True,
     solver: str | None = None,
+    gap: float = 1e-3,
 ) -> Solution:
     """The optimal policy within the limits, with its proof.
 
@@ -71,6 +73,8 @@ def solve(
         Whether value iteration checks the answer too.
     solver : str, optional
         Any that Pyomo knows, such as ``"gurobi_direct"``, for the whole program. Its answer is certified like our own.
+    gap : float
+        With hidden wear, how far above its proven lower bound the plan may be, as a share, and still be `optimal`.
 
     Returns
     -------
@@ -94,14 +98,22 @@ def solve(
         raise InputError(f"unknown method {quoted(method)}. {suggestion(method, _METHODS)}")
     if solver is not None and method == Method.DECOMPOSITION:
         raise InputError("a solver that you name takes the whole program. Leave out the method, or the solver.")
+    if not 0 < gap < 1:
+        raise InputError(f"the gap is {gap:g}, but it is a share above 0 and under 1. For 0.1%, write 0.001.")
     context = Context.of(model, constraints)
-    options = Options(Method.LP if solver else Method(method), deterministic, exact, cross_check, installed(solver))
+    options = Options(
+        Method.LP if solver else Method(method), deterministic, exact, cross_check, installed(solver), gap
+    )
     with clock.limited_to(time_limit):
-        return Solution(solved(context, options))
+        return solution_of(solved(context, options))
 
 
 def solved(context: Context, options: Options) -> Findings:
     began, problem = time.perf_counter(), context.problem
+    if problem.is_hidden:
+        from lpmdp.hidden.solving import bracketed
+
+        return bracketed(context, options)
 
     # Build: the kind makes any continuous choices, and then the MDP.
     if (choice := problem.choose(context)) is None:
@@ -221,5 +233,13 @@ def accepted(found: Findings) -> Findings:
     failed = [f"{name}: {check.says}" for name, check in found.checks.items() if not check.passed]
     if failed and not found.optimum.stopped:
         says = f"The answer failed a check, so do not rely on it. {'; '.join(failed)}."
-        raise SolverError(f"{says} {likely_cause(found.optimum)}".rstrip(), Solution(found))
+        raise SolverError(f"{says} {likely_cause(found.optimum)}".rstrip(), solution_of(found))
     return found
+
+
+def solution_of(found: Findings) -> Solution:
+    if not found.context.problem.is_hidden:
+        return Solution(found)
+    from lpmdp.hidden.solution import HiddenSolution
+
+    return HiddenSolution(found)

@@ -28,7 +28,6 @@ from lpmdp.problems.problem import Problem
 from lpmdp.problems.table import Given
 from lpmdp.solving.context import Constraints, Context
 from lpmdp.solving.results.findings import Findings
-from lpmdp.solving.results.policy_words import policy_sections
 from lpmdp.solving.solve import Options, solved
 
 _SCAN, _HALVINGS = 9, 40
@@ -415,7 +414,7 @@ def _in_words(found: Findings) -> str:
     lines = (
         []
         if isinstance(problem, OwnSections)
-        else [line for part in policy_sections(problem, plan, {}) for line in part.lines]
+        else [line for part in found.policy_in_words()[:1] for line in part.lines]
     )
     return (
         f"{'; '.join(lines).rstrip('.')}."

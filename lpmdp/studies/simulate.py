@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from numbers import Integral
 
 import numpy as np
@@ -15,8 +14,9 @@ from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Table
 from lpmdp.base.words import counted, figure, percent
 from lpmdp.checks.simulation import AVERAGE_STEPS, FORGOTTEN, TARGET_ERROR, Runs, Simulator
 from lpmdp.mdp.check import Check, checks_section
-from lpmdp.mdp.outcome import Sample, Step
+from lpmdp.mdp.outcome import Remembering, Sample, Step
 from lpmdp.problems.common.own_measures import charges
+from lpmdp.problems.common.protocols import Discretised
 from lpmdp.problems.loading.kinds import Model
 from lpmdp.solving.context import Constraints, Context
 from lpmdp.solving.given_policy import GivenPolicy, PolicyResult, given_policy
@@ -67,22 +67,39 @@ def simulate(
     context = Context.of(model, constraints)
     if policy is None:
         best = solved(context, Options())
-        given = GivenPolicy(best.choice.values, best.plan)
+        given, step = GivenPolicy(best.choice.values, best.plan), best.simulator()
     else:
         given = given_policy(context, policy)
-    step = context.problem.simulator(given.plan.mdp, given.choice)
+        step = context.problem.simulator(given.plan.mdp, given.choice)
     if step and any(own.price for own in context.problem.measures.values()):
-        step = partial(_charged, step, charges(context.problem.measures, given.plan.mdp))
+        step = _Charged(step, charges(context.problem.measures, given.plan.mdp))
     simulator = Simulator(given.plan, step, seed)
     return Simulation(
         context, given, seed, simulator.runs(runs), simulator.over_time(), step is not None, simulator.assets
     )
 
 
-def _charged(step: Step, charge: Floats, pairs: Ints, random: np.random.Generator) -> Sample:
+@dataclass(frozen=True)
+class _Charged:
     """A kind's events know nothing of the user's priced measures, which count at their expected values."""
-    sample = step(pairs, random)
-    return Sample(sample.state, sample.elapsed, sample.cost + charge[pairs], sample.counts)
+
+    step: Step
+    charge: Floats
+
+    def __call__(self, pairs: Ints, random: np.random.Generator) -> Sample:
+        return self.resumed(pairs, random, None)
+
+    def resumed(self, pairs: Ints, random: np.random.Generator, memory: Floats | None) -> Sample:
+        sample = (
+            self.step.resumed(pairs, random, memory) if isinstance(self.step, Remembering) else self.step(pairs, random)
+        )
+        return Sample(
+            sample.state,
+            sample.elapsed,
+            sample.cost + self.charge[pairs],
+            sample.counts,
+            getattr(sample, "memory", None),
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -140,6 +157,17 @@ class Simulation(PolicyResult):
         return self._runs.cost / self._runs.time
 
     @cached_property
+    def _coarseness(self) -> float:
+        """Where the process is continuous and the model has steps.
+
+        Some times what halving them moves the best cost by.
+        """
+        problem = self._context.problem
+        return (
+            4 * abs(problem.change_with_finer_steps(self._context) or 0.0) if isinstance(problem, Discretised) else 0.0
+        )
+
+    @cached_property
     def _checks(self) -> dict[str, Check]:
         if self.runs * self._assets < _ENOUGH_TO_JUDGE:
             return {}
@@ -147,10 +175,12 @@ class Simulation(PolicyResult):
         furthest = 0.0 if plan.mdp.average else plan.mdp.rate_factor * largest(plan.state_values)
         cut_off = 2 * FORGOTTEN * max(furthest, abs(self.mean))
         quantile = -float(special.stdtrit(self.runs - 1, special.ndtr(-_STANDARD_ERRORS)))
-        allowed = quantile * self.standard_error + cut_off
+        allowed = quantile * self.standard_error + cut_off + self._coarseness
         errors = max(miss - cut_off, 0.0) / self.standard_error if self.standard_error else None
         how = "the process, event by event," if self._by_events else "the MDP's own matrix"
         says = f"the mean of runs of {how} agrees with the exact cost, within {_STANDARD_ERRORS} standard errors"
+        if self._coarseness:
+            says += f" and the {figure(self._coarseness, 2)} that cutting the reading into steps may cause"
         if miss > allowed:
             says = f"the mean of runs of {how} is {figure(miss, 3)} off the exact cost; a rare event may need more runs"
         return {"simulation": Check(miss <= allowed, says, {"standard_errors": errors})}

@@ -89,5 +89,5 @@ def test_storm_gives_our_value(name):
     explicit, environment = stormpy.build_model_from_drn("model.drn"), stormpy.Environment()
     environment.solver().min_max().method = stormpy.environments.MinMaxMethod.POLICY_ITERATION
     (formula,) = stormpy.parse_properties(f'R{{"cost"}}{"min" if name in BUNDLED else "max"}=? [F "done"]')
-    value = stormpy.model_checking(explicit, formula, environment=environment).at(explicit.initial_states[0])
+    value = stormpy.model_checking(explicit, formula, environment=environment)[explicit.initial_states[0]]
     assert value == approx(lpmdp.solve(model).present_value, rel=1e-6)

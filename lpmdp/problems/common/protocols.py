@@ -12,6 +12,7 @@ from lpmdp.mdp.equations import LinearRows
 from lpmdp.mdp.exact_pairs import ExactPairs
 from lpmdp.mdp.limits import Limit, Row
 from lpmdp.mdp.model import MDP
+from lpmdp.mdp.pomdp import POMDP
 from lpmdp.tables.sheet import Sheet
 
 ChoiceValues = Any
@@ -136,3 +137,24 @@ class WorkPlanner(FollowUp, Protocol):
 
     def work(self, optimum: Optimum, context: SolveContext) -> Decisions:
         """Those of them that mean something whatever is minimised."""
+
+
+HIDDEN = (
+    "this model's wear is hidden, so it has no MDP of its own to {purpose}. It works with solve, verify, simulate, "
+    "sweep, "
+    "compare, advise, and export to a .pomdp file."
+)
+
+
+@runtime_checkable
+class Hideable(Protocol):
+    """A kind whose true state may be hidden, as `Problem.is_hidden` says."""
+
+    def pomdp(self, exact: bool = False) -> POMDP:
+        """With `exact`, every reading is true."""
+
+
+@runtime_checkable
+class Discretised(Protocol):
+    def change_with_finer_steps(self, context: SearchContext) -> float | None:
+        """What halving the steps adds to the best cost rate. None if the model has no steps."""

@@ -13,6 +13,7 @@ from lpmdp.base.keys import Keys, Label, NonNegative, Real, Share, Whole
 from lpmdp.base.words import figure, quoted, suggestion
 from lpmdp.mdp.build.pairs import RESERVED_NAMES, ROW_SUM_TOLERANCE, by_state
 from lpmdp.mdp.labels import Labels
+from lpmdp.mdp.pomdp import require_discounted
 from lpmdp.mdp.size import check_size
 from lpmdp.problems.common.matrix_key import matrix_of
 from lpmdp.problems.common.quantities import Duration, Rate
@@ -87,6 +88,13 @@ class Treatment(Keys):
         return matrix / matrix.sum(axis=1, keepdims=True)
 
 
+class InspectionMethod(Keys):
+    cost: NonNegative
+    """Of one inspection."""
+    reading: Any = None
+    """The chance of each grade read, with a row for each true grade: a list of rows, or a table. By default, exact."""
+
+
 def place_of(grade: str, grades: Sequence[str]) -> int:
     if grade not in grades:
         raise InputError(f"unknown grade {quoted(grade)}. {suggestion(grade, grades)}")
@@ -104,6 +112,10 @@ class ConditionKeys(Problem):
     """For a period in each grade: a list, or a table by grade."""
     treatments: dict[str, Treatment] = Field(default_factory=dict)
     """A table for each, by name."""
+    inspections: dict[str, InspectionMethod] | None = None
+    """A table for each, by name. With this key the grade is hidden, but for what these read."""
+    evident: tuple[Label, ...] = ()
+    """The grades that are seen with no inspection."""
 
     state_noun: ClassVar[str] = "grade"
 
@@ -128,11 +140,33 @@ class ConditionKeys(Problem):
                 treatment.costs(self.grades), treatment.effect(self.grades)
             except InputError as error:
                 raise InputError(f"treatments.{name}: {error}") from None
+        if self.inspections is not None:
+            self._check_hidden()
         return self
+
+    def _check_hidden(self) -> None:
+        require_discounted(self.objective)
+        hidden = np.ones(len(self.grades), dtype=bool)
+        hidden[[place_of(grade, self.grades) for grade in self.evident]] = False
+        for name in self.inspections or ():
+            if name in (*_TAKEN, *self.treatments, "none") or not name.strip() or set(name) & set("/+"):
+                raise InputError(
+                    f'inspections: the name {quoted(name)} is taken, empty, or has a "/" or "+". Rename it.'
+                )
+        for name, treatment in self.treatments.items():
+            allowed = np.isfinite(treatment.costs(self.grades))
+            if allowed[hidden].any() and not allowed[hidden].all():
+                raise InputError(
+                    f"treatments.{name} is not allowed in grade "
+                    f"{quoted(self.grades[int((hidden & ~allowed).argmax())])}, "
+                    "which the planner cannot tell from the others. Allow it in every grade that is not evident."
+                )
 
     def doubts(self) -> list[str]:
         wears = np.triu(self.wear_matrix, 1).sum() >= np.tril(self.wear_matrix, -1).sum()
         doubts = [] if wears else ["wear moves mostly to better grades. Check that grades runs from best to worst."]
+        if self.evident and self.inspections is None:
+            doubts.append("evident is not used: with no inspections key, every grade is seen.")
         for name, treatment in self.treatments.items():
             if (
                 treatment.outcomes

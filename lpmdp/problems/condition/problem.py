@@ -7,7 +7,9 @@ from lpmdp.mdp.answer import EvaluatedPolicy
 from lpmdp.mdp.build.pairs import Pairs, build_mdp, first_pairs, stochastic
 from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.model import MDP
+from lpmdp.mdp.pomdp import POMDP
 from lpmdp.problems.common.protocols import Action, ChoiceValues, Decisions
+from lpmdp.problems.condition.hidden import condition_pomdp
 from lpmdp.problems.condition.keys import NOTHING, ConditionKeys
 
 
@@ -21,6 +23,13 @@ class Condition(ConditionKeys):
     >>> lpmdp.solve(lpmdp.Condition(**keys, treatments=renew, objective={"interest": 0.04})).decisions["treatments"]
     {'poor': 'renew'}
     """
+
+    @property
+    def is_hidden(self) -> bool:
+        return self.inspections is not None
+
+    def pomdp(self, exact: bool = False) -> POMDP:
+        return condition_pomdp(self, self.objective, exact)
 
     def build(self, choice: ChoiceValues = None) -> MDP:
         choices = list(self.choices.values())
@@ -52,7 +61,8 @@ class Condition(ConditionKeys):
         }
 
     def phrase(self, action: Action) -> str:
-        return "do nothing" if action["action"] == NOTHING else str(action["action"])
+        look = [f"inspect by {action['inspection']}"] if action.get("inspection") else []
+        return ", then ".join([str(action["action"])] * (action["action"] != NOTHING) + look) or "do nothing"
 
     def breakdown(self, plan: EvaluatedPolicy) -> dict[str, float]:
         mdp = plan.mdp

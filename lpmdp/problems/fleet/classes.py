@@ -113,6 +113,10 @@ def _own_problem(fleet: FleetKeys, keys: AssetClass) -> Problem:
         problem = read_model(path, settings, within=fleet._origin)
     else:
         problem = as_problem(keys.model).changed(settings)
+    if problem.is_hidden:
+        raise InputError(
+            "its wear is hidden, and a fleet's inventory gives each asset's true state. Delete its readings."
+        )
     if isinstance(problem, Calendar) or (problem.searches and not isinstance(problem, Steppable)):
         raise InputError(
             f"its model is of the kind {problem.kind}, which cannot be a class. Name the model of one asset."

@@ -1,15 +1,16 @@
 """The keys of an `inspection` model."""
 
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from lpmdp.base.arrays import Floats
 from lpmdp.base.errors import InputError
-from lpmdp.base.keys import Count, Keys, NonNegative, Share, Whole
+from lpmdp.base.keys import Count, Keys, NonNegative, Positive, Share, Whole
 from lpmdp.base.words import figure, quoted
 from lpmdp.mdp.build.pairs import ROW_SUM_TOLERANCE
+from lpmdp.mdp.pomdp import require_discounted
 from lpmdp.problems.common.own_measures import require_actions
 from lpmdp.problems.common.quantities import Duration, Interval, PositiveRate, Rate
 from lpmdp.problems.problem import Problem
@@ -61,12 +62,21 @@ class Range(Keys):
         return self
 
 
+class Degradation(Keys):
+    shape: PositiveRate
+    """Over a time t, the rise is gamma with the shape `shape`·t."""
+    scale: Positive
+    """The scale of that gamma distribution, in the reading's unit."""
+    threshold: Positive
+    """The reading at which it has failed. New equipment reads 0."""
+
+
 class InspectionKeys(Problem):
     kind: Literal["inspection"] = "inspection"
     """The kind of model, whose page has its own keys."""
     failure_level: Count
-    """k, the level at which it has failed."""
-    wear_rate: PositiveRate | tuple[PositiveRate, ...]
+    """k, the level at which it has failed. With `degradation`, the number of steps in the threshold."""
+    wear_rate: PositiveRate | tuple[PositiveRate, ...] | None = None
     """One rate of rising by a level, a list with one for each level under k, or records."""
     intervals: Annotated[tuple[Interval, ...], Field(min_length=1)] | Range
     """A list of times to the next inspection, or `{ min, max }` for a continuous choice."""
@@ -86,6 +96,12 @@ class InspectionKeys(Problem):
     """A list, with a rate for each level under k."""
     downtime_cost: Rate = 0.0
     """A rate, while it is down."""
+    degradation: Degradation | None = None
+    """In place of `wear_rate`: a gamma process for measured wear, or records and a `threshold`."""
+    misread: Annotated[Share, Field(le=0.5)] | None = None
+    """The chance of reading one level too low, and again of one too high."""
+    reading: Any = None
+    """In place of `misread`: the chance of each level read, with a row for each true level under k."""
 
     state_noun: ClassVar[str] = "level"
     default_time_unit: ClassVar[str] = "time unit"
@@ -95,6 +111,16 @@ class InspectionKeys(Problem):
     def _check(self) -> Self:
         require_actions(self.measures, self.jobs)
         levels = self.failure_level
+        if self.one_of("wear_rate", "degradation") == "degradation" and levels < 3:
+            raise InputError("failure_level cuts the threshold into steps, and needs to be 3 or more. Try 20.")
+        if self.is_hidden:
+            self.one_of("misread", "reading")
+            require_discounted(self.objective)
+            if self.periodic or isinstance(self.intervals, Range):
+                raise InputError(
+                    "with misreading, the bounds need a list of intervals to choose from. List some, and delete "
+                    "periodic."
+                )
         for key in ("wear_rate", "operating_cost"):
             if isinstance(given := getattr(self, key), tuple) and len(given) != levels:
                 raise InputError(f"{key} has {len(given)} entries. Give {levels}, for levels 0 to {levels - 1}.")
@@ -109,6 +135,10 @@ class InspectionKeys(Problem):
             if (job.restores_to or 0) >= levels:
                 raise InputError(f"maintenance.{name}.restores_to must be under failure_level, {levels}.")
         return self
+
+    @property
+    def is_hidden(self) -> bool:
+        return self.misread is not None or self.reading is not None
 
     @property
     def jobs(self) -> dict[str, Maintenance]:

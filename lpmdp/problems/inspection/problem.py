@@ -4,17 +4,19 @@ import numpy as np
 
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Chart, Series
-from lpmdp.base.words import listed, percent
+from lpmdp.base.words import figure, listed, percent
 from lpmdp.mdp.answer import EvaluatedPolicy, Optimum, Policy
 from lpmdp.mdp.labels import label_text
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.outcome import Step
 from lpmdp.mdp.policy_table import policy_from_table
+from lpmdp.mdp.pomdp import POMDP
 from lpmdp.mdp.size import check_size
 from lpmdp.problems.common.calendar import Stepped
 from lpmdp.problems.common.protocols import Action, Choice, ChoiceValues, Decisions, SearchContext
 from lpmdp.problems.common.state_charts import time_chart
-from lpmdp.problems.inspection.events import inspection_step
+from lpmdp.problems.inspection.events import InspectionEvents
+from lpmdp.problems.inspection.hidden import inspection_pomdp
 from lpmdp.problems.inspection.intervals import (
     best_single_interval,
     check_single_interval,
@@ -24,6 +26,7 @@ from lpmdp.problems.inspection.intervals import (
 )
 from lpmdp.problems.inspection.keys import InspectionKeys, Range
 from lpmdp.problems.inspection.process import inspection_mdp
+from lpmdp.problems.inspection.readings import halved_steps, reading_limits
 from lpmdp.problems.inspection.steps import inspection_steps
 from lpmdp.tables.sheet import Sheet
 
@@ -67,11 +70,25 @@ class Inspection(InspectionKeys):
         inside = all(given.min <= each <= given.max if isinstance(given, Range) else each in given for each in offered)
         return inside and (len(offered) == 1 or not self.periodic)
 
+    def pomdp(self, exact: bool = False) -> POMDP:
+        return inspection_pomdp(self, self.objective, exact)
+
+    def change_with_finer_steps(self, context: SearchContext) -> float | None:
+        """Where readings are hidden, it is that with true ones."""
+        if self.degradation is None or context.has_rules:
+            return None
+        seen = self.changed({"misread": None, "reading": None}) if self.is_hidden else self
+        coarse, fine = (_least_cost_rate(each, context) for each in (seen, seen.changed(halved_steps(seen))))
+        return None if coarse is None or fine is None else fine - coarse
+
+    def decisions(self, plan: EvaluatedPolicy, choice: ChoiceValues) -> Decisions:
+        return {"reading_limits": reading_limits(self, plan)} if self.degradation else {}
+
     def in_steps(self, step: float, period: float, alone: EvaluatedPolicy, choice: ChoiceValues) -> Stepped:
         return inspection_steps(self, step, period, alone)
 
     def simulator(self, mdp: MDP, choice: ChoiceValues) -> Step:
-        return inspection_step(self, mdp)
+        return InspectionEvents(self, mdp)
 
     def read_policy(self, sheet: Sheet) -> tuple[ChoiceValues, MDP, Policy]:
         """The intervals need not be on the model's list."""
@@ -94,6 +111,13 @@ class Inspection(InspectionKeys):
         return choice, mdp, policy_from_table(mdp, sheet, actions)
 
     def follow_up(self, optimum: Optimum, context: SearchContext) -> Decisions:
+        if self.degradation is None:
+            return self._against_one_interval(optimum, context)
+        change = self.change_with_finer_steps(context)
+        finer = {"halved_steps_cost_rate": None if change is None else optimum.plan.cost_rate + change}
+        return self._against_one_interval(optimum, context) | finer
+
+    def _against_one_interval(self, optimum: Optimum, context: SearchContext) -> Decisions:
         plan = optimum.plan
         used = plan.policy.columns(plan.mdp)["interval"][0]
         best = (used, optimum) if self.periodic else best_single_interval(self, context)
@@ -104,6 +128,21 @@ class Inspection(InspectionKeys):
         return {"periodic_interval": best[0], "periodic_cost_rate": baseline, "saving": saving * (abs(saving) > 1e-12)}
 
     def advice(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
+        lines = self._saving_in_words(decisions)
+        if finer := decisions.get("halved_steps_cost_rate"):
+            moved = percent(abs(finer / plan.cost_rate - 1))
+            lines.append(f"With steps half as long, the cost is {self.units.rate(finer)}: it moves by {moved}.")
+        return lines
+
+    def state_words(self, first: str, last: str) -> str:
+        if self.degradation is None:
+            return super().state_words(first, last)
+        step = self.degradation.threshold / self.failure_level
+        if int(first) == self.failure_level:
+            return f"reading {figure(self.degradation.threshold)} or more"
+        return f"reading {figure(int(first) * step, 4)} to under {figure((int(last) + 1) * step, 4)}"
+
+    def _saving_in_words(self, decisions: Decisions) -> list[str]:
         if "saving" not in decisions:
             return []
         if decisions["saving"] is None:
@@ -158,3 +197,9 @@ class Inspection(InspectionKeys):
             Chart("policy", "Maintenance and interval by level", "wear level", axis, series),
             time_chart(plan, "level"),
         ]
+
+
+def _least_cost_rate(problem: Inspection, context: SearchContext) -> float | None:
+    choice = problem.choose(context)
+    answer = choice and context.trial(problem.build(choice.values))
+    return answer.plan.cost_rate if isinstance(answer, Optimum) else None

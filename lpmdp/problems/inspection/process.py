@@ -25,6 +25,7 @@ from lpmdp.mdp.objective import Objective
 from lpmdp.mdp.size import check_size
 from lpmdp.problems.common.life import discounted_length
 from lpmdp.problems.common.own_measures import OwnMeasure, extended
+from lpmdp.problems.inspection.gamma import gamma_runs
 from lpmdp.problems.inspection.keys import InspectionKeys
 
 
@@ -39,6 +40,8 @@ class Cycles:
     """The discounted chance of each level after the job, by job and level."""
     after_run: Floats
     """The discounted chance of each level at the next decision, by interval and level after the job."""
+    still_new: Floats
+    """The part of its first column that comes of no failure."""
 
     def expect(self, values: Floats) -> Floats:
         return np.einsum("jlm,tm->tjl", self.after_job, self.after_run @ values)
@@ -77,14 +80,19 @@ def cycles(keys: InspectionKeys, intervals: Floats, rate: float) -> Cycles:
     waits = survive.sum(axis=2) * discounted_length(keys.inspection.duration, rate)
     waits += fail * discounted_length(keys.failure.duration, rate)
     after_run = survive * np.exp(-rate * keys.inspection.duration)
+    still_new = after_run[:, :, 0].copy()
     after_run[:, :, 0] += replaced
-    return Cycles(amounts, total(running_time + waits, discounted_length(durations, rate)), after_job, after_run)
+    return Cycles(
+        amounts, total(running_time + waits, discounted_length(durations, rate)), after_job, after_run, still_new
+    )
 
 
 def run_integrals(
     keys: InspectionKeys, intervals: Floats, rate: float, running: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """By interval and first level: where it survives to, failing, the bill if it survives and if it fails, and time."""
+    if keys.degradation:
+        return gamma_runs(keys, intervals, rate, running)
     k, wear = keys.failure_level, keys.wear_rates
     # The exponential is accurate relative to its largest entry, so money and time are brought to the size of the rest.
     money, time = largest(running) / wear.max() or 1.0, 1 / wear.max()

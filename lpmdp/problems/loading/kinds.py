@@ -58,6 +58,10 @@ def load(model: str | os.PathLike[str], settings: Mapping[str, object] | None = 
 
 def read_model(path: Path, settings: Mapping[str, object], within: Origin | None = None) -> Problem:
     """A model that is a part of another shares what that has read."""
+    if path.suffix.lower() == ".pomdp":
+        from lpmdp.problems.pomdp_file.problem import PomdpFile
+
+        return PomdpFile.read(path, settings)
     text, _ = decode(read_bytes(path), path.name)
     try:
         check_depth(keys := with_settings(_parsed(text), settings))

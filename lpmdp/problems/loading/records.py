@@ -1,7 +1,7 @@
 """Keys that name records in place of numbers, such as `lifetime = { records = "failures.csv" }`."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
@@ -19,7 +19,13 @@ from lpmdp.problems.loading.origin import Origin
 from lpmdp.problems.loading.settings import value_at, with_settings
 from lpmdp.tables.conversion import Wanted
 
-_FITS = {"lifetime": "lifetimes", "wear_rate": "inspections", "wear": "inspections", "upkeep": "costs"}
+_FITS = {
+    "lifetime": "lifetimes",
+    "wear_rate": "inspections",
+    "wear": "inspections",
+    "upkeep": "costs",
+    "degradation": "degradation",
+}
 _PARAMETERS = ("shape", "scale", "rate", "mu", "sigma")
 _OF_REPAIRS = ("improves", "kijima", "serviced", "gaps")
 # A schedule divides by the factor, so a PM that was fitted to do nothing does next to nothing.
@@ -36,6 +42,8 @@ class Fitted:
     fit: Fit
     also: Mapping[str, str]
     doubts: list[str]
+    kept: Json = field(default_factory=dict)
+    """What the key holds beside its records."""
 
     @property
     def settings(self) -> Settings:
@@ -49,8 +57,12 @@ class Fitted:
         naming, best = self.fit._naming, self.fit._ranked[0]
         if isinstance(naming, WearKeys) and self.key == "wear":
             return {"wear": {"matrix": naming.matrix(values).tolist()}, "grades": naming.levels}
-        if isinstance(naming, WearKeys):  # a part's wear is the matrix of one period
-            return {self.key: (naming.matrix(values) if self.key.endswith(".wear") else values).tolist()}
+        if isinstance(naming, WearKeys) and self.key.endswith(".wear"):  # a part's wear is the matrix of one period
+            return {self.key: naming.matrix(values).tolist()}
+        if isinstance(naming, WearKeys):
+            return naming.keys(best, values, 17) | {self.key: values[: naming.moves.sum()].tolist()}
+        if self.kept:
+            return {self.key: naming.parameters(best, values) | self.kept}
         parameters = naming.parameters(best, values)
         also = {key: max(parameters[name], _LEAST_FACTOR) for key, name in self.also.items()}
         return {self.key: naming.keys(best, values, 17)[self.key], **also}
@@ -61,10 +73,11 @@ def with_fitted_values(keys: Mapping[str, object], named: Json, kind: str, origi
     wanted = Wanted(*(unit if isinstance(unit := keys.get(key), str) else None for key in ("time_unit", "currency")))
     for key, table in named.items():
         grades = keys.get("grades") if key == "wear" else None
-        table = {"order": grades, **table} if grades else table
+        table = {"order": grades, **table} if grades else dict(table)
+        kept = {"threshold": table.pop("threshold")} if key == "degradation" and "threshold" in table else {}
         try:
             fit = origin.once(key, [table, wanted], partial(_fit, key, dict(table), wanted, origin.folder))
-            origin.fitted[key] = Fitted(key, fit, *_further_keys(fit, keys, kind))
+            origin.fitted[key] = Fitted(key, fit, *_further_keys(fit, keys, kind), kept)
         except OptionNeeded as error:
             raise InputError(f"{key}: {offering(error, {}, lambda more: f'add {as_keys(more)}')}") from None
         except InputError as error:
@@ -113,6 +126,8 @@ def _further_keys(fit: Fit, keys: Mapping[str, object], kind: str) -> tuple[dict
         if keys.get(LIFE_RATIO) is not None:
             return {}, [f"The model's own life_ratio is used, though the records give {ratio}."]
         return {LIFE_RATIO: LIFE_RATIO}, []
+    if fit.reading and kind != "inspection":
+        return {}, ["The model does not use the fitted misreading. To use it, give it as an inspection's reading."]
     if FACTOR not in fit.parameters:
         return {}, []
     factor, event = figure(fit.parameters[FACTOR], 4), fit._extras["improves"]

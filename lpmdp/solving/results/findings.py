@@ -8,14 +8,16 @@ import numpy as np
 from lpmdp.base.arrays import largest
 from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
-from lpmdp.base.outline import Json, Table
+from lpmdp.base.outline import Json, Section, Table
 from lpmdp.base.words import figure, listed, quoted
 from lpmdp.mdp.answer import EvaluatedPolicy, Method, Optimum, Status
 from lpmdp.mdp.check import TOLERANCE, Check
+from lpmdp.mdp.outcome import Step
 from lpmdp.problems.common.protocols import Cautious, Choice, Decisions
 from lpmdp.solving.context import Context
 from lpmdp.solving.results.action_values import ActionValues
 from lpmdp.solving.results.long_run import LongRun
+from lpmdp.solving.results.policy_words import policy_sections
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,12 @@ class Findings:
         mdp = self.plan.mdp
         names = mdp.actions.columns["action"] if self.context.problem.searches else mdp.actions.texts
         return [names[code] for code in mdp.action_of(self.plan.policy.main_pairs(mdp)).tolist()]
+
+    def simulator(self) -> Step | None:
+        return self.context.problem.simulator(self.plan.mdp, self.choice.values)
+
+    def policy_in_words(self) -> list[Section]:
+        return policy_sections(self.context.problem, self.plan, self.decisions)
 
     @cached_property
     def action_values(self) -> ActionValues:

@@ -78,7 +78,7 @@ def _in_runs(problem: Problem, plan: EvaluatedPolicy) -> list[Section]:
         lines = []
         for start, end in zip(starts, [*starts[1:], len(own)], strict=True):
             text = mixed[-1 - own[start]] if own[start] < 0 else _phrase(problem, plan, own[start])
-            lines.append(f"{noun}{'s' * int(end - start > 1)} {span(names[start], names[end - 1])}: {text}")
+            lines.append(f"{problem.state_words(names[start], names[end - 1])}: {text}")
         sections.append(Section(title, lines))
         room -= len(lines) + 2
     return sections

@@ -23,7 +23,7 @@ Saved = Mapping[str, Any]
 # Members that took a solver or a search to find. `verify` works most of them out again too.
 _UNPROVABLE = ("status", "method", "bound", "free_cost_rate", "uncertainty", "deterministic", "exact", "own_model")
 _ABOUT_THE_RUN = ("checks", "warnings", "versions")
-_NOT_IN_EVERY_RESULT = ("solver",)
+_NOT_IN_EVERY_RESULT = ("solver", "gap")
 VALUES_SEAL = "values"
 """A checksum that some results of this format lack."""
 
@@ -46,9 +46,9 @@ def refutation_of(farkas: FarkasCertificate, choice: ChoiceValues) -> Json:
     return {"choice": choice, "prices": farkas.multipliers, "priced_values": asdict(farkas.lagrangian_values)}
 
 
-def optimum_from(saved: Saved, mdp: MDP, rows: Sequence[Row]) -> Optimum:
+def optimum_from(saved: Saved, mdp: MDP, rows: Sequence[Row], policy: Policy | None = None) -> Optimum:
     """Raises ValueError, naming the part, where the saved arrays do not fit this MDP."""
-    proof, policy, dual = saved["proof"], _policy_from(saved["policy"], mdp), farkas_from(saved, mdp, rows)
+    proof, policy, dual = saved["proof"], policy or _policy_from(saved["policy"], mdp), farkas_from(saved, mdp, rows)
     occupation = _vector("occupation", proof["occupation"], len(policy.pairs))
     plan = EvaluatedPolicy(mdp, policy, occupation, _values("policy_values", proof, mdp))
     return Optimum(plan, rows, dual.multipliers, dual.lagrangian_values, dual.method)

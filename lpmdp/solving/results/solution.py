@@ -62,6 +62,12 @@ class Solution(ModelResult):
         """A cost rate that no policy within the limits can beat. It matters when the status is `stopped`."""
         return self._found.bound
 
+    @property
+    def gap(self) -> float | None:
+        """The difference between the cost and the bound, as a share."""
+        bound = self.bound
+        return None if bound is None else abs(self.cost_rate - bound) / (max(abs(self.cost_rate), abs(bound)) or 1.0)
+
     @cached_property
     def values(self) -> "pd.Series":
         """The policy's present cost from each state. Under the average criterion, relative values."""

@@ -16,7 +16,6 @@ from lpmdp.mdp.model import Values
 from lpmdp.problems.common.own_measures import charges
 from lpmdp.solving.results.action_values import PRICED
 from lpmdp.solving.results.findings import Findings
-from lpmdp.solving.results.policy_words import policy_sections
 
 _METHODS = {
     Method.LP: "the dual linear program, solved by {solver}",
@@ -28,11 +27,11 @@ _LIMITS_IN_WORDS, _LONGEST_FRACTION, _MOST_ACTION_VALUES = 4, 70, 500_000
 
 
 def outline(found: Findings) -> Outline:
-    problem, plan = found.context.problem, found.plan
+    problem = found.context.problem
     checks = checks_section(found.checks)
     sections = [
-        *policy_sections(problem, plan, found.decisions),
-        *_limits(found),
+        *found.policy_in_words(),
+        *limit_sections(found),
         *_near_ties(found),
         *_own_model(found),
         *_uncertainty(found),
@@ -69,7 +68,7 @@ def tables(found: Findings) -> list[Table]:
         *own,
         Table("values", values, {"value": units.currency}),
         _measures(found),
-        _limit_table(found),
+        limit_table(found),
         _breakdown(found),
     ]
     if found.minimises_cost and found.plan.mdp.pair_count <= _MOST_ACTION_VALUES:
@@ -125,7 +124,7 @@ def _lead(found: Findings) -> list[str]:
     return lines + problem.advice(found.plan, found.decisions)
 
 
-def _limits(found: Findings) -> list[Section]:
+def limit_sections(found: Findings) -> list[Section]:
     rules, units = found.context.rules, found.context.problem.units
     lines = [f"rule: {rule}." for rule in rules]
     if not found.constraints:
@@ -141,7 +140,7 @@ def _limits(found: Findings) -> list[Section]:
         share = f" ({percent(extra / abs(free))})" if free else ""
         if extra > 1e-9 * abs(free):
             lines.append(f"The limits cost {units.rate(extra)}{share} against the free optimum, {figure(free, 9)}.")
-    return [Section("Limits", lines), Section("Limits and their prices", table=_limit_table(found), detail=True)]
+    return [Section("Limits", lines), Section("Limits and their prices", table=limit_table(found), detail=True)]
 
 
 def _limit_in_words(limit: Json, row: Row, units: Units, sign: float) -> str:
@@ -169,7 +168,7 @@ def _limit_in_words(limit: Json, row: Row, units: Units, sign: float) -> str:
     return f"{head} binds: each extra {amount} of {what} {verb} {effect}; {holds}."
 
 
-def _limit_table(found: Findings) -> Table:
+def limit_table(found: Findings) -> Table:
     rows = [
         {key: value for key, value in limit.items() if key != "range"}
         | {

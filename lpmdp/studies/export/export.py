@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,6 +15,8 @@ from lpmdp.base.disk import writing, writing_new
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Table
 from lpmdp.base.words import quoted
+from lpmdp.hidden.solving import pomdp_of
+from lpmdp.hidden.writer import pomdp_lines
 from lpmdp.lp.formulation import dual_lp
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.size import check_size
@@ -39,7 +42,8 @@ def export(model: Model, file: str | os.PathLike[str], constraints: Constraints 
     model : problem, MDP, path or str
         What to solve. Text is a model file's path, or the name of a bundled model.
     file : path
-        `.lp` or `.mps` for the linear program; `.drn` for Storm; `.xlsx` or a folder for the MDP as a `table` model.
+        `.lp` or `.mps` for the linear program; `.drn` for Storm; `.pomdp` for hidden wear; `.xlsx` or a folder for the
+        MDP as a `table` model.
     constraints : iterable of Limit, Forbid, Force or str
         Limits and rules beside those of the model, such as ``Budget(600)`` or ``"failures<=0.01"``.
 
@@ -55,18 +59,20 @@ def export(model: Model, file: str | os.PathLike[str], constraints: Constraints 
     """
     context, path = Context.of(model, constraints), Path(file)
     form = "" if path.is_dir() else path.suffix.lower()
-    if form not in (".lp", ".mps", ".drn", ".xlsx", ""):
+    if form not in (".lp", ".mps", ".drn", ".pomdp", ".xlsx", ""):
         raise InputError(
-            f"{path}: the ending does not name a form. End it in .lp, .mps, .drn or .xlsx, or name a folder."
+            f"{path}: the ending does not name a form. End it in .lp, .mps, .drn, .pomdp or .xlsx, or name a folder."
         )
-    if form == ".drn":
-        check_suits_storm(context)
+    if form in (".drn", ".pomdp"):
+        lines = _storm(context) if form == ".drn" else _cassandra(context)
+        with (
+            writing(path, context.problem._origin.inputs()) as draft,
+            draft.open("w", encoding="ascii", newline="\n") as target,
+        ):
+            target.writelines(f"{line}\n" for line in lines)
+        return [path]
     mdp = context.mdp(proposed(context))
     inputs = context.problem._origin.inputs()
-    if form == ".drn":
-        with writing(path, inputs) as draft, draft.open("w", encoding="ascii", newline="\n") as drn:
-            drn.writelines(f"{line}\n" for line in drn_lines(mdp))
-        return [path]
     if form in (".lp", ".mps"):
         import pyomo.environ  # noqa: F401 (it registers the writers)
 
@@ -93,6 +99,19 @@ def export(model: Model, file: str | os.PathLike[str], constraints: Constraints 
         for table, sheet in zip(tables, sheets, strict=True):
             write_csv(table, sheet)
     return files
+
+
+def _storm(context: Context) -> Iterator[str]:
+    check_suits_storm(context)
+    return drn_lines(context.mdp(proposed(context)))
+
+
+def _cassandra(context: Context) -> Iterator[str]:
+    if not context.problem.is_hidden:
+        raise InputError("a .pomdp file is for hidden wear, and this model's state is seen. Export .drn, .lp or .mps.")
+    if context.limits:
+        raise InputError("a .pomdp file has no place for limits. Leave them out.")
+    return pomdp_lines(pomdp_of(context))
 
 
 class _Names:

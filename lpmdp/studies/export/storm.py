@@ -1,11 +1,11 @@
 """Storm's explicit format, DRN. The discount is a move to a sink, so R{"cost"}min=? [F "done"] is the present value."""
 
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from lpmdp.base.errors import InputError
+from lpmdp.base.words import identifiers
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.size import check_size
 from lpmdp.problems.common.protocols import Calendar
@@ -28,8 +28,8 @@ def drn_lines(mdp: MDP) -> Iterator[str]:
     check_size(mdp.kernel.nonzeros)
     matrix, sink, starts = mdp.kernel.matrix(), mdp.state_count, np.flatnonzero(mdp.start).tolist()
     rewards, has_init = np.column_stack([mdp.sign * mdp.cost + 0.0, *mdp.measures.values()]), len(starts) > 1
-    actions, nothing = _identifiers(mdp.actions.texts), _bracketed([0] * rewards.shape[1])
-    yield from ("@type: MDP", "@parameters", "", "@reward_models", " ".join(_identifiers(["cost", *mdp.measures])))
+    actions, nothing = identifiers(mdp.actions.texts), _bracketed([0] * rewards.shape[1])
+    yield from ("@type: MDP", "@parameters", "", "@reward_models", " ".join(identifiers(["cost", *mdp.measures])))
     yield from ("@nr_states", str(sink + 1 + has_init), "@nr_choices", str(mdp.pair_count + 1 + has_init), "@model")
     codes = mdp.action_of(np.arange(mdp.pair_count))
     for state in range(mdp.state_count):
@@ -47,14 +47,3 @@ def drn_lines(mdp: MDP) -> Iterator[str]:
 
 def _bracketed(numbers: Sequence[float]) -> str:
     return f"[{', '.join(map(repr, numbers))}]"
-
-
-def _identifiers(names: Iterable[str]) -> list[str]:
-    """In the letters that Storm reads, and no two alike."""
-    taken: dict[str, None] = {}
-    for name in names:
-        plain = re.sub(r"^(?=\d|$)", "_", re.sub(r"[^A-Za-z0-9]+", "_", name))
-        while plain in taken:
-            plain += f"_{len(taken)}"
-        taken[plain] = None
-    return list(taken)

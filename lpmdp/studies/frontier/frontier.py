@@ -66,6 +66,10 @@ def frontier(
     447.77
     """
     given = Context.of(model, constraints)
+    if given.problem.is_hidden:
+        raise InputError(
+            "with hidden wear a plan is only bounded, so its frontier has no exact corners. Solve it at several limits."
+        )
     if isinstance(given.problem, Calendar):
         if measure != "spend" or at_least:
             raise InputError(

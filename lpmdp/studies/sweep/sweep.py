@@ -64,7 +64,7 @@ def sweep(
     problem, points = context.problem, points_of(values, grid)
     for key, own in values.items():
         _refuse_if_none_fits(problem, key, own, {other: each[0] for other, each in values.items()} if grid else {})
-    if not problem.searches:
+    if not problem.searches and not problem.is_hidden:
         context.rows(context.mdp())  # refuses bad tables and limits once, and reads the tables that the record names
     runner = Runner(context, jobs, scheduler)
     base, *found = runner.run([{}, *points])

@@ -11,6 +11,8 @@ from lpmdp.base.result import strict
 from lpmdp.base.words import figure
 from lpmdp.checks.certificate import certify
 from lpmdp.dp.policy_iteration import Oracle
+from lpmdp.hidden.findings import HiddenFindings
+from lpmdp.hidden.solution import HiddenSolution
 from lpmdp.lp.optimiser import Optimiser
 from lpmdp.lp.ranging import price_ranges
 from lpmdp.mdp.answer import Method, Status
@@ -48,6 +50,16 @@ def wrong_figures(saved: Saved, rebuilt: Findings) -> Iterator[str]:
     yield from differences(claimed, true, "constraints")
     yield from _wrong_bounds(saved, rebuilt)
     yield from _wrong_further_figures(saved, rebuilt)
+
+
+def wrong_hidden_figures(saved: Saved, rebuilt: HiddenFindings) -> Iterator[str]:
+    true = strict(HiddenSolution(rebuilt)._content())
+    true["decisions"] |= {name: saved["decisions"][name] for name in saved["proof"]["further_decisions"]}
+    for name in ("kind", "name", "time_unit", "currency", "tables", "status", "cost_rate", "present_value", "bound"):
+        yield from differences(saved[name], true[name], name)
+    for name in ("values", "policy", "decisions", "measures", "long_run", "constraints"):
+        yield from differences(saved[name], true[name], name, floor=1e-6)
+    yield from differences(saved["gap"], true["gap"], "gap", floor=1.0)
 
 
 def newly_read(saved: Saved, context: Context) -> dict[str, tuple[str, str]]:

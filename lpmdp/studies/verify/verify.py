@@ -22,6 +22,7 @@ from lpmdp.base.version import RESULT_FORMAT
 from lpmdp.base.words import listed
 from lpmdp.checks.certificate import certify, certify_cost, certify_infeasible
 from lpmdp.dp.policy_iteration import Oracle
+from lpmdp.hidden.saved import findings_from
 from lpmdp.lp.optimiser import Optimiser
 from lpmdp.mdp.answer import SCIPY, FarkasCertificate, Method, Status
 from lpmdp.mdp.check import Check, as_dicts, checks_section
@@ -35,7 +36,7 @@ from lpmdp.solving.results.findings import Findings
 from lpmdp.solving.results.saved import VALUES_SEAL, Saved, farkas_from, optimum_from, seal_of
 from lpmdp.solving.results.solution import Solution
 from lpmdp.solving.results.summary import exact_lines
-from lpmdp.studies.verify.figures import differences, newly_read, wrong_figures
+from lpmdp.studies.verify.figures import differences, newly_read, wrong_figures, wrong_hidden_figures
 
 if TYPE_CHECKING:
     from lpmdp.checks.exact import Proof
@@ -137,20 +138,20 @@ def _checked(model: Model, saved: Saved, settings: Mapping[str, object]) -> tupl
         context = Context(_problem(model, {**asked["set"], **settings}), [*added, *rules], solver=SCIPY)
         if not context.problem.admits(proof["choice"]):
             raise ValueError("its continuous choices are not ones that the model allows")
-        mdp = context.mdp(proof["choice"])
+        hidden = findings_from(saved, context) if context.problem.is_hidden else None
+        mdp = hidden.plan.mdp if hidden else context.mdp(proof["choice"])
         changes = list(differences(flattened(saved["model"]), flattened(context.problem._origin.record()), "", 0.0))
         says = "the model has changed since: " + listed(change.removeprefix("keys.") for change in changes)
         checks["model"] = Check(not changes, says if changes else "its keys and tables are those that were solved")
 
         if saved["status"] == Status.INFEASIBLE:
             return checks | _refuted(saved, context, mdp), None
-        optimum = optimum_from(saved, mdp, context.rows(mdp))
-        claimed, linear = saved["status"] == Status.OPTIMAL, optimum.method is not Method.MILP
-        checks["certificate"] = (
-            certify(optimum, Oracle(), optimal=linear) if claimed else certify_cost(optimum.plan, Oracle())
-        )
-        rebuilt = Findings(context, optimum, Choice(proof["choice"], slopes=proof["slopes"]), dict(checks))
-        wrong = listed(wrong_figures(saved, rebuilt), most=6)
+        rebuilt = hidden or _rebuilt(saved, context, mdp)
+        # A stopped plan may break a limit, and says so.
+        checks |= {
+            name: each for name, each in rebuilt.checks.items() if name != "plan" or saved["status"] == Status.OPTIMAL
+        }
+        wrong = listed(wrong_hidden_figures(saved, hidden) if hidden else wrong_figures(saved, rebuilt), most=6)
         says = "the cost, the policy, the values, the measures and the prices all follow from the model"
         checks["figures"] = Check(not wrong, f"these do not follow from the model: {wrong}" if wrong else says)
         seals = seal_of(saved)
@@ -164,6 +165,13 @@ def _checked(model: Model, saved: Saved, settings: Mapping[str, object]) -> tupl
         what = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         return {**checks, "form": Check(False, f"the result does not fit the model: {what}")}, None
     return checks, rebuilt
+
+
+def _rebuilt(saved: Saved, context: Context, mdp: MDP) -> Findings:
+    optimum, proof = optimum_from(saved, mdp, context.rows(mdp)), saved["proof"]
+    claimed, linear = saved["status"] == Status.OPTIMAL, optimum.method is not Method.MILP
+    check = certify(optimum, Oracle(), optimal=linear) if claimed else certify_cost(optimum.plan, Oracle())
+    return Findings(context, optimum, Choice(proof["choice"], slopes=proof["slopes"]), {"certificate": check})
 
 
 def _read_since(model: Model, saved: Saved) -> list[str]:
@@ -198,7 +206,7 @@ def _prove(rebuilt: Findings, saved: Saved) -> "Proof":
     from lpmdp.checks.exact import prove
 
     problem = rebuilt.context.problem
-    if saved["method"] == Method.MILP or saved["status"] != Status.OPTIMAL:
+    if problem.is_hidden or saved["method"] == Method.MILP or saved["status"] != Status.OPTIMAL:
         raise InputError("exact arithmetic proves the optimum of a linear program, and this result claims none.")
     proof = prove(rebuilt.optimum, problem.typed_pairs())
     assert proof is not None  # there is no time limit
@@ -229,6 +237,8 @@ def _unproved(saved: Saved, rebuilt: Findings | None) -> list[str]:
         doubts.append("The policy keeps the limits and costs what is shown. That it is the best is not proved here.")
     sealed = [name for name in ("uncertainty", "exact") if saved.get(name)]
     sealed += ["work_list_gap"] if saved["decisions"].get("work_list_gap") is not None else []
+    if rebuilt.context.problem.is_hidden:
+        sealed += [*saved["proof"]["further_decisions"], *["free_cost_rate"] * bool(saved["constraints"])]
     if sealed:
         doubts.append(f"Only a checksum covers {listed(sealed)}: it shows an edit, but does not stop a forger.")
     return doubts

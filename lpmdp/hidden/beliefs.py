@@ -1,0 +1,153 @@
+"""The lower bound: an ordinary MDP on a finite set of beliefs.
+
+Each next belief is written as a mix of the set, and the process moves to one of those by chance. The planner is thereby
+told more than the readings would tell, so this MDP's optimum is at most the true one, under any limits too. What a mix
+leaves of a belief goes to the certain beliefs, so a pair that has no mix yet is one after which the level is told.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from lpmdp.base import clock
+from lpmdp.base.arrays import Floats, Ints, largest
+from lpmdp.base.caching import cached_property
+from lpmdp.hidden.controller import Controller
+from lpmdp.hidden.interpolation import best_mixes
+from lpmdp.mdp.build.pairs import stochastic
+from lpmdp.mdp.check import Check
+from lpmdp.mdp.model import MDP
+from lpmdp.mdp.pomdp import POMDP
+
+_MISFIT = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Mixes:
+    """An entry for each point in each mix. `source` numbers the belief, action and reading that the mix is for."""
+
+    source: Ints
+    point: Ints
+    weight: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class BeliefSet:
+    """The first `points` are the certain beliefs, and the next are the starts."""
+
+    pomdp: POMDP
+    points: Floats
+    mixes: Mixes
+
+    @classmethod
+    def first(cls, pomdp: POMDP) -> "BeliefSet":
+        points = np.vstack([np.eye(len(pomdp.levels)), pomdp.starts / pomdp.starts.sum(axis=1, keepdims=True)])
+        return cls(pomdp, points, Mixes(np.zeros(0, int), np.zeros(0, int), np.zeros(0)))
+
+    def with_points(self, points: Floats) -> "BeliefSet":
+        return replace(self, points=np.vstack([self.points, points]))
+
+    def pair_keys(self, pairs: Ints) -> Ints:
+        """A number for each pair of the MDP that stays the same as points are added."""
+        return self.mdp.state_of(pairs) * len(self.pomdp.cost) + self.mdp.action_of(pairs)
+
+    def following(self, keys: Ints) -> tuple[Ints, Floats, Floats]:
+        """For each reading that can follow those pairs: its source, its discounted chance, and the belief after it."""
+        pomdp, (point, action) = self.pomdp, np.divmod(keys, len(self.pomdp.cost))
+        joint = np.zeros((len(keys), len(pomdp.readings), len(pomdp.levels)))
+        for each in np.unique(action):
+            joint[action == each] = pomdp.following(self.points[point[action == each]], each)
+        chance = joint.sum(axis=2)
+        pair, reading = np.nonzero(chance)
+        return (
+            keys[pair] * len(pomdp.readings) + reading,
+            chance[pair, reading],
+            joint[pair, reading] / chance[pair, reading, None],
+        )
+
+    def tightened(self, keys: Ints, values: Floats, among: Ints) -> "BeliefSet":
+        """With the best mixes, by these values, after those pairs. A mix's weights are times its reading's chance."""
+        source, chance, beliefs = self.following(keys)
+        basis, weights = best_mixes(beliefs, self.points, values, among)
+        if clock.out_of_time():
+            return self
+        mix, slot = np.nonzero(weights > 0)
+        old, kept = self.mixes, ~np.isin(self.mixes.source // len(self.pomdp.readings), keys)
+        new = source[mix], basis[mix, slot], weights[mix, slot] * chance[mix]
+        return replace(
+            self,
+            mixes=Mixes(*(np.append(before[kept], more) for before, more in zip(vars(old).values(), new, strict=True))),
+        )
+
+    def doubts(self, keys: Ints, occupation: Floats, values: Floats, alphas: Floats) -> tuple[Floats, Floats]:
+        """The beliefs after those pairs, and how much each adds to the gap between the values and the alpha vectors."""
+        source, chance, following = self.following(keys)
+        corners, mixes = values[: len(self.pomdp.levels)], self.mixes
+        known, height = np.isin(mixes.source, source), values - self.points @ corners
+        above = np.bincount(
+            np.searchsorted(source, mixes.source[known]), (mixes.weight * height[mixes.point])[known], len(source)
+        )
+        doubt = chance * ((following @ alphas.T).min(axis=1) - following @ corners) - above
+        return following, occupation[np.searchsorted(keys, source // len(self.pomdp.readings))] * doubt
+
+    @cached_property
+    def mdp(self) -> MDP:
+        pomdp, mixes, allowed = self.pomdp, self.mixes, self.pomdp.allows(self.points)
+        pair = (allowed.ravel().cumsum() - 1)[mixes.source // len(pomdp.readings)]
+        mixed = sparse.csr_array((mixes.weight, (pair, mixes.point)), (int(allowed.sum()), len(self.points)))
+        rest = (self.points @ pomdp.moves).swapaxes(0, 1)[allowed] - mixed @ self.points
+        rest = np.where(rest > 1e-15, rest, 0.0)
+        rest[:, 0] += (rest.sum(axis=1) + mixed.sum(axis=1)) == 0  # a step so long that nothing after it counts
+        told = sparse.csr_array(rest)
+        rows = mixed + sparse.csr_array((told.data, told.indices, told.indptr), mixed.shape)
+        start = np.zeros(len(self.points))
+        start[len(pomdp.levels) :][: len(pomdp.starts)] = pomdp.starts.sum(axis=1)
+        return replace(pomdp.as_mdp(self.points, allowed, stochastic(rows, rows.sum(axis=1))), start=start)
+
+    def controller(self, points: Ints, pairs: Ints) -> Controller:
+        """A node for each of those points, with that pair's action, which goes on to the point nearest to the next
+        belief.
+        """
+        pomdp, beliefs, keys = self.pomdp, self.points[points], self.pair_keys(pairs)
+        roots, action = np.sqrt(beliefs), keys % len(pomdp.cost)
+        successor = np.zeros((len(points), len(pomdp.readings)), dtype=int)
+        for each in np.unique(action):
+            joint = pomdp.following(beliefs[action == each], each)
+            joint += ~joint.any(axis=2, keepdims=True) * pomdp.reading[each].T
+            for reading in np.flatnonzero(pomdp.reading[each].any(axis=0)):  # nearest by Hellinger's distance
+                successor[action == each, reading] = (np.sqrt(joint[:, reading]) @ roots.T).argmax(axis=1)
+        return Controller(
+            action,
+            successor,
+            pomdp.group[beliefs.argmax(axis=1)],
+            np.eye(1, len(points)).repeat(len(pomdp.starts), axis=0),
+        )
+
+    def check(self) -> Check:
+        """That this is such an MDP.
+
+        The points are beliefs, and no mix holds more than the belief that it stands for.
+        """
+        pomdp, points, mixes, first = self.pomdp, self.points, self.mixes, BeliefSet.first(self.pomdp).points
+        one_group = ((points > 0) <= (pomdp.group == pomdp.group[points.argmax(axis=1), None])).all()
+        are_beliefs = points.min() >= 0 and largest(points.sum(axis=1) - 1) < _MISFIT and one_group
+        keys = np.unique(mixes.source // len(pomdp.readings))
+        source, chance, beliefs = self.following(keys)
+        fits = (
+            np.isin(mixes.source, source).all()
+            and pomdp.allows(points).ravel()[keys].all()
+            and np.all(mixes.weight >= 0)
+        )
+        misfit = np.inf
+        if are_beliefs and fits and np.allclose(points[: len(first)], first, rtol=0, atol=1e-15):
+            held = sparse.csr_array(
+                (mixes.weight, (np.searchsorted(source, mixes.source), mixes.point)), (len(source), len(points))
+            )
+            misfit = float((held @ points / chance[:, None] - beliefs).max(initial=0))
+        says = f"every next belief is a mix of the {len(points):,} in the set, so their MDP's optimum is a lower bound"
+        return Check(
+            misfit <= _MISFIT,
+            says if misfit <= _MISFIT else "some next belief is no mix of the set",
+            {"beliefs": len(points)},
+        )

@@ -1,0 +1,134 @@
+"""The plan for hidden wear as a user meets it."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lpmdp.base.caching import cached_property
+from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Table
+from lpmdp.base.words import percent, span
+from lpmdp.hidden.findings import HiddenFindings
+from lpmdp.mdp.check import checks_section
+from lpmdp.problems.common.protocols import Choice
+from lpmdp.solving.results import summary
+from lpmdp.solving.results.saved import proof_of
+from lpmdp.solving.results.solution import Solution
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_NODES_DRAWN = 24
+
+
+class HiddenSolution(Solution):
+    """`policy` has a row for each node of the controller.
+
+    `values` are by the true level at the start, had it been that.
+    """
+
+    _found: HiddenFindings
+
+    @cached_property
+    def policy(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        frame = pd.DataFrame(self._found.policy.columns)
+        return frame.astype({name: "Int64" for name in frame if name.startswith("after ")})
+
+    @cached_property
+    def values(self) -> "pd.Series":
+        import pandas as pd
+
+        return pd.Series(self._values(), name="value").rename_axis("state")
+
+    def _values(self) -> dict[str, float]:
+        found, starts = self._found, self._found.pomdp.starts
+        by_start = found.controller.first @ found.plan.state_values.reshape(len(found.controller), -1)
+        return {found.pomdp.levels[level]: float(by_start[start, level]) for start, level in np.argwhere(starts)}
+
+    def _content(self) -> Json:
+        found, lower = self._found, self._found.lower
+        proof = proof_of(lower, Choice(), list(found.further_decisions)) | {
+            "gap": found.asked_gap,
+            "bound_policy": vars(lower.plan.policy),
+            "beliefs": found.beliefs.points,
+            "mixes": vars(found.beliefs.mixes),
+            "controller": vars(found.controller),
+        }
+        return super()._content() | {"gap": self.gap, "values": self._values(), "proof": proof}
+
+    def _outline(self) -> Outline:
+        found, problem = self._found, self._context.problem
+        checks = checks_section(found.checks)
+        sections = [
+            *found.policy_in_words(),
+            *summary.limit_sections(found),
+            Section("Measures", table=summary.measures_table(found.plan, found.long_run.figures, problem.units)),
+            checks,
+            Section("The plan, step by step", table=found.policy, detail=True),
+            *found.context.sections(),
+        ]
+        return Outline(problem.title, self._lead(), sections, found.warnings)
+
+    def _lead(self) -> list[str]:
+        found, problem, decisions = self._found, self._context.problem, self.decisions
+        units, verb = problem.units, "costs" if found.pomdp.sign > 0 else "earns"
+        lines = [
+            f"This plan {verb} {units.rate(self.cost_rate, 9)}, {problem.objective.describe(units)}. Its present "
+            "value is "
+            f"{units.money(self.present_value or 0.0, 9)}.",
+            f"No plan can do better than {units.rate(found.bound, 9)}: the gap is {percent(round(found.gap, 9))}.",
+        ]
+        if (naive := decisions.get("naive_cost_rate")) is not None:
+            lines.append(f"Taking each reading as true would cost {units.rate(naive)}.")
+        if (perfect := decisions.get("perfect_information_cost_rate")) is not None:
+            worth = units.rate(max(self.cost_rate - perfect, 0.0), 3)
+            lines.append(
+                f"With exact readings the cost would be {units.rate(perfect)}, so a better sensor is worth at most "
+                f"{worth}."
+            )
+        return lines
+
+    def _tables(self) -> list[Table]:
+        found, units = self._found, self._context.problem.units
+        figures = {
+            name: getattr(self, name) for name in ("cost_rate", "present_value", "bound", "gap")
+        } | self.decisions
+        tables = [
+            found.policy,
+            Table("figures", {"figure": list(figures), "value": list(figures.values())}),
+            summary.measures_table(found.plan, found.long_run.figures, units),
+            summary.limit_table(found),
+        ]
+        return [table for table in tables if len(table)]
+
+    def _charts(self) -> list[Chart]:
+        found, problem, levels = self._found, self._context.problem, self._found.pomdp.levels
+        occupation = found.plan.occupation.reshape(-1, len(levels))
+        nodes = np.sort(np.argsort(-occupation.sum(axis=1), kind="stable")[:_MOST_NODES_DRAWN])
+        shares = 100 * occupation[nodes] / np.maximum(occupation[nodes].sum(axis=1, keepdims=True), 1e-300)
+        bands = [
+            Series(span(levels[own[0]], levels[own[-1]]), np.arange(len(nodes)), shares[:, own].sum(axis=1), "bars")
+            for own in np.array_split(np.arange(len(levels)), min(len(levels), 8))
+        ]
+        title = f"The true {problem.state_noun} at each step of the plan"
+        charts = [
+            Chart(
+                "beliefs", title, "step", "chance (%)", bands, x_names=[str(node + 1) for node in nodes], ordered=True
+            )
+        ]
+        if found.bracket and len(found.bracket.history) > 1:
+            count, least, cost = np.array(found.bracket.history).T
+            ends = {"the plan": np.where(np.isfinite(cost), cost, np.nan), "the bound": least}
+            series = [Series(name, count, found.plan.mdp.to_rate * own) for name, own in ends.items()]
+            charts.append(
+                Chart(
+                    "convergence",
+                    "The plan and the bound close in",
+                    "beliefs",
+                    problem.units.cost_rate,
+                    series,
+                    log_x=True,
+                )
+            )
+        return charts

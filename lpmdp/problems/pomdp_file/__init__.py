@@ -1,0 +1,1 @@
+"""A partially observable model in Cassandra's `.pomdp` format."""
