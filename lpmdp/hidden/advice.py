@@ -52,8 +52,7 @@ def advise(
         One with hidden wear.
     history : path or DataFrame
         A row for each decision since the model's start, in order: the `action`, with its `inspection` or `interval`,
-        and
-        the `reading` that followed. With an `asset` column, for each.
+        and the `reading` that followed. With an `asset` column, for each.
     constraints : iterable of Limit, Forbid, Force or str
         Limits and rules beside those of the model.
     gap, time_limit : float, optional

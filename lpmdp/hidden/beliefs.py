@@ -45,8 +45,12 @@ class BeliefSet:
         points = np.vstack([np.eye(len(pomdp.levels)), pomdp.starts / pomdp.starts.sum(axis=1, keepdims=True)])
         return cls(pomdp, points, Mixes(np.zeros(0, int), np.zeros(0, int), np.zeros(0)))
 
-    def with_points(self, points: Floats) -> "BeliefSet":
-        return replace(self, points=np.vstack([self.points, points]))
+    def with_points(self, points: Floats) -> tuple["BeliefSet", Ints]:
+        """The set with those that it lacks, and where each of them then is."""
+        count, every = len(self.points), np.vstack([self.points, points])
+        _, first, same = np.unique(np.round(every, 9), axis=0, return_index=True, return_inverse=True)
+        kept = np.append(np.arange(count), np.sort(first[first >= count]))
+        return replace(self, points=every[kept]), np.searchsorted(kept, first[same[count:]])
 
     def pair_keys(self, pairs: Ints) -> Ints:
         """A number for each pair of the MDP that stays the same as points are added."""

@@ -92,7 +92,9 @@ class HiddenFindings(Findings):
                 *warnings,
             ]
         return warnings + (
-            self.long_run.warnings([row.limit for row in rows if row.limit], among_all=False) if rows else []
+            self.long_run.warnings([row.limit for row in rows if row.limit], among_all=False, can_average=False)
+            if rows
+            else []
         )
 
     def phrase(self, code: int) -> str:

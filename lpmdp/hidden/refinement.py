@@ -179,14 +179,13 @@ class Refinement:
         used = np.flatnonzero(occupation > 1e-9)
         self._taken = beliefs.pair_keys(used)
         following, score = beliefs.doubts(self._taken, occupation[used], mdp.state_values(best.values), alphas)
-        new = _unlike(beliefs.points, following, score, int(max(_LEAST_ADDED, _GROWTH * len(self._active))))
-        new = np.vstack([new, self._ahead(new, alphas)])
-        new = _unlike(beliefs.points, new, np.ones(len(new)), len(new))
-        count, is_idle = len(beliefs.points), mdp.min_by_state(-occupation) > -1e-12
-        self._idle_rounds = np.append(self._idle_rounds * is_idle + 1, np.zeros(len(new)))
-        self._idle_rounds[: len(self._pomdp.levels)] = 0
-        self._active = np.union1d(np.flatnonzero(self._idle_rounds <= _IDLE_ROUNDS), np.arange(count, count + len(new)))
-        self._beliefs = beliefs.with_points(new)
+        active = beliefs.points[self._active]
+        wanted = _unlike(active, following, score, int(max(_LEAST_ADDED, _GROWTH * len(active))))
+        self._beliefs, places = beliefs.with_points(np.vstack([wanted, self._ahead(wanted, alphas)]))
+        idle = (self._idle_rounds * (mdp.min_by_state(-occupation) > -1e-12)) + 1
+        self._idle_rounds = np.pad(idle, (0, len(self._beliefs.points) - len(idle)))
+        self._idle_rounds[places] = self._idle_rounds[: len(self._pomdp.levels)] = 0
+        self._active = np.flatnonzero(self._idle_rounds <= _IDLE_ROUNDS)
 
     def _ahead(self, beliefs: Floats, alphas: Floats) -> Floats:
         """What likely readings lead to. A long run of them would otherwise take a round for each of its steps."""

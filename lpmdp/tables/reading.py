@@ -31,7 +31,9 @@ def read_table(
 ) -> Sheet:
     """Read a table with these roles. The columns to `ignore` take none. `name` is what errors call a data frame."""
     grids = read_grids(source, folder, name, partial(likeness, roles))
-    return sheet_of(chosen_grid(grids, roles), roles, paths_of(source, folder), ignore=ignore, of_records=of_records)
+    return sheet_of(
+        chosen_grid(grids, roles, name), roles, paths_of(source, folder), ignore=ignore, of_records=of_records
+    )
 
 
 def likeness(roles: Sequence[Role], lines: Sequence[Sequence[str]]) -> tuple[int, ...]:
@@ -39,8 +41,8 @@ def likeness(roles: Sequence[Role], lines: Sequence[Sequence[str]]) -> tuple[int
     return max((_header_score(roles, cells) for cells in lines), default=(0, 0, 0))
 
 
-def chosen_grid(grids: Sequence[Grid], roles: Sequence[Role]) -> Grid:
-    """Of a workbook's sheets, the one that has the columns."""
+def chosen_grid(grids: Sequence[Grid], roles: Sequence[Role], name: str) -> Grid:
+    """Of a workbook's sheets, the one that has the columns; or of several, the one that has the table's name."""
     scores = [likeness(roles, grid.lines(ROWS_ABOVE_HEADER)) for grid in grids]
     required = sum(role.required for role in roles)
     best = max(scores, default=(0, 0))
@@ -50,7 +52,8 @@ def chosen_grid(grids: Sequence[Grid], roles: Sequence[Role]) -> Grid:
     by_own_names = [
         grid for grid in fitting if likeness(strict, grid.lines(ROWS_ABOVE_HEADER))[:2] >= (required, enough)
     ]
-    if len(fitting := by_own_names or fitting) == 1:
+    called_so = [grid for grid in fitting if f"the {grid.page}".casefold() == name]
+    if len(fitting := called_so or by_own_names or fitting) == 1:
         return fitting[0]
     if fitting:
         file, pages = fitting[0].name.removesuffix(f"#{fitting[0].page}"), listed(quoted(each.page) for each in fitting)

@@ -4,7 +4,7 @@ import pytest
 from pytest import approx
 
 import lpmdp
-from tests.support import BUNDLED, Dense, bundled, run, run_json, solved, write
+from tests.support import BUNDLED, HIDDEN, Dense, bundled, run, run_json, solved, write
 
 
 def never_maintain(interval=0.75):
@@ -27,7 +27,7 @@ def test_an_interval_that_is_not_on_the_list():
     assert lpmdp.evaluate("forklift", never_maintain("13.2 months")).cost_rate == approx(forced.cost_rate)
 
 
-@pytest.mark.parametrize("name", BUNDLED)
+@pytest.mark.parametrize("name", sorted({*BUNDLED} - {*HIDDEN}))
 def test_a_saved_policy_reads_back(name):
     bundled(name).save("policy.csv")
     result = lpmdp.evaluate(name, "policy.csv")

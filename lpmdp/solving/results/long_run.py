@@ -24,7 +24,7 @@ class LongRun:
         """Empty where there is a horizon, and so no long run."""
         return {"cost_rate": self._plan.cost_rate, **self._plan.measures} if self._plan else {}
 
-    def warnings(self, limits: Sequence[Limit], among_all: bool) -> list[str]:
+    def warnings(self, limits: Sequence[Limit], among_all: bool, can_average: bool = True) -> list[str]:
         """`among_all` says that the MDP holds every action that there is, so that its extremes are the true ones."""
         if not self._discounted or self._plan is None:
             return []
@@ -41,7 +41,8 @@ class LongRun:
                 if among_all and direction * ((extreme := self._furthest(limit.measure, direction)) - (bound or 0)) > 0:
                     side = "under" if direction > 0 else "over"
                     text += f" No policy has a long-run {limit.measure} {side} {figure(extreme)}."
-                warnings.append(f'{text} To limit the long run, use criterion = "average".')
+                cure = ' To limit the long run, use criterion = "average".' if can_average else ""
+                warnings.append(text + cure)
         return warnings
 
     def _furthest(self, measure: str, direction: float) -> float:
