@@ -1,12 +1,16 @@
 """`python -m benchmarks [PART ...]` prints the tables of docs/performance.md."""
 
 import argparse
+from functools import partial
 
-from benchmarks import everyday, functions, hidden, peers, portfolios, records, scale
+from benchmarks import everyday, functions, hidden, limits, peers, portfolios, records, scale
 
 PARTS = {
     "free": peers.no_limits,
-    "limits": peers.with_limits,
+    "limits": limits.with_limits,
+    "searches": limits.with_searches,
+    "parts": limits.with_parts,
+    "start": everyday.start_up,
     "scale": scale.scale,
     "everyday": everyday.everyday,
     "portfolios": portfolios.portfolios,
@@ -15,9 +19,12 @@ PARTS = {
     "records": records.records,
     "sweep": everyday.sweeps,
 }
+QUICK = [partial(peers.no_limits, quick=True), partial(limits.with_limits, quick=True), everyday.start_up]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; by default, all")
-    for part in parser.parse_args().parts or PARTS:
-        PARTS[part]()
+    parser.add_argument("--quick", action="store_true", help="the peers, the smaller models under limits, and start-up")
+    given = parser.parse_args()
+    for part in QUICK if given.quick else [PARTS[name] for name in given.parts or PARTS]:
+        part()

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import timeit
 from functools import partial
 from pathlib import Path
 
@@ -88,15 +89,26 @@ def _sweep(cores: int) -> Work:
     return work
 
 
+def start_up() -> None:
+    """The commands take turns, since a shared machine's speed drifts."""
+    header("Start-up", ["Work", "Seconds"])
+    libraries = (
+        "pyomo.core, pyomo.repn.plugins.standard_form, scipy.sparse.linalg, highspy, pydantic.main, typer, rich.console"
+    )
+    commands = {
+        "`lpmdp --help`": _command("-m", "lpmdp", "--help"),
+        "importing the libraries that a solve needs": _command("-c", f"import {libraries}"),
+        "`lpmdp solve forklift`": _command("-m", "lpmdp", "solve", "forklift"),
+    }
+    times = [[timeit.timeit(command, number=1) for command in commands.values()] for _ in range(7)]
+    for name, seconds in zip(commands, np.min(times, axis=0).tolist(), strict=True):
+        row(name, seconds)
+
+
 def everyday() -> None:
     header("Everyday work", ["Work", "Seconds"])
     with tempfile.TemporaryDirectory() as folder:
         cases = {
-            "`lpmdp --help`": partial(_command, "-m", "lpmdp", "--help"),
-            "importing Pyomo, SciPy and pandas": partial(
-                _command, "-c", "import pyomo.environ, scipy.sparse.linalg, pandas"
-            ),
-            "`lpmdp solve forklift`": partial(_command, "-m", "lpmdp", "solve", "forklift"),
             "`lpmdp reproduce`": partial(_command, "-m", "lpmdp", "reproduce"),
             **{f"`{each['name']}`, after imports": partial(_solved, each["name"]) for each in lpmdp.examples().models},
             "nine wear rates fitted to a file of 100,000 pairs": partial(_inspections, Path(folder)),

@@ -9,6 +9,7 @@ import lpmdp
 
 # The size of each that comes near half a million nonzeros, and near five million.
 SIZES = {"wear": (20_000, 200_000), "components": (4, 5), "random": (12_500, 125_000)}
+FACTORS = (0.95, 0.999)
 
 
 @dataclass(frozen=True)

@@ -35,11 +35,11 @@ def _memory(field: str) -> float:
     return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
-def _child(prepare: Preparation, pipe: connection.Connection) -> None:
+def _child(prepare: Preparation, pipe: connection.Connection, enough: float) -> None:
     work, times = prepare(), []
     before = _memory("VmRSS")
     pipe.send(None)
-    while len(times) < _MOST_RUNS and sum(times) < _ENOUGH_SECONDS:
+    while len(times) < _MOST_RUNS and sum(times) < enough:
         began = time.perf_counter()
         answer = work()
         times.append(time.perf_counter() - began)
@@ -50,13 +50,16 @@ def measure(*rivals: Preparation, cap: float = 900.0, fresh: bool = False) -> Me
     """The first of the rivals to give an answer; they run side by side. A `fresh` process inherits no memory."""
     context = multiprocessing.get_context("spawn" if fresh else "fork")
     pipes = [context.Pipe(duplex=False) for _ in rivals]
-    children = [context.Process(target=_child, args=(each, end)) for each, (_, end) in zip(rivals, pipes, strict=True)]
+    children = [
+        context.Process(target=_child, args=(each, end, min(cap, _ENOUGH_SECONDS)))
+        for each, (_, end) in zip(rivals, pipes, strict=True)
+    ]
     for child, (_, end) in zip(children, pipes, strict=True):
         child.start()
         end.close()
     try:
         waiting = {pipe: child for child, (pipe, _) in zip(children, pipes, strict=True) if pipe.recv() is None}
-        deadline = time.monotonic() + cap + _ENOUGH_SECONDS
+        deadline = time.monotonic() + cap + min(cap, _ENOUGH_SECONDS)
         while waiting and (ready := connection.wait(list(waiting), max(deadline - time.monotonic(), 0))):
             pipe = next(each for each in waiting if each in ready)
             child = waiting.pop(pipe)

@@ -1,5 +1,6 @@
 """The largest models, each in a fresh process."""
 
+import os
 from functools import partial
 
 import numpy as np
@@ -7,27 +8,24 @@ import numpy as np
 import lpmdp
 from benchmarks import families, solvers
 from benchmarks.measuring import Work, header, measure, row
-from benchmarks.peers import binding_bounds
 
 _FACTOR = 0.99
 
 
 def _wear(levels: int, cross_check: bool) -> Work:
     arrays = families.wear(levels)
-    return solvers.ours(arrays, _FACTOR, binding_bounds(arrays, _FACTOR, 1), cross_check)
+    os.environ["LPMDP_MAX_SIZE"] = "1e9"
+    return solvers.ours(arrays, _FACTOR, solvers.binding_bounds(arrays, _FACTOR, 1), cross_check)
 
 
-def _parts(count: int, share: float | None) -> Work:
-    free = lpmdp.solve(families.parts(count if share else 3, _FACTOR), cross_check=False)
-    limits = [lpmdp.Budget(share * free.measures["spend"])] if share else []
-    del free
-    return lambda: lpmdp.solve(families.parts(count, _FACTOR), limits, cross_check=False).present_value
+def _parts(count: int) -> Work:
+    lpmdp.solve(families.parts(5, _FACTOR), cross_check=False)
+    return lambda: lpmdp.solve(families.parts(count, _FACTOR), cross_check=False).present_value
 
 
 def _explicit_parts(count: int, largest: float) -> Work:
-    solvers.warm_up()
-    work = solvers.quantecon(families.components(count), _FACTOR, largest, "modified_policy_iteration")
-    return lambda: work()[0]
+    solvers.warm_up(with_peers=True)
+    return solvers.quantecon(families.components(count), _FACTOR, largest, "modified_policy_iteration")
 
 
 def scale() -> None:
@@ -36,15 +34,15 @@ def scale() -> None:
         "wear, 100,000 states, one limit": partial(_wear, 100_000, False),
         "wear, 100,000 states, one limit, cross-checked": partial(_wear, 100_000, True),
         "wear, 1,000,000 states, one limit": partial(_wear, 1_000_000, False),
-        "6 parts of 6 levels, from their keys": partial(_parts, 6, None),
+        "wear, 10,000,000 states, one limit": partial(_wear, 10_000_000, False),
+        "6 parts of 6 levels, from their keys": partial(_parts, 6),
         "the same by QuantEcon MPI, on the explicit matrix": partial(
             _explicit_parts, 6, float(np.abs(lpmdp.solve(families.parts(6, _FACTOR), cross_check=False).values).max())
         ),
-        "7 parts of 6 levels, under a budget": partial(_parts, 7, 0.8),
     }
     answers = []
     for name, prepare in cases.items():
         measured = measure(prepare, fresh=True)
         answers.append(measured.answer)
         row(name, measured, f"{measured.peak:.0f}")
-    np.testing.assert_allclose(answers[3], answers[4], rtol=1e-8)
+    np.testing.assert_allclose(answers[-2], answers[-1], rtol=1e-8)

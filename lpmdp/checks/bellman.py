@@ -1,5 +1,6 @@
 """The checks' own Bellman operator and Lagrangian, as the textbook writes them. No solver uses these."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -47,6 +48,8 @@ def q_values(mdp: MDP, cost: Floats, values: Values) -> Floats:
 
 
 def minimum_by_state(mdp: MDP, by_pair: Floats) -> Floats:
+    if mdp.width and mdp.width <= 8:  # NumPy is slow to reduce along short rows
+        return functools.reduce(np.minimum, by_pair.reshape(-1, mdp.width).T)
     return np.minimum.reduceat(by_pair, mdp.first_pair[:-1])
 
 

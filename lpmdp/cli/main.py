@@ -1,5 +1,6 @@
 """The commands. Each reads its arguments and calls the function of the same name."""
 
+import gc
 import io
 import sys
 from pathlib import Path
@@ -40,7 +41,13 @@ def run() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a label must not stop a terminal that cannot show it
     exit_soon_after_interrupt()
-    app(prog_name="lpmdp")
+    # The libraries' objects last as long as the process, and to look through them for garbage takes a fifth of a short
+    # run.
+    gc.set_threshold(100_000)
+    try:
+        app(prog_name="lpmdp")
+    finally:
+        gc.freeze()
 
 
 def _show_version(wanted: bool) -> None:

@@ -4,8 +4,9 @@ With K the policy's kernel, the values solve (I − K)·v = c, and the occupatio
 Under the average criterion x is the stationary flow, scaled so that Σ duration·x = 1.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,7 @@ from scipy.sparse.linalg import SuperLU
 from lpmdp.base.arrays import Floats, Ints, compact, constant, inner, largest
 from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import SolverError
+from lpmdp.base.threads import side_by_side
 from lpmdp.dp.action_elimination import ActionEliminator
 from lpmdp.dp.gauss_seidel import triangle
 from lpmdp.dp.induction import Induction, StagedSystem, is_wide
@@ -29,6 +31,7 @@ from lpmdp.mdp.structure import closed_classes
 ACCURACY = 1e-10
 """The error allowed in an iterative solution, as a share of the largest value."""
 _OF_THE_LEAST = 3e-10
+_WORTH_SHARING = 5000
 
 FINE_ACCURACY = 1e-13
 """The same where limits are priced, since a price is a ratio of differences."""
@@ -56,6 +59,14 @@ class Chain:
     @property
     def is_exact(self) -> bool:
         return self.mdp.stages is not None or self.classes is not None or self._system.is_direct
+
+    def shares_its_work(self) -> bool:
+        """Whether solves are safe side by side, and gain. Under the average criterion one may move the anchor."""
+        is_large = self.mdp.state_count >= _WORTH_SHARING and self.mdp.stages is None
+        return is_large and not self.mdp.average and self._system.rows is not None
+
+    def together(self, solves: Sequence[Callable[[], Any]]) -> list[Any]:
+        return side_by_side(solves) if self.shares_its_work() else [solve() for solve in solves]
 
     def values(
         self, cost: Floats, guess: Values | None = None, accuracy: float = ACCURACY, roughly: float = 0.0
@@ -95,7 +106,7 @@ class Chain:
         if guess is not None and np.ndim(guess.level) == 0:
             shift = guess.level + discounted * guess.relative[anchor]
             start = guess.relative + (shift / (1 / self._mean_sojourn + discounted) - guess.relative[anchor])
-        return unpacked(self._system.solve(own, start, enough))
+        return unpacked(self._system.solve(own, start, enough, is_rough=bool(roughly)))
 
     def occupation(
         self, guess: Floats | None = None, accuracy: float = ACCURACY, watched: Sequence[Floats] = ()
@@ -106,15 +117,20 @@ class Chain:
             return self._periods.solve(mdp.start)
         if self.classes is not None:
             return self._split.occupation(mdp.start)
-        source, total = (np.zeros(mdp.state_count), 1.0) if mdp.average else (mdp.start, float(mdp.start.sum()))
-        occupation = np.maximum(self.flow(source, total, guess, accuracy), 0)
+        occupation = self.flow_from_start(guess, accuracy)
         if faint := [own for own in map(self.kernel.per_state, watched) if is_faint(own, occupation)]:
             if mdp.average:
                 self._anchor_at(occupation)
             occupation = refined_occupation(self._as_mdp, occupation, faint, self._balancing, min(accuracy, 1e-11))
         if not (time := inner(self.sojourn_time, occupation)) > 0:
             raise SolverError("A policy's long-run shares are lost in rounding: some of its chances are too small.")
-        return occupation * (total / time)
+        return occupation * ((1.0 if mdp.average else float(mdp.start.sum())) / time)
+
+    def flow_from_start(self, guess: Floats | None, accuracy: float, roughly: float = 0.0) -> Floats:
+        """The occupation, before any refinement."""
+        mdp = self.mdp
+        source, total = (np.zeros(mdp.state_count), 1.0) if mdp.average else (mdp.start, float(mdp.start.sum()))
+        return np.maximum(self.flow(source, total, guess, accuracy, roughly), 0)
 
     def _balancing(self, source: Floats) -> Floats:
         return self.flow(source, 0.0 if self.mdp.average else float(source.sum()))
@@ -124,17 +140,36 @@ class Chain:
         if (busiest := int(occupation.argmax())) != self._system.anchor:
             self._system = replace(self._system, anchor=busiest)
 
-    def flow(self, source: Floats, total: float, guess: Floats | None = None, accuracy: float = ACCURACY) -> Floats:
+    def flow(
+        self,
+        source: Floats,
+        total: float,
+        guess: Floats | None = None,
+        accuracy: float = ACCURACY,
+        roughly: float = 0.0,
+    ) -> Floats:
         """The x with (I − K)ᵀ·x = source, given that sojourn_time·x = total."""
         if self.mdp.stages is not None:
             return self._periods.solve(source)
         right = source.copy()
         right[self._system.anchor] += total / self._mean_sojourn
 
-        def enough(solution: Floats, _: float) -> float:
-            return accuracy * max(float(np.abs(solution).sum()), largest(right))
+        def enough(solution: Floats, first: float) -> float:
+            return max(accuracy * max(float(np.abs(solution).sum()), largest(right)), roughly * first)
 
-        return self._system.solve(right, guess, enough, transposed=True)
+        return self._system.solve(right, guess, enough, transposed=True, is_rough=bool(roughly))
+
+    def flow_beside(
+        self, extra: Ints, extra_x: Floats, with_start: bool, guess: Floats | None, accuracy: float
+    ) -> Floats:
+        """The policy's x that balances these x of other pairs."""
+        mdp = self.mdp
+        source = mdp.kernel.take(extra).spread((1 - mdp.stop_probability[extra]) * extra_x)
+        source -= np.bincount(mdp.state_of(extra), extra_x, mdp.state_count)
+        if with_start and not mdp.average:
+            source += mdp.start
+        total = with_start * float(mdp.start.sum()) - inner(mdp.sojourn_time[extra], extra_x)
+        return self.flow(source, total, guess, accuracy)
 
     @cached_property
     def _as_mdp(self) -> MDP:
@@ -199,8 +234,13 @@ class Evaluator:
     def __init__(self, mdp: MDP, accuracy: float = ACCURACY, rows: Sequence[Row] = ()) -> None:
         self.mdp, self.accuracy = mdp, accuracy
         self._watched = [mdp.cost, *mdp.measures.values(), *(row.amounts for row in rows)]
-        self.eliminator, self._memory = ActionEliminator(mdp), MethodMemory.first(mdp.kernel)
+        self._memory = MethodMemory.first(mdp.kernel)
+        self.eliminator = ActionEliminator(mdp, self._memory.compiled)
         self._last: Chain | None = None
+
+    @property
+    def is_compiled(self) -> bool:
+        return self._memory.compiled
 
     @cached_property
     def induction(self) -> Induction:

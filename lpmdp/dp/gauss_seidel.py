@@ -1,12 +1,12 @@
 """Gauss-Seidel sweeps of a policy's equations, in the order in which wear carries values or flow.
 
 Wear moves up the states and repair jumps back. A sweep of the values from the last state to the first, or of the flow
-from the first to the last, so carries a whole life at the cost of one product.
+from the first to the last, so carries a whole life at the cost of one product. These are SciPy's, for small models:
+`lpmdp.dp.compiled` has those for large ones.
 """
 
 from collections.abc import Callable
 
-import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
@@ -31,21 +31,6 @@ def gauss_seidel(equations: sparse.csr_array, transposed: bool) -> Sweep:
 
 
 def _sweep(matrix: sparse.csr_array, upward: bool) -> Sweep:
-    try:
-        from pyamg.relaxation.relaxation import gauss_seidel as relax
-    except ImportError:  # it has no wheel for some machines
-        return _by_substitution(matrix, upward)
-    matrix.indices, matrix.indptr = sparse.safely_cast_index_arrays(matrix, np.int32, "PyAMG")
-
-    def sweep(guess: Floats, right: Floats) -> Floats:
-        relax(matrix, swept := guess.copy(), np.ascontiguousarray(right), sweep="forward" if upward else "backward")
-        return swept
-
-    return sweep
-
-
-def _by_substitution(matrix: sparse.csr_array, upward: bool) -> Sweep:
-    """The same sweep by SciPy alone, at several times the cost."""
     half = (sparse.tril if upward else sparse.triu)(matrix, format="csr")
     rest, factors = matrix - half, triangle(half.T)
     return lambda guess, right: factors.solve(right - rest @ guess, "T")

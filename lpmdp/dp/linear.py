@@ -3,7 +3,8 @@
 - Plain iteration is the quickest on chains that mix fast, where a factorisation would fill in.
 - BiCGSTAB alone suits a structured kernel, which must not be written out. It can diverge where parts only wear, as
   under a policy that never repairs. GCROT, which minimises the residual at a higher cost, takes such a system over.
-- BiCGSTAB over Gauss-Seidel sweeps suits wear and repair, where it counts lives and not periods.
+- BiCGSTAB over Gauss-Seidel sweeps suits wear and repair, where it counts lives and not periods. Compiled, it
+  beats plain iteration too, so a large sparse model starts with it.
 - Sparse LU is the last resort, for chains that drift slowly both ways. Small systems go straight to dense LU.
 """
 
@@ -19,6 +20,7 @@ from lpmdp.base.arrays import Floats, compact, inner, largest
 from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import SolverError
 from lpmdp.dp.gauss_seidel import Sweep, gauss_seidel
+from lpmdp.dp.sweeps import CompiledRows, is_worth_compiling
 from lpmdp.mdp.kernel import Kernel
 from lpmdp.mdp.policy_kernel import PolicyKernel
 
@@ -57,10 +59,14 @@ class MethodMemory:
     """The method that has worked so far for the policies of one MDP."""
 
     method: LinearMethod
+    compiled: bool
 
     @classmethod
     def first(cls, kernel: Kernel) -> "MethodMemory":
-        return cls(LinearMethod.KRYLOV if kernel.work < kernel.nonzeros else LinearMethod.PLAIN)
+        compiled = is_worth_compiling(kernel)
+        if kernel.work < kernel.nonzeros:
+            return cls(LinearMethod.KRYLOV, compiled)
+        return cls(LinearMethod.SWEPT if compiled else LinearMethod.PLAIN, compiled)
 
 
 @dataclass(eq=False)
@@ -93,12 +99,27 @@ class System:
         known = self.memory.method
         return LinearMethod.GCROT if self._diverged and known is LinearMethod.KRYLOV else known
 
+    @property
+    def rows(self) -> CompiledRows | None:
+        """If compiled sweeps are the method."""
+        return self._compiled if self.memory.compiled and self._method is LinearMethod.SWEPT else None
+
+    @cached_property
+    def _compiled(self) -> CompiledRows:
+        return CompiledRows(self.kernel)
+
     def solve(
-        self, right: Floats, guess: Floats | None, enough: Callable[[Floats, float], float], transposed: bool = False
+        self,
+        right: Floats,
+        guess: Floats | None,
+        enough: Callable[[Floats, float], float],
+        transposed: bool = False,
+        is_rough: bool = False,
     ) -> Floats:
         """Correct the guess until its residual is within `enough(solution, first residual)`.
 
         The residual of values is judged by its largest entry, and that of a flow, which is `transposed`, by its sum.
+        A solution that `is_rough` is taken on the word of the method, with no look at its true residual.
         """
         product, norm = (self._transposed_product, _total) if transposed else (self._product, largest)
         if self.is_direct or not right.any():
@@ -112,10 +133,15 @@ class System:
                 correction, converged = self._factored(residual, transposed), True
             elif method is LinearMethod.PLAIN:
                 correction, converged = self._plain(residual, lambda step: enough(solution + step, first), transposed)  # noqa: B023
+            elif rows := self.rows:
+                steps = _TRIALS[method][0]
+                correction, converged = rows.solve(self.border, self.anchor, residual, transposed, goal / 2, steps)
             else:
                 correction, converged = self._krylov(residual / size, _MARGIN * goal / size, transposed)
                 correction *= size
             better = solution + correction
+            if converged and is_rough and method is not LinearMethod.PLAIN and np.isfinite(better).all():
+                return better
             remainder = right - product(better)
             share = norm(remainder) / size
             if share < 1:
@@ -161,12 +187,12 @@ class System:
         return correction, False
 
     def _product(self, vector: Floats) -> Floats:
-        result = vector - self.kernel.expect(vector)
+        result = vector - (self.rows or self.kernel).expect(vector)
         result += vector[self.anchor] * compact(self.border)
         return result
 
     def _transposed_product(self, vector: Floats) -> Floats:
-        result = vector - self.kernel.spread(vector)
+        result = vector - (self.rows or self.kernel).spread(vector)
         result[self.anchor] += inner(self.border, vector)
         return result
 

@@ -7,6 +7,7 @@ gain, and then, among actions that keep its gain, for a lower relative value.
 
 import itertools
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from lpmdp.base import clock
 from lpmdp.base.arrays import Floats, Ints, largest, pick
 from lpmdp.dp.evaluation import FINE_ACCURACY, Evaluator
 from lpmdp.dp.induction import is_wide
+from lpmdp.dp.sweeps import rivals
 from lpmdp.mdp.answer import Policy
 from lpmdp.mdp.model import MDP, Values
 
@@ -30,30 +32,45 @@ class GreedyPolicy:
     pairs: Ints
     values: Values
     finished: bool = True
+    occupation: Floats | None = None
+    """A close guess, if one was asked for."""
 
 
 def policy_iteration(
-    evaluator: Evaluator, cost: Floats, start: GreedyPolicy | Ints | None = None, rounds: int = 0
+    evaluator: Evaluator,
+    cost: Floats,
+    start: GreedyPolicy | Ints | None = None,
+    rounds: int = 0,
+    with_occupation: bool = False,
 ) -> GreedyPolicy:
-    """With `rounds`, it stops after so many, at a policy that is only better than the start."""
+    """With `rounds`, it stops after so many, at a policy that is only better than the start.
+
+    `with_occupation`, a second thread finds that while the last values are found.
+    """
     mdp = evaluator.mdp
     if is_wide(mdp):
         return GreedyPolicy(*evaluator.induction.backward(cost))
     values = start.values if isinstance(start, GreedyPolicy) else None
-    pairs = start.pairs if isinstance(start, GreedyPolicy) else _first_policy(mdp, cost) if start is None else start
-    roughly, seen = _ROUGHLY, set()
+    pairs = (
+        start.pairs if isinstance(start, GreedyPolicy) else _first_policy(evaluator, cost) if start is None else start
+    )
+    roughly, seen, occupation = _ROUGHLY, set(), None
     for round_number in itertools.count(1):
         chain = evaluator.chain(Policy.of(pairs))
-        values = chain.values(cost, values, evaluator.accuracy, roughly)
+        solve = partial(chain.values, cost, values, evaluator.accuracy, roughly)
+        if with_occupation and not roughly and chain.shares_its_work():
+            values, occupation = chain.together([solve, partial(chain.flow_from_start, occupation, evaluator.accuracy)])
+        else:
+            values = solve()
         settled = chain.is_exact or not roughly
         ranked = evaluator.eliminator.rank(cost, values, pairs)
-        current = ranked.q.take(ranked.taken)
+        current = ranked.own
         noise = _ROUNDING * (np.abs(values.relative) + np.abs(pick(cost, pairs)))
         if settled:
             # What the solver left over counts as noise, but in no state beyond the accuracy of its own value.
             own = evaluator.accuracy * np.abs(chain.sojourn_time * mdp.state_values(values))
             noise += 2 * np.minimum(largest((current - values.relative)[np.isfinite(current)]), 3 * own)
-        moving = np.flatnonzero(current - ranked.among.min_by_state(ranked.q) > noise)
+        moving = np.flatnonzero(current - ranked.least > noise)
         # Rounding can make tied actions take turns, so a policy that comes round again is as good as the rest.
         if settled and (not len(moving) or (key := hash(pairs.tobytes())) in seen):
             break
@@ -65,19 +82,22 @@ def policy_iteration(
         if len(moving) <= mdp.state_count // 2000 or round_number >= _ROUGH_ROUNDS:
             roughly = 0.0
         pairs = pairs.copy()
-        pairs[moving] = ranked.best(moving)
+        pairs[moving] = ranked.pairs[moving]
         if round_number == rounds:
             return GreedyPolicy(pairs, values, finished=False)
     assert values is not None
-    return GreedyPolicy(pairs, values)
+    return GreedyPolicy(pairs, values, occupation=occupation)
 
 
-def _first_policy(mdp: MDP, cost: Floats) -> Ints:
+def _first_policy(evaluator: Evaluator, cost: Floats) -> Ints:
     """Looking a few steps ahead costs less than the rounds that it saves."""
-    q = cost
+    mdp = evaluator.mdp
+    pairs = mdp.argmin_by_state(cost)
+    ahead = cost.take(pairs)
     for _ in range(_FIRST_SWEEPS):
-        q = mdp.q_values(cost, Values(0.0, mdp.min_by_state(q)))
-    return mdp.argmin_by_state(q)
+        ranked = rivals(mdp, cost, Values(0.0, ahead), pairs, evaluator.is_compiled)
+        pairs, ahead = np.where(ranked.least < ranked.own, ranked.pairs, pairs), np.minimum(ranked.least, ranked.own)
+    return pairs
 
 
 class Oracle:

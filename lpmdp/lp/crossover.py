@@ -58,10 +58,10 @@ def crossover(evaluator: Evaluator, rows: Sequence[Row], raw: RawSolution, metho
                 best, multipliers = other, exact
     plan = evaluator.evaluate(point.policy, occupation=np.bincount(mdp.state_of(point.pairs), point.x, mdp.state_count))
     stopped = None if raw.finished and best.finished else Stop.TIME_LIMIT
-    return Optimum(plan, rows, _significant(plan, rows, multipliers), best.values, method, stopped)
+    return Optimum(plan, rows, significant(plan, rows, multipliers), best.values, method, stopped)
 
 
-def _significant(plan: EvaluatedPolicy, rows: Sequence[Row], multipliers: Floats) -> Floats:
+def significant(plan: EvaluatedPolicy, rows: Sequence[Row], multipliers: Floats) -> Floats:
     """0 for a multiplier whose charge on any pair is lost in the rounding of the cost."""
     sizes = np.abs(pick(plan.mdp.cost, plan.policy.pairs))
     step = inner(sizes, plan.occupation) / float(plan.occupation.sum()) or largest(sizes)
@@ -209,14 +209,8 @@ class _Point:
         return exact
 
     def _base_flow(self, extra_x: Floats, with_start: bool) -> Floats:
-        """The base policy's x that balances these x of the extra pairs."""
-        mdp, extra = self.mdp, self.extra
-        source = mdp.kernel.take(extra).spread((1 - mdp.stop_probability[extra]) * extra_x)
-        source -= np.bincount(mdp.state_of(extra), extra_x, mdp.state_count)
-        if with_start and not mdp.average:
-            source += mdp.start
-        total = with_start * float(mdp.start.sum()) - inner(mdp.sojourn_time[extra], extra_x)
-        return self.chain.flow(source, total, self.base_x if with_start else None, self.evaluator.accuracy)
+        guess = self.base_x if with_start else None
+        return self.chain.flow_beside(self.extra, extra_x, with_start, guess, self.evaluator.accuracy)
 
     def _with(self, extra_x: Floats, base_x: Floats) -> "_Point":
         pairs, x = np.concatenate([self.base, self.extra]), np.concatenate([base_x, extra_x])

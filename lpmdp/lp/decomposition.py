@@ -53,6 +53,10 @@ class Decomposition:
         self._columns: list[_Column] = []
         self._columns.append(self._column(first.pairs))
 
+    def add_policies(self, policies: Sequence[Ints]) -> None:
+        for pairs in policies:
+            self._columns.append(self._column(pairs))
+
     def minimise(self, cost: Floats, rows: Sequence[Row]) -> RawSolution | FarkasRay:
         occupation = float(self._columns[0].occupation.sum())
         scales = np.array([row.scale(occupation) for row in rows])

@@ -15,7 +15,8 @@ from lpmdp.base.words import quoted
 from lpmdp.dp.evaluation import ACCURACY, FINE_ACCURACY, Evaluator
 from lpmdp.dp.policy_iteration import GreedyPolicy, policy_iteration
 from lpmdp.lp.block_decomposition import BlockDecomposition
-from lpmdp.lp.crossover import crossover
+from lpmdp.lp.constrained import ConstrainedIteration
+from lpmdp.lp.crossover import crossover, significant
 from lpmdp.lp.decomposition import Decomposition
 from lpmdp.lp.engine import Engine, FarkasRay, OutOfTime, RawSolution
 from lpmdp.lp.solvers import solver_named
@@ -44,17 +45,18 @@ class Optimiser:
         self.method = _chosen(mdp, rows, method)
         self.evaluator = Evaluator(mdp, FINE_ACCURACY if rows or self.method is Method.LP else ACCURACY, rows)
         self._engines: dict[Method, Engine] = {}
+        self._iteration: ConstrainedIteration | None = None
         self.prices: Floats | None = None
         """Multipliers to start from, where a like problem has given some."""
 
     @cached_property
     def free(self) -> GreedyPolicy:
         """The optimum with no limits, where both methods start."""
-        return policy_iteration(self.evaluator, self.mdp.cost)
+        return policy_iteration(self.evaluator, self.mdp.cost, with_occupation=True)
 
     @cached_property
     def free_plan(self) -> EvaluatedPolicy:
-        return self.evaluator.evaluate(Policy.of(self.free.pairs), self.free.values)
+        return self.evaluator.evaluate(Policy.of(self.free.pairs), self.free.values, self.free.occupation)
 
     def solve(self, rows: Sequence[Row] | None = None) -> Optimum | FarkasCertificate:
         self._doubts = []
@@ -74,7 +76,7 @@ class Optimiser:
                 return answer
             if all(self.free_plan.excess(row) <= 0 for row in rows):
                 return self._unconstrained(rows, Method.DECOMPOSITION if rows else Method.POLICY_ITERATION)
-            return self._by(Method.DECOMPOSITION, rows)
+            return self._by_iteration(rows) or self._by(Method.DECOMPOSITION, rows)
         except OutOfTime:
             return self._best_so_far(rows)
 
@@ -123,6 +125,21 @@ class Optimiser:
             f"The answer of the solver {quoted(self._solver_name)} missed its certificate by "
             f"{_shortfall(answer):.1e}, so lpmdp found its own."
         ]
+        return None
+
+    def _by_iteration(self, rows: Sequence[Row]) -> Optimum | None:
+        """None if it does not settle. The decomposition then starts with its last policies."""
+        if self.mdp.stages is not None or self.method is Method.LP:
+            return None
+        if clock.seconds_left() < math.inf:  # it has no point within the rows until its end
+            self._engine(Method.DECOMPOSITION).minimise(np.zeros(self.mdp.pair_count), rows)
+        iteration = self._iteration = self._iteration or ConstrainedIteration(self.evaluator, self.rows, self.free_plan)
+        with contextlib.suppress(SolverError, np.linalg.LinAlgError):
+            if (answer := iteration.solve(rows)) and _shortfall(answer) <= TOLERANCE / 100:
+                return replace(answer, multipliers=significant(answer.plan, rows, answer.multipliers))
+        self._iteration, master = None, self._engine(Method.DECOMPOSITION)
+        assert isinstance(master, Decomposition)
+        master.add_policies(iteration.seen)
         return None
 
     def _by(self, method: Method, rows: Sequence[Row]) -> Optimum | FarkasCertificate:

@@ -4,9 +4,7 @@ The rest of the package reaches a kernel only through these few operations, so t
 for a sparse matrix.
 """
 
-import os
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -14,9 +12,7 @@ from scipy import sparse
 
 from lpmdp.base.arrays import Floats, Ints
 from lpmdp.base.caching import cached_property
-
-# Under this many nonzeros, handing half of a product to another thread costs more than it saves.
-_WORTH_TWO_THREADS = 400_000
+from lpmdp.base.threads import WORTH_TWO_THREADS, has_second_core, side_by_side
 
 
 class Kernel(Protocol):
@@ -70,19 +66,17 @@ class SparseKernel:
         return int(np.diff(self._matrix.indptr).max())
 
     def expect(self, values: Floats) -> Floats:
-        if self.nonzeros < _WORTH_TWO_THREADS or not _has_second_core():
+        if self.nonzeros < WORTH_TWO_THREADS or not has_second_core():
             return self._matrix @ values
-        top, bottom = self._halves
-        later = _second_thread(os.getpid()).submit(bottom.dot, values)
-        return np.concatenate([top @ values, later.result()])
+        return np.concatenate(side_by_side([partial(half.dot, values) for half in self._halves]))
 
     def spread(self, weights: Floats) -> Floats:
-        if self.nonzeros < _WORTH_TWO_THREADS or not _has_second_core():
+        if self.nonzeros < WORTH_TWO_THREADS:
             return self._transposed @ weights
         top, bottom = self._transposed_halves
-        later = _second_thread(os.getpid()).submit(bottom.dot, weights[top.shape[1] :])
-        flow = top @ weights[: top.shape[1]]
-        flow += later.result()
+        middle = top.shape[1]
+        flow, more = side_by_side([partial(top.dot, weights[:middle]), partial(bottom.dot, weights[middle:])])
+        flow += more
         return flow
 
     def take(self, pairs: Ints) -> "SparseKernel":
@@ -136,15 +130,3 @@ def _shared(empty: sparse.sparray, data: Floats, indices: Ints, indptr: Ints) ->
     """A matrix on part of another's memory, which slicing or a constructor would copy."""
     empty.data, empty.indices, empty.indptr = data, indices, indptr
     return empty
-
-
-@cache
-def _has_second_core() -> bool:
-    """A worker of a parallel sweep is told, through this variable, to keep to one thread."""
-    return (os.cpu_count() or 1) > 1 and os.environ.get("OMP_NUM_THREADS") != "1"
-
-
-@cache
-def _second_thread(process: int) -> ThreadPoolExecutor:
-    """One for each process, since a forked child does not inherit threads."""
-    return ThreadPoolExecutor(1)

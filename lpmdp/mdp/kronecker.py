@@ -20,38 +20,42 @@ _BLOCK = 40
 
 class KroneckerKernel:
     def __init__(self, parts: Sequence[Floats], landing: Ints) -> None:
-        self._blocks, self._landing = _merged(parts), landing
+        self._blocks, self.landing = _merged(parts), landing
         self._shape = [len(block) for block in self._blocks]
 
     @cached_property
     def nonzeros(self) -> int:
-        return len(self._landing) * math.prod(int(np.count_nonzero(block, axis=1).max()) for block in self._blocks)
+        return len(self.landing) * math.prod(int(np.count_nonzero(block, axis=1).max()) for block in self._blocks)
 
     @property
     def work(self) -> int:
-        return 3 * len(self._landing) + math.prod(self._shape) * sum(self._shape) // 10
+        return 3 * len(self.landing) + math.prod(self._shape) * sum(self._shape) // 10
 
     @property
     def terms(self) -> int:
         return sum(self._shape) + math.prod(self._shape).bit_length()
 
     def expect(self, values: Floats) -> Floats:
-        return _product([block.T for block in self._blocks], values).take(self._landing)
+        return self.after_landing(values).take(self.landing)
+
+    def after_landing(self, values: Floats) -> Floats:
+        """The expected value of the next state, from each state that a pair can land in."""
+        return _product([block.T for block in self._blocks], values)
 
     def spread(self, weights: Floats) -> Floats:
-        return _product(self._blocks, np.bincount(self._landing, weights, math.prod(self._shape)))
+        return _product(self._blocks, np.bincount(self.landing, weights, math.prod(self._shape)))
 
     def take(self, pairs: Ints) -> "KroneckerKernel":
-        return KroneckerKernel(self._blocks, self._landing.take(pairs))
+        return KroneckerKernel(self._blocks, self.landing.take(pairs))
 
     def matrix(self) -> sparse.csr_array:
         blocks = [sparse.coo_array(block) for block in self._blocks]
-        return sparse.csr_array(functools.reduce(lambda a, b: sparse.kron(a, b, format="coo"), blocks))[self._landing]
+        return sparse.csr_array(functools.reduce(lambda a, b: sparse.kron(a, b, format="coo"), blocks))[self.landing]
 
     def draw(self, pairs: Ints, random: np.random.Generator) -> Ints:
         moved = [
             (block.cumsum(axis=1)[level, :-1] <= random.random((len(pairs), 1))).sum(axis=1)
-            for block, level in zip(self._blocks, np.unravel_index(self._landing[pairs], self._shape), strict=True)
+            for block, level in zip(self._blocks, np.unravel_index(self.landing[pairs], self._shape), strict=True)
         ]
         return np.ravel_multi_index(moved, self._shape)
 

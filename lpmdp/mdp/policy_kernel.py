@@ -4,16 +4,22 @@ import numpy as np
 from scipy import sparse
 
 from lpmdp.base.arrays import Floats, compact, pick
+from lpmdp.base.caching import cached_property
 from lpmdp.mdp.answer import Policy
+from lpmdp.mdp.kernel import Kernel
 from lpmdp.mdp.model import MDP
 
 
 class PolicyKernel:
     def __init__(self, mdp: MDP, policy: Policy) -> None:
-        self.rows = mdp.kernel.take(policy.pairs)
-        self.policy, self._size = policy, mdp.state_count
-        self._state = mdp.state_of(policy.pairs) if policy.is_randomised(mdp) else None
-        self._keep = 1 - compact(pick(mdp.stop_probability, policy.pairs))
+        self.whole, self.policy, self._size = mdp.kernel, policy, mdp.state_count
+        self.is_randomised = policy.is_randomised(mdp)
+        self._state = mdp.state_of(policy.pairs) if self.is_randomised else None
+        self.discount = 1 - compact(pick(mdp.stop_probability, policy.pairs))
+
+    @cached_property
+    def rows(self) -> Kernel:
+        return self.whole.take(self.policy.pairs)
 
     def per_state(self, amounts: Floats) -> Floats:
         """The policy's expected amount in each state, from an amount for every pair of the MDP."""
@@ -25,25 +31,25 @@ class PolicyKernel:
 
     def expect(self, values: Floats) -> Floats:
         q = self.rows.expect(values)
-        q *= self._keep
+        q *= self.discount
         return self._mixed(q)
 
     def spread(self, flow: Floats) -> Floats:
-        return self.rows.spread(self._keep * self.per_pair(flow))
+        return self.rows.spread(self.discount * self.per_pair(flow))
 
     def matrix(self) -> sparse.csr_array:
-        matrix = self._unmerged().copy()
+        matrix = self.unmerged().copy()
         matrix.sum_duplicates()
         return matrix
 
     def equations(self) -> sparse.csr_array:
         """I − K."""
-        return sparse.eye_array(self._size, format="csr") - self._unmerged()
+        return sparse.eye_array(self._size, format="csr") - self.unmerged()
 
-    def _unmerged(self) -> sparse.csr_array:
+    def unmerged(self) -> sparse.csr_array:
         """K on the rows' own index arrays, so it must not be sorted in place. A mixing state repeats entries."""
         rows = self.rows.matrix()
-        weight = self._keep * compact(self.policy.probability)
+        weight = self.discount * compact(self.policy.probability)
         data = rows.data * (weight if len(weight) == 1 else np.repeat(weight, np.diff(rows.indptr)))
         first = (
             rows.indptr if self._state is None else rows.indptr[np.searchsorted(self._state, np.arange(self._size + 1))]

@@ -35,6 +35,7 @@ class Context:
     only: Sequence[Limit] | None = None
     """The limits to heed, in place of all."""
     solver: str = HIGHS
+    is_checked: bool = True
 
     @classmethod
     def of(cls, model: Model, constraints: Constraints = ()) -> "Context":
@@ -128,7 +129,7 @@ class Context:
 
     def optimum(self) -> Optimum | None:
         """Unchecked, after a fresh search. None if the limits cannot be met."""
-        choice = self.problem.choose(self)
+        choice = self.problem.choose(replace(self, is_checked=False))
         answer = choice and self.trial(self.built(choice.values))
         return answer if isinstance(answer, Optimum) else None
 

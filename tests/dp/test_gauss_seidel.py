@@ -1,6 +1,4 @@
-"""Sweeps, by PyAMG and by SciPy alone, against a plain loop and dense algebra."""
-
-import sys
+"""Sweeps, compiled and by SciPy alone, against a plain loop and dense algebra."""
 
 import numpy as np
 import pytest
@@ -8,16 +6,8 @@ from pytest import approx
 from scipy import sparse
 
 import lpmdp
-from lpmdp.dp import linear
+from lpmdp.dp import linear, sweeps
 from lpmdp.dp.gauss_seidel import gauss_seidel
-
-
-@pytest.fixture(autouse=True, params=["PyAMG", "SciPy"])
-def library(request, monkeypatch):
-    if request.param == "PyAMG":
-        pytest.importorskip("pyamg")
-    else:
-        monkeypatch.setitem(sys.modules, "pyamg.relaxation.relaxation", None)
 
 
 @pytest.mark.parametrize("transposed", [False, True])
@@ -34,10 +24,11 @@ def test_a_sweep_is_the_textbook_loop(transposed, stuck):
     assert swept == approx(expected, rel=1e-12)
 
 
+@pytest.mark.parametrize("compiled_from", [0, np.inf])
 @pytest.mark.parametrize("index", [np.int32, np.int64])
 @pytest.mark.parametrize("factor", [0.9999, None])
 @pytest.mark.parametrize("scrapped", [0, 0.3])
-def test_a_long_life_needs_no_factorisation(index, factor, scrapped, monkeypatch):
+def test_a_long_life_needs_no_factorisation(index, factor, scrapped, compiled_from, monkeypatch):
     """The last state but one is renewed, or with some chance scrapped for good."""
     count, state = 600, np.arange(600)
     chain = (np.eye(count) + np.eye(count, k=1)) / 2
@@ -49,6 +40,7 @@ def test_a_long_life_needs_no_factorisation(index, factor, scrapped, monkeypatch
     flow = np.eye(count) - (factor or 1) * chain.T + (0 if factor else 1)
     expected = cost @ np.linalg.solve(flow, (1 - factor) * np.eye(count)[0] if factor else np.ones(count))
     monkeypatch.setattr(linear, "factorised", lambda _: pytest.fail("the sweeps did not converge"))
+    monkeypatch.setattr(sweeps, "_WORTH_COMPILING", compiled_from)
     objective = {"discount_factor": factor} if factor else {"criterion": "average"}
     mdp = lpmdp.MDP.from_pairs(state, cost, matrix, measures={"same": cost}, **objective)
     solution = lpmdp.solve(mdp, method="decomposition", cross_check=False)

@@ -10,6 +10,7 @@ import numpy as np
 from lpmdp.base.arrays import Floats
 from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
+from lpmdp.problems.common.closed_forms import ClosedForm
 
 if TYPE_CHECKING:
     from scipy.interpolate import CubicHermiteSpline
@@ -20,8 +21,9 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
 class Life:
-    def __init__(self, distribution: "rv_frozen") -> None:
-        self.distribution = distribution
+    def __init__(self, distribution: "rv_frozen", closed_form: ClosedForm | None = None) -> None:
+        self.distribution, self._form = distribution, closed_form or distribution
+        self._stacked: tuple[bytes, Floats] = b"", np.zeros(0)
         self._tables: dict[float, CubicHermiteSpline] = {}
         with np.errstate(all="ignore"):
             self.median = float(distribution.median())
@@ -30,20 +32,20 @@ class Life:
 
     def survival(self, age: Floats | float) -> Floats:
         with np.errstate(all="ignore"):
-            return self.distribution.sf(age)
+            return self._form.sf(age)
 
     def failed(self, age: Floats | float) -> Floats:
         with np.errstate(all="ignore"):
-            return self.distribution.cdf(age)
+            return self._form.cdf(age)
 
     def cumulative_hazard(self, age: Floats | float) -> Floats:
         age = np.asarray(age, dtype=float)
         with np.errstate(all="ignore"):
-            total = np.array(-self.distribution.logsf(age))
+            total = np.array(-self._form.logsf(age))
             if np.any(lost := total > 690):
                 # R underflows here in most of SciPy's distributions, but R = density / hazard, and so far out the
                 # hazard is the rate at which the density falls.
-                far, log_density = age[lost], self.distribution.logpdf
+                far, log_density = age[lost], self._form.logpdf
                 falling = (log_density(far * (1 - 1e-6)) - log_density(far * (1 + 1e-6))) / (2e-6 * far)
                 estimate = np.nan_to_num(np.log(falling) - log_density(far), nan=np.inf, posinf=np.inf)
                 total[lost] = np.where(np.isfinite(total[lost]), total[lost], estimate)
@@ -51,7 +53,7 @@ class Life:
 
     def hazard(self, age: Floats | float) -> Floats:
         with np.errstate(all="ignore"):
-            return np.exp(self.distribution.logpdf(age) + self.cumulative_hazard(age))
+            return np.exp(self._form.logpdf(age) + self.cumulative_hazard(age))
 
     def age_at_survival(self, chance: Floats | float) -> Floats:
         with np.errstate(all="ignore"):
@@ -73,15 +75,34 @@ class Life:
     def mean(self) -> float:
         return float(self.running(np.inf))
 
-    def running(self, age: Floats | float, rate: float = 0.0) -> Floats:
+    def running(self, age: Floats | float, rate: Floats | float = 0.0) -> Floats:
         """∫ e^(−rate·t)·R(t) dt up to the age: the discounted time in service."""
-        return self._table(rate)(np.minimum(age, self.span[1]))[..., 0]
+        return self.running_and_failing(age, rate)[0]
 
-    def failing(self, age: Floats | float, rate: float = 0.0) -> Floats:
+    def failing(self, age: Floats | float, rate: Floats | float = 0.0) -> Floats:
         """∫ e^(−rate·t) dF(t) up to the age: the discounted chance of failing by then."""
+        return self.running_and_failing(age, rate)[1]
+
+    def running_and_failing(self, age: Floats | float, rate: Floats | float) -> tuple[Floats, Floats]:
+        """There may be a rate for each place along the ages' last axis."""
         age = np.minimum(age, self.span[1])
-        chance = np.exp(-rate * age) * self.failed(age)
-        return chance + rate * self._table(rate)(age)[..., 1] if rate else chance
+        totals = self._at_rates(age, rate) if isinstance(rate, np.ndarray) else self._table(rate)(age)
+        return totals[..., 0], np.exp(-rate * age) * self.failed(age) + rate * totals[..., 1]
+
+    def _at_rates(self, age: Floats, rates: Floats) -> Floats:
+        """The tables of all the rates in one pass. Those of the last call serve any rates that theirs begin with."""
+        if not (stacked := self._stacked)[0].startswith(rates.tobytes()):
+            stacked = self._stacked = (
+                rates.tobytes(),
+                np.stack([self._table(rate).c for rate in rates.tolist()], axis=1),
+            )
+        knots = self._grid[0]
+        panel = np.minimum(np.searchsorted(knots, age, side="right"), len(knots) - 1) - 1
+        (cube, square, slope, start), past = (
+            stacked[1][:, np.arange(len(rates)), panel],
+            (age - knots[panel])[..., None],
+        )
+        return ((cube * past + square) * past + slope) * past + start
 
     @cached_property
     def _grid(self) -> tuple[Floats, Floats, Floats]:

@@ -8,6 +8,7 @@ from pydantic import ModelWrapValidatorHandler, PrivateAttr, model_validator
 from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.base.keys import Keys, Positive, Real
+from lpmdp.problems.common.closed_forms import ClosedForm
 from lpmdp.problems.common.life import Life
 from lpmdp.problems.common.quantities import Interval, PositiveRate
 
@@ -64,7 +65,9 @@ class Lifetime(Keys):
     @cached_property
     def life(self) -> Life:
         try:
-            return Life(self._frozen or self._distribution())
+            if self._frozen:
+                return Life(self._frozen)
+            return Life(named := self._distribution(), ClosedForm.of(named))
         except OverflowError:
             raise InputError("lifetime: its scale is too large or small to compute with. Check its keys.") from None
 

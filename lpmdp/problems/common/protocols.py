@@ -56,6 +56,10 @@ class SearchContext(Protocol):
     @property
     def has_rules(self) -> bool: ...
 
+    @property
+    def is_checked(self) -> bool:
+        """Whether the choice's check will be read."""
+
     def trial(self, mdp: MDP, limits: Sequence[Limit] | None = None) -> Optimum | FarkasCertificate:
         """Solve an MDP under the rules, and under these limits or the context's own."""
 

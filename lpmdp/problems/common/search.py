@@ -14,6 +14,9 @@ from lpmdp.problems.common.protocols import SearchContext
 SEARCH_TOLERANCE = 1e-7
 """The share of the cost by which a scanned point may beat the search's answer."""
 
+FULL_DESCENT, SCAN_DESCENT = 1e-15, 1e-11
+"""A descent ends when a step gains less than this share. One that only ranks or checks answers can end sooner."""
+
 Rates = Mapping[str, Floats]
 """The `cost` and each measure per time unit, with an entry for each of several points."""
 
@@ -90,6 +93,13 @@ class ScheduleProgram:
         objective = self.objective(rates)
         return np.where((self.excess(rates).max(axis=0) <= _BROKEN) & np.isfinite(objective), objective, np.inf)
 
+    def lagrangian(self, rates: Rates, best: Candidate) -> Floats:
+        """The objective with each limit priced as at the best point. It is no higher, wherever the limits are kept."""
+        total = self.objective(rates)
+        for limit, name, sign, bound in self._sides:
+            total = total + max(-sign * best.slopes[limit], 0.0) * sign * (_rate(rates, name) - bound)
+        return total
+
     def most_promising(self, rates: Rates) -> int:
         """The best point within the limits, or else the one nearest to them."""
         scores = self.scores(rates)
@@ -101,7 +111,9 @@ class ScheduleProgram:
         """A schedule with nothing to adjust."""
         return Candidate(point, float(self.scores(rates)[0]), np.zeros(len(self.limits)))
 
-    def minimise(self, rates_of: Callable[[Floats], Rates], start: Floats, lower: Floats, upper: Floats) -> Candidate:
+    def minimise(
+        self, rates_of: Callable[[Floats], Rates], start: Floats, lower: Floats, upper: Floats, tolerance: float
+    ) -> Candidate:
         """Descend from the start. `rates_of` takes one point a row, all within a tiny step of the first."""
         from scipy.optimize import minimize
 
@@ -133,7 +145,7 @@ class ScheduleProgram:
             bounds=list(zip(lower, upper, strict=True)),
             constraints=[within] if self._sides else [],
             method="SLSQP",
-            options={"ftol": 1e-15, "maxiter": min(400, 30 + 15 * len(start))},
+            options={"ftol": tolerance, "maxiter": min(400, 30 + 15 * len(start))},
         )
         point = np.clip(found.x, lower, upper)
         free = (point > lower + 1e-9) & (point < upper - 1e-9)

@@ -169,6 +169,10 @@ class _Unlimited:
     limits: Sequence[Limit] = ()
     goal, has_rules = None, False
 
+    @property
+    def is_checked(self) -> bool:
+        return False
+
     def trial(self, mdp: MDP, limits: Sequence[Limit] | None = None) -> Optimum:
         best = policy_iteration(evaluator := Evaluator(mdp), mdp.cost)
         plan = evaluator.evaluate(Policy.of(best.pairs), best.values)

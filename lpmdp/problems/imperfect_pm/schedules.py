@@ -12,7 +12,16 @@ from lpmdp.base import clock
 from lpmdp.base.arrays import Floats
 from lpmdp.mdp.check import Check
 from lpmdp.problems.common.protocols import Choice, SearchContext
-from lpmdp.problems.common.search import Candidate, Rates, ScheduleProgram, clearly_better, gain_over, scan_check
+from lpmdp.problems.common.search import (
+    FULL_DESCENT,
+    SCAN_DESCENT,
+    Candidate,
+    Rates,
+    ScheduleProgram,
+    clearly_better,
+    gain_over,
+    scan_check,
+)
 from lpmdp.problems.imperfect_pm.cycle import COARSE, cycle_rates, failures, limit_lengths, nearby_failures, start_ages
 from lpmdp.problems.imperfect_pm.keys import ImperfectPMKeys
 
@@ -56,10 +65,12 @@ class _Family:
         )
         return {name: rates[:, -1] for name, rates in cycle_rates(keys, lengths, improvement, failed).items()}
 
-    def descend(self, program: ScheduleProgram, start: Floats) -> Candidate:
+    def descend(self, program: ScheduleProgram, start: Floats, tolerance: float = FULL_DESCENT) -> Candidate:
         if not len(start):
             return program.fixed(self.rates(start[None]), start)
-        return program.minimise(self.rates, start, self.point(_LEAST_IMPROVEMENT, -_REACH), self.point(1.0, _REACH))
+        return program.minimise(
+            self.rates, start, self.point(_LEAST_IMPROVEMENT, -_REACH), self.point(1.0, _REACH), tolerance
+        )
 
 
 def _even_schedules(keys: ImperfectPMKeys, improvements: Floats, log_lengths: Floats) -> tuple[Floats, Rates]:
@@ -123,20 +134,24 @@ def search_schedule(keys: ImperfectPMKeys, context: SearchContext) -> Choice | N
         starts = [family.point(*points[at]) for at in _valleys(program, _column(rates, count), len(factors), count)]
         if count > 2 and (previous := found.get(count - 1)):
             starts.append(_stretched(_Family(keys, count - 1), previous.point, family))
-        found[count] = min((family.descend(program, start) for start in starts), key=lambda each: each.objective)
+        found[count] = min(
+            (family.descend(program, start, SCAN_DESCENT) for start in starts), key=lambda each: each.objective
+        )
         if clearly_better(found[count].objective, found[best].objective):
             best = count
         if clock.out_of_time():
             break
     if not np.isfinite(found[best].objective):
         return None
-    family, winner = _Family(keys, best), found[best]
+    family = _Family(keys, best)
+    winner = family.descend(program, found[best].point)
     # With a hazard that does not rise, the cost falls for ever as the interval grows, too slowly to follow.
     if keys.schedule != "failure-limit":
         endless = program.fixed(_Family(keys, 1).rates(np.array([[_REACH]])), np.array([_REACH]))
         if not clearly_better(winner.objective, endless.objective):
             family, winner = _Family(keys, 1), endless
-    return _choice(family, winner, _check(keys, program, family, winner), fixed=bool(context.limits or context.goal))
+    check = _check(keys, program, family, winner) if context.is_checked else None
+    return _choice(family, winner, check, fixed=bool(context.limits or context.goal))
 
 
 def _stretched(old: _Family, point: Floats, new: _Family) -> Floats:
@@ -161,12 +176,12 @@ def _check(keys: ImperfectPMKeys, program: ScheduleProgram, family: _Family, win
             start = other.point(
                 random.uniform(0.05, 0.95, count), np.clip(middle + random.normal(0, 0.7, count), -_REACH, _REACH)
             )
-            least = min(least, other.descend(program, start).objective)
+            least = min(least, other.descend(program, start, SCAN_DESCENT).objective)
         scanned = f"{scores.size:,} even schedules, and descents from {_RANDOM_STARTS} random uneven ones,"
     return scan_check(gain_over(winner.objective, least), scanned)
 
 
-def _choice(family: _Family, winner: Candidate, check: Check, fixed: bool) -> Choice:
+def _choice(family: _Family, winner: Candidate, check: Check | None, fixed: bool) -> Choice:
     keys, count = family.keys, family.count
     lengths, improvement = (part[0] for part in family.schedule(winner.point[None]))
     factors, log_lengths = np.split(winner.point, [family.sizes[0]])

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lpmdp.base import clock
-from lpmdp.base.arrays import Bools, Floats, largest
+from lpmdp.base.arrays import Bools, Floats, Ints, largest
 from lpmdp.base.errors import InputError
 from lpmdp.mdp.answer import FarkasCertificate, Optimum
 from lpmdp.mdp.check import Check
@@ -34,18 +34,9 @@ def generate_intervals(keys: InspectionKeys, within: Range, context: SearchConte
         clock.progress(f"column generation: round {round_number}")
         answer = context.trial(inspection_mdp(keys, offered, keys.objective))
         prices = _Pricing(keys, answer, context)
-        losses, added = prices.losses(on_grid), False
-        for job, level in zip(*np.nonzero(prices.allowed), strict=True):
-
-            def loss(interval: float, job: int = job, level: int = level) -> float:
-                return float(prices.losses(cycles(keys, np.array([interval]), rate))[0, job, level])  # noqa: B023
-
-            # Between two points of the grid the loss cannot dip by more than it changes from one to the next.
-            own = losses[:, job, level]
-            if own.min() > np.ptp(own[max(own.argmin() - 1, 0) : own.argmin() + 2]):
-                continue
-            interval, least = refined_minimum(loss, grid, own)
-            if least < -_WORTH_ADDING and (interval := _rounded(interval, within)) not in offered[level]:
+        added = False
+        for level, interval in _gaining(prices, grid, prices.losses(on_grid)):
+            if (interval := _rounded(interval, within)) not in offered[level]:
                 offered[level].append(interval)
                 added = True
         if not added or clock.out_of_time():
@@ -56,6 +47,30 @@ def generate_intervals(keys: InspectionKeys, within: Range, context: SearchConte
     gain = -min(prices.losses(cycles(keys, part, rate))[:, prices.allowed].min() for part in dense)
     scanned = f"{_CHECK_GRID} intervals, at each level and with each action"
     return Choice([sorted(own) for own in offered], scan_check(gain, scanned))
+
+
+def _gaining(prices: "_Pricing", grid: Floats, losses: Floats) -> list[tuple[int, float]]:
+    """For each job and level, the best interval near the grid's best, if it would lower the cost.
+
+    All are sought at once.
+    """
+    from scipy.optimize.elementwise import find_minimum
+
+    def loss(intervals: Floats, job: Ints, level: Ints) -> Floats:
+        distinct, place = np.unique(intervals, return_inverse=True)
+        return prices.losses(cycles(prices.keys, distinct, prices.keys.objective.rate))[place, job, level]
+
+    job, level = np.nonzero(prices.allowed)
+    around = (losses[:, job, level].argmin(axis=0) + np.array([[-1], [0], [1]])).clip(0, len(grid) - 1)
+    near = losses[around, job, level]
+    # Between two points of the grid the loss cannot dip by more than it changes from one to the next.
+    hopeful = near[1] <= np.ptp(near, axis=0)
+    job, level, least, (low, best, high) = job[hopeful], level[hopeful], near[1, hopeful], grid[around[:, hopeful]]
+    if len(job):
+        inside = np.where((best == low) | (best == high), best + 1e-4 * (low + high - 2 * best), best)
+        found = find_minimum(loss, (low, inside, high), args=(job, level), tolerances={"xrtol": 1e-6, "fatol": 1e-14})
+        best, least = np.where(found.f_x < least, [found.x, found.f_x], [best, least])
+    return list(zip(level[least < -_WORTH_ADDING].tolist(), best[least < -_WORTH_ADDING].tolist(), strict=True))
 
 
 @dataclass

@@ -12,10 +12,10 @@ Each is discounted from the end of the run, which is when the running cost is bi
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg, sparse, special
 
 from lpmdp.base.arrays import Floats, largest
 from lpmdp.mdp.build.pairs import Pairs, build_mdp, first_pairs, stochastic, undiscounted
@@ -27,6 +27,9 @@ from lpmdp.problems.common.life import discounted_length
 from lpmdp.problems.common.own_measures import OwnMeasure, extended
 from lpmdp.problems.inspection.gamma import gamma_runs
 from lpmdp.problems.inspection.keys import InspectionKeys
+
+# Past these, each interval takes an exponential of its own.
+_MOST_POWERS, _MOST_ENTRIES = 2000, 5_000_000
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class Cycles:
     """The part of its first column that comes of no failure."""
 
     def expect(self, values: Floats) -> Floats:
-        return np.einsum("jlm,tm->tjl", self.after_job, self.after_run @ values)
+        return np.tensordot(self.after_run @ values, self.after_job, (1, 2))
 
 
 def cycles(keys: InspectionKeys, intervals: Floats, rate: float) -> Cycles:
@@ -59,7 +62,7 @@ def cycles(keys: InspectionKeys, intervals: Floats, rate: float) -> Cycles:
     after_job = np.array([end * job.effect(levels) for end, job in zip(job_ends, jobs, strict=True)])
 
     def total(of_run: Floats, of_job: Floats) -> Floats:
-        return np.einsum("jlm,tm->tjl", after_job, of_run) + of_job[:, None]
+        return np.tensordot(of_run, after_job, (1, 2)) + of_job[:, None]
 
     nothing, costs = np.zeros(len(jobs)), np.array([job.cost for job in jobs])
     spend = total(inspected * keys.inspection.cost + replaced * keys.failure.cost, job_ends * costs)
@@ -93,17 +96,52 @@ def run_integrals(
     """By interval and first level: where it survives to, failing, the bill if it survives and if it fails, and time."""
     if keys.degradation:
         return gamma_runs(keys, intervals, rate, running)
-    k, wear = keys.failure_level, keys.wear_rates
-    # The exponential is accurate relative to its largest entry, so money and time are brought to the size of the rest.
-    money, time = largest(running) / wear.max() or 1.0, 1 / wear.max()
-    block = np.zeros((2 * k + 3, 2 * k + 3))
-    block[:k, :k] = block[k : 2 * k, k : 2 * k] = np.diag(wear[:-1], 1) - np.diag(wear + rate)
-    block[:k, k : 2 * k] = np.diag(running / money)
-    block[k - 1, 2 * k] = block[2 * k - 1, 2 * k + 1] = wear[-1]
-    block[:k, 2 * k + 2] = 1 / time
-    top = linalg.expm(intervals[:, None, None] * block)[:, :k].clip(min=0)
-    cost = np.array([top[:, :, k : 2 * k].sum(axis=2), top[:, :, 2 * k + 1]])
-    return top[:, :, :k], top[:, :, 2 * k], money * cost, time * top[:, :, 2 * k + 2]
+    return _wear_process(tuple(keys.wear_rates.tolist()), rate, tuple(running.tolist())).integrals(intervals)
+
+
+@lru_cache(maxsize=8)
+def _wear_process(wear: tuple[float, ...], rate: float, running: tuple[float, ...]) -> "_WearProcess":
+    return _WearProcess(np.array(wear), rate, np.array(running))
+
+
+class _WearProcess:
+    """exp(B·τ) is a Poisson mix of the powers of I + B / Λ, which serve every τ (Jensen's uniformisation)."""
+
+    def __init__(self, wear: Floats, rate: float, running: Floats) -> None:
+        k = self._levels = len(wear)
+        # The exponential is accurate relative to its largest entry, so money and time are brought to the size of the
+        # rest.
+        self._money, self._time = largest(running) / wear.max() or 1.0, 1 / wear.max()
+        block = self._block = np.zeros((2 * k + 3, 2 * k + 3))
+        block[:k, :k] = block[k : 2 * k, k : 2 * k] = np.diag(wear[:-1], 1) - np.diag(wear + rate)
+        block[:k, k : 2 * k] = np.diag(running / self._money)
+        block[k - 1, 2 * k] = block[2 * k - 1, 2 * k + 1] = wear[-1]
+        block[:k, 2 * k + 2] = 1 / self._time
+        self._pace, self._powers = float(wear.max()) + rate, np.zeros((0, k, k + 4))
+        # The columns that are wanted: those of the second G are only added up.
+        self._wanted = linalg.block_diag(np.eye(k), np.ones((k, 1)), np.eye(3))
+
+    def integrals(self, intervals: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        k, means = self._levels, self._pace * intervals[:, None]
+        count = means.max() + 10 * np.sqrt(means.max()) + k + 20
+        if count > min(_MOST_POWERS, _MOST_ENTRIES / k**2):
+            top = linalg.expm(intervals[:, None, None] * self._block)[:, :k] @ self._wanted
+        else:
+            jumps = np.arange(int(count))
+            chances = np.exp(special.xlogy(jumps, means) - means - special.gammaln(jumps + 1))
+            top = np.tensordot(chances / chances.sum(axis=1, keepdims=True), self._first_powers(len(jumps)), 1)
+        top = top.clip(min=0)
+        cost = np.array([top[:, :, k], top[:, :, k + 2]])
+        return top[:, :, :k], top[:, :, k + 1], self._money * cost, self._time * top[:, :, k + 3]
+
+    def _first_powers(self, count: int) -> Floats:
+        if len(powers := self._powers) < count:
+            step = sparse.csr_array(np.eye(len(self._block)) + self._block / self._pace)
+            powers, columns = np.empty((count, *powers.shape[1:])), self._wanted
+            for power in powers:
+                power[:], columns = columns[: self._levels], step @ columns
+            self._powers = powers
+        return powers[:count]
 
 
 def inspection_mdp(keys: InspectionKeys, offered: Sequence[Sequence[float]], objective: Objective) -> MDP:
@@ -123,7 +161,9 @@ def inspection_mdp(keys: InspectionKeys, offered: Sequence[Sequence[float]], obj
     length = np.append(steps.length[interval, job, level], discounted_length(failure.duration, rate))
 
     rows = np.zeros((len(level) + 1, k + 1))
-    rows[:-1, :k] = (steps.after_job @ steps.after_run[:, None])[interval, job, level]
+    for each in range(len(intervals)):
+        own = np.flatnonzero(interval == each)
+        rows[own, :k] = steps.after_job[job[own], level[own]] @ steps.after_run[each]
     rows[:, 0] += rows.sum(axis=1) == 0  # the replacement; or a run so long that nothing after it counts
     actions = {"action": [name for name in names for _ in intervals], "interval": intervals.tolist() * len(names)}
     pairs = Pairs(

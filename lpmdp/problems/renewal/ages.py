@@ -16,14 +16,25 @@ from lpmdp.dp.evaluation import Evaluator
 from lpmdp.dp.policy_iteration import policy_iteration
 from lpmdp.mdp.check import Check
 from lpmdp.problems.common.protocols import Choice, SearchContext
-from lpmdp.problems.common.search import Candidate, Rates, ScheduleProgram, clearly_better, gain_over, scan_check
+from lpmdp.problems.common.search import (
+    FULL_DESCENT,
+    SCAN_DESCENT,
+    Candidate,
+    Rates,
+    ScheduleProgram,
+    clearly_better,
+    gain_over,
+    scan_check,
+)
 from lpmdp.problems.renewal.keys import RenewalKeys
-from lpmdp.problems.renewal.spells import BUY, cycle_rates, spells_mdp
+from lpmdp.problems.renewal.spells import BUY, cycle_rates, spell, spells_mdp
 
 MOST_OVERFLOW = 1e-3
 """The chance of more failures than are counted that a block's period may have."""
 _BLOCK_MEANS, _LIMITED_BLOCK_MEANS = 40, 170
 _SEARCH_GRID, _CHECK_GRID, _PATIENCE, _RANDOM_STARTS = 150, 2000, 4, 8
+# The share of the cost by which the best age on a grid may miss the best of all.
+_GRID_ERROR = 1e-3
 
 
 @dataclass
@@ -78,9 +89,34 @@ class _Space:
             points = np.vstack([np.full(count, np.inf), points])
         return points, self.rates(points)
 
-    def descend(self, start: Floats) -> Candidate:
+    def is_ruled_out(self, count: int, best: Candidate) -> bool:
+        """Whether no cycle of so many lives can come near the best: a Lagrangian bound, by induction over the lives."""
+        if self.keys.policy != "lives" or not np.isfinite(best.objective):
+            return False
+        excess, near = 0.0, best.objective + _GRID_ERROR * abs(best.objective)
+        for life in reversed(range(count)):
+            rates, length, end = self._spells[life][life == count - 1]
+            excess = float((length * (self.program.lagrangian(rates, best) - near) + end * excess).min())
+        return excess > 0
+
+    @cached_property
+    def _spells(self) -> list[list[tuple[Rates, Floats, Floats]]]:
+        """By life, and by whether new is bought after it: the rates, length and last discount of each age on a grid."""
+        keys, count = self.keys, self.keys.max_lives
+        ages = self.ages(np.clip(self.grid(_CHECK_GRID // 2)[:, None], *self.bounds(count)))
+        ages = np.vstack([ages, np.full(count, np.inf)]) if keys.may_run_to_failure else ages
+
+        def in_rates(life: int, buys: bool) -> tuple[Rates, Floats, Floats]:
+            own = spell(keys, keys.scales(count)[life], ages[:, life], keys.objective.rate, buys)
+            length, end = own.pop("length"), own.pop("end")
+            return {name: amount / length for name, amount in own.items()}, length, end
+
+        return [[in_rates(life, buys) for buys in (False, True)] for life in range(count)]
+
+    def descend(self, start: Floats, tolerance: float = FULL_DESCENT) -> Candidate:
         """Then each life runs to failure if that costs no more."""
-        best = self.program.minimise(self.rates, np.clip(start, *self.bounds(len(start))), *self.bounds(len(start)))
+        bounds = self.bounds(len(start))
+        best = self.program.minimise(self.rates, np.clip(start, *bounds), *bounds, tolerance)
         for life in range(len(start)) if self.keys.may_run_to_failure else ():
             point = np.where(np.arange(len(start)) == life, np.inf, best.point)
             other = self.program.fixed(self.rates(point[None]), point)
@@ -94,6 +130,8 @@ def search_ages(keys: RenewalKeys, context: SearchContext) -> Choice | None:
     on_grid, cycle = _best_on_grid(space, _SEARCH_GRID) if keys.policy == "lives" else (np.zeros(1), 1)
     best = None
     for count in range(1, len(on_grid) + 1):
+        if best and context.limits and space.is_ruled_out(count, best):
+            continue
         clock.progress(f"searching cycles of {count} lives")
         points, rates = space.scanned(count, _SEARCH_GRID)
         timed = slice(int(keys.may_run_to_failure), None)
@@ -113,7 +151,8 @@ def search_ages(keys: RenewalKeys, context: SearchContext) -> Choice | None:
     spare = [None] if keys.may_run_to_failure and not fixed else []
     ages = [[age, *spare] if np.isfinite(age) else [None] for age in space.ages(point[None])[0].tolist()]
     values = {"ages": ages, "fixed": fixed}
-    return Choice(values, _check(space, best), _warnings(space, best), best.slopes.tolist(), best.objective)
+    check = _check(space, best) if context.is_checked else None
+    return Choice(values, check, _warnings(space, best), best.slopes.tolist(), best.objective)
 
 
 def _best_on_grid(space: _Space, size: int) -> tuple[Floats, int]:
@@ -138,7 +177,7 @@ def _check(space: _Space, best: Candidate) -> Check:
     least = float(program.scores(space.rates(point[None, :cycle]))[0])
     random, grid = np.random.default_rng(0), space.grid(_SEARCH_GRID)
     for count in np.clip(len(best.point) + random.integers(-1, 2, _RANDOM_STARTS), 1, keys.max_lives):
-        least = min(least, space.descend(random.choice(grid, count)).objective)
+        least = min(least, space.descend(random.choice(grid, count), SCAN_DESCENT).objective)
     scanned = f"about {_CHECK_GRID // 2:,} ages for every life, and descents from {_RANDOM_STARTS} random starts,"
     return scan_check(gain_over(best.objective, least), scanned)
 

@@ -23,11 +23,14 @@ from lpmdp.problems.renewal.keys import RenewalKeys
 PM, RUN, BUY = "pm", "run-to-failure", "+buy"
 
 
-def spell(keys: RenewalKeys, scale: float, ages: Floats, rate: float, buys: object = False) -> dict[str, Floats]:
+def spell(
+    keys: RenewalKeys, scale: Floats | float, ages: Floats, rate: float, buys: object = False
+) -> dict[str, Floats]:
     """For each age, a spell's discounted cost, measures and `length`, and the discount at its `end`."""
     life, timed = keys.lifetime.life, np.isfinite(ages)
     planned = np.exp(-rate * np.where(timed, ages, 0)) * timed
-    failures, length = life.failing(ages / scale, rate * scale), scale * life.running(ages / scale, rate * scale)
+    length, failures = life.running_and_failing(ages / scale, rate * scale)
+    length = scale * length
     if keys.policy == "block":
         failures[timed] = keys.process(rate).failures(ages[timed]).value
         length[timed] = discounted_length(ages[timed], rate)
@@ -44,11 +47,10 @@ def spell(keys: RenewalKeys, scale: float, ages: Floats, rate: float, buys: obje
 def cycle_rates(keys: RenewalKeys, ages: Floats) -> Rates:
     """For each row of ages, one a life. With the lives policy, the last spell ends in buying new."""
     count = ages.shape[1]
-    totals = dict.fromkeys(("cost", "spend", "failures", "downtime", *keys.measures, "length"), np.zeros(len(ages)))
-    worth: Floats = np.ones(len(ages))
-    for life, scale in enumerate(keys.scales(count)):
-        own = spell(keys, scale, ages[:, life], keys.objective.rate, keys.policy == "lives" and life == count - 1)
-        totals, worth = {name: total + worth * own[name] for name, total in totals.items()}, worth * own["end"]
+    buys = (np.arange(count) == count - 1) & (keys.policy == "lives")
+    spells = spell(keys, keys.scales(count), ages, keys.objective.rate, buys)
+    worth = np.cumprod(np.column_stack([np.ones(len(ages)), spells.pop("end")[:, :-1]]), axis=1)
+    totals = {name: (worth * amounts).sum(axis=1) for name, amounts in spells.items()}
     length = totals.pop("length")
     return {name: total / length for name, total in totals.items()}
 

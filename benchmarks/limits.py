@@ -1,0 +1,85 @@
+"""Solves under limits, beside those of another release.
+
+LPMDP_RELEASE names a folder that holds that release's `lpmdp` package. Each solve runs in a fresh process.
+"""
+
+import os
+import subprocess
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+import lpmdp
+from benchmarks import searches, solvers
+from benchmarks.families import FACTORS, FAMILIES, SIZES, parts
+from benchmarks.measuring import Work, geometric_mean, header, row
+
+_SAME_COST = 1e-8
+
+
+def _cases(part: str) -> list[tuple[list[object], Work]]:
+    if part == "searches":
+        lpmdp.solve("turbine-age")
+        return [
+            ([name], lambda make=make: lpmdp.solve(make()).to_dict()["cost_rate"])
+            for name, make in searches.MODELS.items()
+        ]
+    if part == "parts":
+        budget = [lpmdp.Budget(0.8 * lpmdp.solve(parts(7, 0.99), cross_check=False).measures["spend"])]
+        return [(["7 parts of 6 levels"], lambda: lpmdp.solve(parts(7, 0.99), budget, cross_check=False).cost_rate)]
+    family, size = part.split(":")
+    arrays = FAMILIES[family](int(size))
+    prepared = partial(solvers.ours, arrays)
+    return [
+        (
+            [family, f"{arrays.matrix.nnz / 1e6:.1f}M", factor, count],
+            prepared(factor, solvers.binding_bounds(arrays, factor, count)),
+        )
+        for factor in FACTORS
+        for count in (1, 3)
+    ]
+
+
+def _run(part: str) -> None:
+    """A line for each case: its labels, its cost, and the best time of the runs that begin within a second."""
+    solvers.warm_up()
+    for labels, work in _cases(part):
+        times: list[float] = []
+        while sum(times) < 1 and len(times) < 5:
+            began, cost = time.perf_counter(), work()
+            times.append(time.perf_counter() - began)
+        print(*labels, cost, min(times), sep="|")
+
+
+def _timed(part: str, package: str) -> list[list[str]]:
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([package, str(Path(__file__).parents[1])])}
+    command = [sys.executable, "-P", "-c", f"from benchmarks.limits import _run; _run({part!r})"]
+    return [line.split("|") for line in subprocess.check_output(command, env=environment, text=True).splitlines()]
+
+
+def _compared(title: str, names: list[str], parts: list[str]) -> None:
+    header(f"{title} (seconds)", [*names, "lpmdp", "The release", "Times faster"])
+    release, ratios = os.environ.get("LPMDP_RELEASE"), []
+    for part in parts:
+        ours = _timed(part, str(Path(lpmdp.__file__).parents[1]))
+        for (*labels, cost, seconds), other in zip(ours, _timed(part, release) if release else ours, strict=True):
+            if float(cost) > float(other[-2]) * (1 + _SAME_COST):
+                raise RuntimeError(f"the cost is {cost}, and the release found {other[-2]}")
+            ratios.append(float(other[-1]) / float(seconds))
+            row(*labels, float(seconds), *([float(other[-1]), ratios[-1]] if release else "--"))
+    if release:
+        print(f"\nGeometric mean: {geometric_mean(ratios):.1f}; least: {min(ratios):.1f}")
+
+
+def with_limits(quick: bool = False) -> None:
+    cases = [f"{family}:{size}" for family, sizes in SIZES.items() for size in sizes[: 1 if quick else None]]
+    _compared("With limits", ["Family", "Nonzeros", "β", "Limits"], cases)
+
+
+def with_searches() -> None:
+    _compared("Searches under a limit", ["Model"], ["searches"])
+
+
+def with_parts() -> None:
+    _compared("Parts under a budget", ["Model"], ["parts"])

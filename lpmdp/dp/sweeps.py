@@ -1,0 +1,160 @@
+"""The way to the compiled loops. Loading them takes about half a second, so small models keep to NumPy and SciPy."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from lpmdp.base.arrays import Floats, Ints, compact, pick
+from lpmdp.base.threads import WORTH_TWO_THREADS, side_by_side
+from lpmdp.mdp.kernel import Kernel, SparseKernel
+from lpmdp.mdp.kronecker import KroneckerKernel
+from lpmdp.mdp.model import MDP, Values
+from lpmdp.mdp.policy_kernel import PolicyKernel
+
+if TYPE_CHECKING:
+    from lpmdp.dp.compiled import Rows
+
+_WORTH_COMPILING = 100_000
+
+
+def is_worth_compiling(kernel: Kernel) -> bool:
+    return kernel.work >= _WORTH_COMPILING and _has_numba()
+
+
+@cache
+def _has_numba() -> bool:
+    """It has no wheel for some machines."""
+    try:
+        import_module("lpmdp.dp.compiled")
+    except ImportError:
+        return False
+    return True
+
+
+@dataclass(frozen=True, eq=False)
+class Rivals:
+    """By state: the Q-value of the policy's pair, and the best other pair with its own.
+
+    With no other, that is infinite.
+    """
+
+    own: Floats
+    least: Floats
+    pairs: Ints
+
+    @classmethod
+    def among(cls, mdp: MDP, q: Floats, policy: Ints) -> "Rivals":
+        """It spoils `q`."""
+        own = q.take(policy)
+        q[policy] = np.inf
+        pairs = mdp.argmin_by_state(q)
+        return cls(own, q.take(pairs), pairs)
+
+
+def rivals(mdp: MDP, cost: Floats, values: Values, policy: Ints, compiled: bool) -> Rivals:
+    """One Bellman sweep."""
+    kernel, discount, sojourn = mdp.kernel, 1 - compact(mdp.stop_probability), compact(mdp.sojourn_time)
+    if not (compiled and len(discount) == len(sojourn) == 1 and isinstance(kernel, SparseKernel | KroneckerKernel)):
+        return Rivals.among(mdp, mdp.q_values(cost, values), policy)
+    from lpmdp.dp.compiled import bellman_sweep
+
+    count, ahead = mdp.state_count, discount * values.relative - sojourn * values.level
+    matrix = landing = None
+    if isinstance(kernel, SparseKernel):
+        matrix = _entries(kernel.as_given.data, kernel.as_given.indices, kernel.as_given.indptr)
+    else:
+        landing, ahead = _unsigned(kernel.landing), kernel.after_landing(ahead)
+    cost, found = np.ascontiguousarray(cost), Rivals(np.empty(count), np.empty(count), np.empty(count, dtype=np.intp))
+
+    def sweep(some: slice) -> None:
+        by_state = (each[some] for each in (policy, found.own, found.least, found.pairs))
+        bellman_sweep(mdp.first_pair[some.start :], cost, matrix, landing, ahead, *by_state)
+
+    _by_halves(sweep, count, kernel.work)
+    return found
+
+
+def advantages(mdp: MDP, states: Ints, pairs: Ints, amounts: Sequence[Floats], values: Sequence[Values]) -> Floats:
+    """Q(s, a) − v(s) of these states' pairs, with a row for each of some measures and a policy's values of it."""
+    discount, sojourn = 1 - compact(pick(mdp.stop_probability, pairs)), compact(pick(mdp.sojourn_time, pairs))
+    rows = mdp.kernel.take(pairs)
+    return np.array(
+        [
+            pick(own, pairs) + discount * rows.expect(each.relative) - sojourn * each.level - each.relative[states]
+            for own, each in zip(amounts, values, strict=True)
+        ]
+    )
+
+
+class CompiledRows:
+    """A policy's discounted kernel, copied out so that its rows lie together."""
+
+    def __init__(self, kernel: PolicyKernel) -> None:
+        from lpmdp.dp.compiled import copy_rows
+
+        if kernel.is_randomised or not isinstance(kernel.whole, SparseKernel):
+            matrix, discount = kernel.unmerged(), np.ones(1)
+            pairs = np.arange(matrix.shape[0])
+        else:
+            matrix, pairs, discount = kernel.whole.as_given, kernel.policy.pairs, kernel.discount
+        count, starts = len(pairs), matrix.indptr
+        first, discount = np.zeros(count + 1, starts.dtype), np.full(count, discount)
+        np.cumsum(starts[1:].take(pairs) - starts.take(pairs), out=first[1:])
+        self._arrays = np.empty(first[-1]), np.empty(first[-1], matrix.indices.dtype), first
+        self._rows, self._inverse = _entries(*self._arrays), np.empty(count)
+        self._responses: dict[bool, Floats] = {}
+        whole, (data, indices, first) = _entries(matrix.data, matrix.indices, starts), self._rows
+
+        def copy(some: slice) -> None:
+            copy_rows(whole, pairs[some], discount[some], (data, indices, first[some]), self._inverse[some], some.start)
+
+        _by_halves(copy, count, 2 * len(data))
+
+    def expect(self, values: Floats) -> Floats:
+        from lpmdp.dp.compiled import expect
+
+        (data, indices, first), values, result = self._rows, _plain(values), np.empty(len(values))
+        _by_halves(
+            lambda some: expect((data, indices, first[some.start :]), values, result[some]), len(result), len(data)
+        )
+        return result
+
+    def spread(self, flow: Floats) -> Floats:
+        return sparse.csc_array(self._arrays, (len(flow), len(flow))) @ flow
+
+    def solve(
+        self, border: Floats, anchor: int, right: Floats, transposed: bool, goal: float, steps: int
+    ) -> tuple[Floats, bool]:
+        from lpmdp.dp.compiled import border_response, solve
+
+        system, solution = (self._rows, self._inverse, _plain(border), anchor, transposed), np.zeros(len(right))
+        if (response := self._responses.get(transposed)) is None:
+            border_response(*system, response := np.zeros((1 + transposed, len(right))))
+            self._responses[transposed] = response
+        return solution, solve((*system, response), _plain(right), goal, steps, solution, np.zeros((5, len(right))))
+
+
+def _by_halves(work: Callable[[slice], None], count: int, size: int) -> None:
+    """Of the states, on two threads if the work has the size for that."""
+    if size < WORTH_TWO_THREADS:
+        work(slice(0, count))
+    else:
+        side_by_side([partial(work, slice(0, count // 2)), partial(work, slice(count // 2, count))])
+
+
+def _entries(data: Floats, indices: Ints, first: Ints) -> "Rows":
+    return np.ascontiguousarray(data), _unsigned(indices), _unsigned(first)
+
+
+def _unsigned(indices: Ints) -> Ints:
+    return np.ascontiguousarray(indices).view(f"u{indices.itemsize}")
+
+
+def _plain(vector: Floats) -> Floats:
+    """Each other layout would be compiled anew."""
+    return vector if vector.flags.c_contiguous and vector.flags.writeable else vector.copy()
