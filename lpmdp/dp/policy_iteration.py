@@ -20,9 +20,8 @@ from lpmdp.mdp.answer import Policy
 from lpmdp.mdp.model import MDP, Values
 
 _ROUNDING = 2e-14
-_ROUGHLY = 0.015
+_ROUGHLY = 0.04
 _ROUGH_ROUNDS = 40
-_FIRST_SWEEPS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,14 +89,10 @@ def policy_iteration(
 
 
 def _first_policy(evaluator: Evaluator, cost: Floats) -> Ints:
-    """Looking a few steps ahead costs less than the rounds that it saves."""
-    mdp = evaluator.mdp
-    pairs = mdp.argmin_by_state(cost)
-    ahead = cost.take(pairs)
-    for _ in range(_FIRST_SWEEPS):
-        ranked = rivals(mdp, cost, Values(0.0, ahead), pairs, evaluator.is_compiled)
-        pairs, ahead = np.where(ranked.least < ranked.own, ranked.pairs, pairs), np.minimum(ranked.least, ranked.own)
-    return pairs
+    """Looking one step ahead costs less than the round that it saves."""
+    cheapest = evaluator.mdp.argmin_by_state(cost)
+    ranked = rivals(evaluator.mdp, cost, Values(0.0, cost.take(cheapest)), cheapest, evaluator.is_compiled)
+    return np.where(ranked.least < ranked.own, ranked.pairs, cheapest)
 
 
 class Oracle:
