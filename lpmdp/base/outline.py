@@ -74,12 +74,16 @@ def records_of(columns: Mapping[str, Any]) -> Sequence[Json]:
 
 @dataclass(frozen=True)
 class Section:
-    """A titled part of a report. A `detail` is left off the terminal's one screen."""
+    """A titled part of a report. A `detail` is left off the terminal's one screen.
+
+    On a page, a `sortable` table can be sorted and filtered.
+    """
 
     title: str
     lines: Sequence[str] = ()
     table: Table | None = None
     detail: bool = False
+    sortable: bool = False
 
 
 def versions_section() -> Section:
@@ -88,12 +92,24 @@ def versions_section() -> Section:
 
 @dataclass(frozen=True)
 class Outline:
-    """A result in words. `lead` gives the decision and its cost."""
+    """A result in words. `lead` gives the decision and its cost; any `steps` spell out its first line."""
 
     title: str
     lead: Sequence[str]
     sections: Sequence[Section] = ()
     warnings: Sequence[str] = ()
+    steps: Sequence[str] = ()
+    least_digits: int = 0
+    """For a result whose point lies in the later digits."""
+
+
+@dataclass(frozen=True)
+class Slider:
+    """A page's choice among some results, each of which has its place on the slider as its title."""
+
+    label: str
+    stops: Sequence[Outline]
+    first: int
 
 
 @dataclass(frozen=True)
@@ -107,8 +123,10 @@ class Series:
     name: str
     x: Numbers
     y: Numbers
-    style: Literal["line", "dashed", "step", "points", "bars", "range", "cells", "band"] = "line"
+    style: Literal["line", "dashed", "step", "points", "rings", "bars", "range", "cells", "band"] = "line"
     end: Numbers = ()
+    notes: Sequence[str] = ()
+    """Text beside each point."""
 
 
 @dataclass(frozen=True)
@@ -126,3 +144,5 @@ class Chart:
     log_y: bool = False
     ordered: bool = False
     """Whether the series run from good to bad."""
+    on_weibull_paper: bool = False
+    """Whether y is a percentage failed, on the scale that makes a Weibull life straight."""

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lpmdp.base.outline import Chart, Outline, Records, Table
+from lpmdp.base.outline import Chart, Outline, Records, Slider, Table
+from lpmdp.base.rounding import showing
 from lpmdp.base.version import RESULT_FORMAT
 
 if TYPE_CHECKING:
@@ -35,6 +36,9 @@ class Result(ABC):
         """The figures, the main one first."""
         return []
 
+    def _slider(self) -> Slider | None:
+        return None
+
     def _inputs(self) -> list[Path]:
         """The files that were read, which must never be written over."""
         return []
@@ -46,14 +50,15 @@ class Result(ABC):
         """The result as strict JSON data: None stands for what is absent or unbounded."""
         return {"format": RESULT_FORMAT, **strict(self._content())}
 
-    def save(self, path: str | os.PathLike[str], *, table: str | None = None) -> None:
+    def save(self, path: str | os.PathLike[str], *, table: str | None = None, digits: int | None = None) -> None:
         """Write a `.json`, `.csv`, `.xlsx`, `.html`, `.png` or `.svg` file, whole or not at all.
 
-        A `.csv` holds the main table, or the `table` that is named.
+        A `.csv` holds the main table, or the `table` that is named. A page has about four significant `digits`.
         """
         from lpmdp.report.save import save
 
-        save(self, Path(path), table)
+        with showing(digits):
+            save(self, Path(path), table)
 
     def plot(self, ax: "Axes | None" = None, *, figure: str | None = None) -> "Axes":
         """Draw the main figure, or the one named, on Matplotlib axes, and return them."""

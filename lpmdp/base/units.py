@@ -3,9 +3,11 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from decimal import Decimal
 from fractions import Fraction
 
 from lpmdp.base.errors import InputError
+from lpmdp.base.rounding import rounded
 from lpmdp.base.words import figure, quoted, suggestion
 
 DAYS_IN = {
@@ -24,6 +26,16 @@ _DIGITS = r"(?:[1-9]\d{0,2}(?:[ \u00a0\u202f\u2009]\d{3})+|\d+)"
 _NUMBER = rf"[+-]?(?:\d+\s*/\s*0*[1-9]\d*|(?:{_DIGITS}(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d{{1,3}})?)"
 _DURATION = re.compile(rf"\s*({_NUMBER})\s*(?:([^\W\d]+)\.?)?\s*")
 _RATE = re.compile(rf"\s*({_NUMBER})\s*(?:(?:/|per\s|an?\s)\s*([^\W\d]+)\.?)?\s*", re.IGNORECASE)
+_MULTIPLES = {"hundred": 1e2, "thousand": 1e3, "million": 1e6, "billion": 1e9}
+_SCALED = re.compile(rf"(?:[×x]\s*)?(?:(10+|10{{0,2}}(?:,000)+)\s+)?(?:({'|'.join(_MULTIPLES)})s?\s+(?:of\s+)?)?(\S.*)")
+_SMALLER = {"year": "month", "quarter": "month", "month": "day", "week": "day", "day": "hour", "hour": "minute"}
+
+
+def unscaled(unit: str) -> tuple[float, str]:
+    """`thousand USD` is 1000 of `USD`, and `× 10,000 won` is 10000 of `won`."""
+    if not (match := _SCALED.fullmatch(unit)) or not (match[1] or match[2]):
+        return 1.0, unit
+    return float((match[1] or "1").replace(",", "")) * _MULTIPLES.get(match[2], 1.0), match[3]
 
 
 def singular(unit: str) -> str:
@@ -91,14 +103,34 @@ class Units:
     def cost_rate(self) -> str:
         return f"{self.currency} {self.per}" if self.currency else f"per {self.time}"
 
-    def money(self, amount: float, digits: int = 6) -> str:
-        return f"{figure(amount, digits)} {self.currency}".strip()
+    def money(self, amount: float, up: bool = False) -> str:
+        """`455 USD`, for 4.55 of a currency of `hundred USD`."""
+        scale, name = unscaled(self.currency)
+        size = next((word for word in ("billion", "million") if 1e3 > abs(amount * scale) / _MULTIPLES[word] >= 1), "")
+        number = rounded(amount * scale / _MULTIPLES.get(size, 1.0), up=up)
+        return " ".join(filter(None, [number, size, name]))
 
-    def rate(self, amount: float, digits: int = 6) -> str:
-        return f"{figure(amount, digits)} {self.cost_rate}"
+    def rate(self, amount: float, up: bool = False) -> str:
+        return f"{self.money(amount, up)} {self.per if self.currency else self.cost_rate}"
 
-    def duration(self, length: float, digits: int = 6) -> str:
-        return f"{figure(length, digits)} {self.time if length == 1 else self.times}"
+    def precise_rate(self, amount: float) -> str:
+        """In the model's own unit, for a figure that may be typed back in."""
+        return f"{figure(amount, 9)} {self.cost_rate}"
+
+    def duration(self, length: float) -> str:
+        """`9 months`, for 0.75 of a year."""
+        unit = self.time
+        while 0 < length < 2 and rounded(length) != "1" and (smaller := _SMALLER.get(singular(unit))):
+            length, unit = length * float(length_in(unit, smaller)), smaller
+        return f"{rounded(length)} {unit}{'s' * (rounded(length) != '1')}"
+
+    def amount(self, measure: str, rate: float) -> str:
+        """A measure's rate, with its unit."""
+        if self.currency and self.of(measure) == self.cost_rate:
+            return self.rate(rate)
+        if self.of(measure) == "share of time":
+            return f"{Decimal(rounded(rate).replace(',', '')).scaleb(2):f}% of the time"
+        return f"{rounded(rate)} {self.of(measure)}"
 
     def of(self, measure: str) -> str:
         """The unit of a measure's rate."""

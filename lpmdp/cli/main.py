@@ -76,10 +76,13 @@ def solve(
     cross_check: Annotated[bool, typer.Option(help="Check the answer by value iteration.")] = True,
     solver: Annotated[str | None, typer.Option(metavar="NAME", help="Any that Pyomo knows, such as glpk.")] = None,
     gap: Gap = 1e-3,
+    against: Annotated[str | None, typer.Option(metavar="POLICY.csv", help="Give the saving over your own.")] = None,
 ) -> "Result":
     """The optimal policy, checked."""
     how = {"deterministic": deterministic, "exact": exact, "cross_check": cross_check}
-    return lpmdp.solve(problem, limits, method=method, time_limit=time_limit, solver=solver, gap=gap, **how)
+    return lpmdp.solve(
+        problem, limits, method=method, time_limit=time_limit, solver=solver, gap=gap, against=against, **how
+    )
 
 
 @app.command()

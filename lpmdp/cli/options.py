@@ -26,6 +26,7 @@ Outs = Annotated[
     typer.Option("--out", metavar="FILE", help="Save as .json, .csv, .xlsx, .html, .png or .svg. Repeatable."),
 ]
 TableName = Annotated[str | None, typer.Option(metavar="NAME", help="The table that a .csv file holds.")]
+Digits = Annotated[int | None, typer.Option(metavar="N", help="Significant digits in the summary and the page; 4.")]
 Budget = Annotated[float | None, typer.Option(help="The most to spend per time unit.")]
 Availability = Annotated[float | None, typer.Option(help="The least share of time up, such as 0.995.")]
 Limits = Annotated[list[str] | None, typer.Option("--limit", help='A limit such as "failures<=0.01". Repeatable.')]
@@ -49,8 +50,10 @@ def limits_of(budget: float | None, availability: float | None, limits: list[str
 def with_output(work: "Callable[..., Result]") -> Callable[..., None]:
     """The command that prints and saves what `work` returns."""
 
-    def command(*, as_json: AsJson = False, outs: Outs = None, table: TableName = None, **own: object) -> None:
-        deliver(partial(work, **own), as_json, outs, table)
+    def command(
+        *, as_json: AsJson = False, outs: Outs = None, table: TableName = None, digits: Digits = None, **own: object
+    ) -> None:
+        deliver(partial(work, **own), as_json, outs, table, digits)
 
     return _joined(command, work)
 

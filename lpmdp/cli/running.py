@@ -19,6 +19,7 @@ from rich.text import Text
 
 from lpmdp.base import clock
 from lpmdp.base.errors import InputError, LpmdpError, SolverError
+from lpmdp.base.rounding import showing
 
 if TYPE_CHECKING:
     from lpmdp.base.result import Result
@@ -27,9 +28,11 @@ INTERRUPTED = 130
 _GRACE_SECONDS, _UNSEEN_WIDTH = 1.2, 120
 
 
-def deliver(work: "Callable[[], Result]", as_json: bool, outs: Sequence[Path] | None, table: str | None) -> None:
+def deliver(
+    work: "Callable[[], Result]", as_json: bool, outs: Sequence[Path] | None, table: str | None, digits: int | None
+) -> None:
     """Do the work, then save and print its result, which a fault may still carry."""
-    with guarded():
+    with guarded(), showing(digits):
         from lpmdp.report import save, text
 
         for path in outs or []:

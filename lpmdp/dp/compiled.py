@@ -19,8 +19,6 @@ Rows = tuple[Floats, Ints, Ints]
 System = tuple[Rows, Floats, Floats, int, bool, Floats]
 """A `linear.System`: K, the inverse diagonal, the border and its anchor, whether it is transposed, and its response."""
 
-# A state that is left with less than this chance has no diagonal to divide by.
-_STUCK = 1e-12
 # Flow this small is left where it is, since arithmetic near underflow is many times slower.
 _NO_FLOW = 1e-250
 # Plain sweeps go on while each shrinks the residual to this share.
@@ -76,17 +74,17 @@ def bellman_sweep(
 
 
 @_compiled
-def copy_rows(whole: Rows, pairs: Ints, discount: Floats, rows: Rows, inverse: Floats, offset: int) -> None:
-    """Fills in K, and the inverse of the diagonal of I − K, for the states from `offset` on."""
+def copy_rows(whole: Rows, pairs: Ints, weights: Floats, states: Ints, rows: Rows, staying: Floats) -> None:
+    """Fills in those pairs' rows, each times its weight, and what of each leads back to its own state."""
     (given, following, given_first), (data, indices, first) = whole, rows
-    for state in range(len(pairs)):
-        place, staying, own = np.uint64(first[state]), 0.0, discount[state]
-        for entry in range(given_first[pairs[state]], given_first[pairs[state] + 1]):
-            data[place], indices[place] = own * given[entry], following[entry]
-            if following[entry] == state + offset:
-                staying += data[place]
+    for row in range(len(pairs)):
+        place, own = np.uint64(first[row]), 0.0
+        for entry in range(given_first[pairs[row]], given_first[pairs[row] + 1]):
+            data[place], indices[place] = weights[row] * given[entry], following[entry]
+            if following[entry] == states[row]:
+                own += data[place]
             place += _ONE
-        inverse[state] = 1 / (1 - staying) if 1 - staying > _STUCK else 1.0
+        staying[row] = own
 
 
 @_compiled

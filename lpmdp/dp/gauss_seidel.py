@@ -16,13 +16,13 @@ Sweep = Callable[[Floats, Floats], Floats]
 """From a guess and a right side, the next guess, in a new array."""
 
 # A state that is left with less than this chance has no diagonal to divide by.
-_STUCK = 1e-12
+STUCK = 1e-12
 
 
 def gauss_seidel(equations: sparse.csr_array, transposed: bool) -> Sweep:
     """The sweep of I − K, or of its transpose."""
     matrix = equations.T.tocsr() if transposed else equations
-    stuck = matrix.diagonal() <= _STUCK
+    stuck = matrix.diagonal() <= STUCK
     if not stuck.any():
         return _sweep(matrix, transposed)
     # Adding a stuck state's unknown to both sides of its equation leaves the solution as it is.

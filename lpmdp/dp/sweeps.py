@@ -11,8 +11,10 @@ from scipy import sparse
 
 from lpmdp.base.arrays import Floats, Ints, compact, pick
 from lpmdp.base.threads import WORTH_TWO_THREADS, side_by_side
+from lpmdp.dp.gauss_seidel import STUCK
 from lpmdp.mdp.kernel import Kernel, SparseKernel
 from lpmdp.mdp.kronecker import KroneckerKernel
+from lpmdp.mdp.markov_chain import Mixture
 from lpmdp.mdp.model import MDP, Values
 from lpmdp.mdp.policy_kernel import PolicyKernel
 
@@ -97,23 +99,28 @@ class CompiledRows:
     def __init__(self, kernel: PolicyKernel) -> None:
         from lpmdp.dp.compiled import copy_rows
 
-        if kernel.is_randomised or not isinstance(kernel.whole, SparseKernel):
-            matrix, discount = kernel.unmerged(), np.ones(1)
-            pairs = np.arange(matrix.shape[0])
-        else:
-            matrix, pairs, discount = kernel.whole.as_given, kernel.policy.pairs, kernel.discount
-        count, starts = len(pairs), matrix.indptr
-        first, discount = np.zeros(count + 1, starts.dtype), np.full(count, discount)
+        matrix, pairs = (
+            kernel.whole.as_given if isinstance(kernel.whole, SparseKernel | Mixture) else None,
+            kernel.policy.pairs,
+        )
+        if matrix is None:
+            matrix, pairs = kernel.rows.matrix(), np.arange(len(pairs))
+        starts, states, staying = matrix.indptr, kernel.states, np.empty(len(pairs))
+        first, weights = np.zeros(len(pairs) + 1, starts.dtype), kernel.discount * kernel.policy.probability
         np.cumsum(starts[1:].take(pairs) - starts.take(pairs), out=first[1:])
-        self._arrays = np.empty(first[-1]), np.empty(first[-1], matrix.indices.dtype), first
-        self._rows, self._inverse = _entries(*self._arrays), np.empty(count)
-        self._responses: dict[bool, Floats] = {}
-        whole, (data, indices, first) = _entries(matrix.data, matrix.indices, starts), self._rows
+        entries = np.empty(first[-1]), np.empty(first[-1], matrix.indices.dtype)
+        whole, (data, indices, by_pair) = _entries(matrix.data, matrix.indices, starts), _entries(*entries, first)
 
         def copy(some: slice) -> None:
-            copy_rows(whole, pairs[some], discount[some], (data, indices, first[some]), self._inverse[some], some.start)
+            copy_rows(whole, pairs[some], weights[some], states[some], (data, indices, by_pair[some]), staying[some])
 
-        _by_halves(copy, count, 2 * len(data))
+        _by_halves(copy, len(pairs), 2 * len(data))
+        if kernel.is_randomised:
+            by_state = np.searchsorted(states, np.arange(states[-1] + 2))
+            first, staying = first[by_state], np.add.reduceat(staying, by_state[:-1])
+        self._arrays, self._rows = (*entries, first), _entries(*entries, first)
+        self._inverse = 1 / np.where(1 - staying > STUCK, 1 - staying, 1.0)
+        self._responses: dict[bool, Floats] = {}
 
     def expect(self, values: Floats) -> Floats:
         from lpmdp.dp.compiled import expect

@@ -11,6 +11,7 @@ from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Chart, Series
 from lpmdp.base.words import figure, listed
 from lpmdp.fitting.fitter import Fitter, without_missing
+from lpmdp.fitting.life_figures import BAND
 from lpmdp.fitting.likelihood import Estimates
 from lpmdp.fitting.result import Fit, Named
 from lpmdp.tables.conversion import Quantity, Wanted
@@ -131,5 +132,6 @@ def _charts(ranked: list[Estimates], age: Floats, cost: Floats) -> list[Chart]:
         Series(each.form, grid, upkeep_at(each, grid), "dashed" if place else "line")
         for place, each in enumerate(ranked[:3])
     ]
-    series = [Series("records", age, cost, "points"), *curves]
+    low, high = ranked[0].band(lambda values: _design(ranked[0].form, grid) @ values)
+    series = [Series("records", age, cost, "points"), Series(BAND, grid, low, "band", high), *curves]
     return [Chart("fit", "The fit against the records", "age (the records' unit)", "cost (the records' unit)", series)]

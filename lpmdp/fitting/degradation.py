@@ -14,7 +14,8 @@ from scipy import special
 from lpmdp.base.arrays import Floats, Ints
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Chart, Series
-from lpmdp.base.words import counted, figure
+from lpmdp.base.rounding import rounded
+from lpmdp.base.words import counted
 from lpmdp.fitting.fitter import UNIT, unit_codes, without_missing
 from lpmdp.fitting.likelihood import WALD, Estimates, maximum
 from lpmdp.fitting.result import Fit, Named
@@ -88,7 +89,7 @@ class Degradations(Timed):
         )
         figures = partial(_charts, unit, time, reading, estimates, named)
         finding = (
-            f"On average it rises by {figure(float(estimates.values().prod()))} "
+            f"On average it rises by {rounded(float(estimates.values().prod()))} "
             f"{f'each {named}' if named else 'in a time unit'}. Add its threshold."
         )
         return Fit(

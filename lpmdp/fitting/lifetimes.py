@@ -8,12 +8,15 @@ import numpy as np
 
 from lpmdp.base.arrays import Floats, Ints
 from lpmdp.base.errors import InputError
-from lpmdp.base.outline import Chart, Series
+from lpmdp.base.outline import Chart
+from lpmdp.base.rounding import rounded
+from lpmdp.base.units import Units
 from lpmdp.base.words import counted, listed
 from lpmdp.fitting.distributions import FAMILIES, LIFE_RATIO, Ages, LifeLikelihood, Observed, Windows
 from lpmdp.fitting.empirical import survival_curve
 from lpmdp.fitting.events import LIFE_WORDS, WINDOW_WORDS, Event, Events, read_events, refuse_unread_events
 from lpmdp.fitting.histories import Histories, complete_rows, whole
+from lpmdp.fitting.life_figures import Lifespan, life_charts
 from lpmdp.fitting.likelihood import WALD, Estimates
 from lpmdp.fitting.result import Fit, LifetimeKeys
 from lpmdp.tables.conversion import Quantity, Wanted
@@ -104,7 +107,8 @@ class Lifetimes(Histories):
                 raise InputError(f"{sheet.name}: {message} Hold a parameter fixed, or choose another distribution.")
             warnings.append(message)
         meanings = events.listing(_MEANINGS) if events else {}
-        figures = partial(_charts, ranked, lives, self.time_unit)
+        figures, span = partial(_charts, ranked, lives, self.time_unit), Lifespan.of(ranked[0])
+        age = Units(self.time_unit).duration if self.time_unit else rounded
         return Fit(
             "lifetimes",
             WALD,
@@ -116,6 +120,8 @@ class Lifetimes(Histories):
             warnings,
             self.time_unit,
             meanings,
+            _findings=[f"A tenth fail by {age(span.b10)}, the B10 life. The mean life is {age(span.mean)}."],
+            _extras={"b10_life": span.b10, "mean_life": span.mean},
         )
 
     def _with_events(self, sheet: Sheet) -> tuple[Sheet, Events | None]:
@@ -181,11 +187,6 @@ def _charts(ranked: list[Estimates], lives: Lives, unit: str | None) -> list[Cha
     stretch = best.values()[-1] ** lives.good.earlier if LIFE_RATIO in best.names else 1.0
     records = survival_curve(lives.entry / stretch, lives.good.age / stretch, lives.end / stretch, lives.good.weight)
     oldest = np.max(np.where(np.isfinite(lives.end), lives.end, lives.good.age) / stretch)
-    grid, series = np.linspace(oldest / 500, oldest, 200), [records]
-    for place, each in enumerate(ranked[:3]):
-        family = FAMILIES[each.form]
-        survival = np.exp(-family.cumulative_hazard(grid, *each.values()[: len(family.names)]))
-        series.append(Series(each.form, grid, survival, "dashed" if place else "line"))
     age = "age as a first life" if LIFE_RATIO in best.names else "age"
     unit = f"{unit}s" if unit else "the records' unit"
-    return [Chart("fit", "The fit against the records", f"{age} ({unit})", "share surviving", series)]
+    return life_charts(ranked, records, oldest, f"{age} ({unit})")

@@ -65,6 +65,13 @@ class Estimates:
                 step = np.where(self.logged, step.clip(-_FURTHEST_END, _FURTHEST_END), step)
                 yield self.values(-step), self.values(step)
 
+    def band(self, function: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
+        """A pointwise 95% interval for a function of the values, by the delta method."""
+        with np.errstate(all="ignore"):
+            centre = function(self.values())
+            reach = np.sqrt(sum((((function(high) - function(low)) / 2) ** 2 for low, high in self.ends()), 0 * centre))
+            return centre - reach, centre + reach
+
 
 def maximum(
     log_likelihood: LogLikelihood,

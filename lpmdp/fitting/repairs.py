@@ -12,11 +12,12 @@ from lpmdp.base.errors import InputError, OptionNeeded
 from lpmdp.base.keys import Count, Names
 from lpmdp.base.outline import Chart, Series
 from lpmdp.base.words import counted, figure
-from lpmdp.fitting.distributions import FAMILIES, Ages, LifeLikelihood, Observed
+from lpmdp.fitting.distributions import Ages, LifeLikelihood, Observed
 from lpmdp.fitting.empirical import observed_hazard
 from lpmdp.fitting.events import EVENT, REPAIR_WORDS, Event, read_events
 from lpmdp.fitting.fitter import UNIT, unit_codes
 from lpmdp.fitting.histories import Histories, complete_rows, whole
+from lpmdp.fitting.life_figures import BAND
 from lpmdp.fitting.likelihood import WALD, Estimates
 from lpmdp.fitting.result import Fit, LifetimeKeys
 from lpmdp.fitting.virtual_age import FACTOR, Spells, fitted_improvement
@@ -28,6 +29,7 @@ from lpmdp.tables.sheet import Sheet
 _MEANINGS = {Event.FAILED: "a repair", Event.SERVICED: "a PM", Event.RUNNING: "the end of observation"}
 _ADVICE = "Name any PMs with --serviced: every other value ends the unit's observation."
 _GAP_HEADERS = ("gap", "gaps", "tbf", "time between failures", "time since last", "interarrival")
+_MOST_DRAWN = 20_000
 
 
 @dataclass(frozen=True)
@@ -242,15 +244,24 @@ def _test(p_value: float | None) -> dict[str, float | bool] | None:
 
 
 def _charts(estimates: Estimates, spells: Spells, unit: str | None) -> list[Chart]:
-    shape, scale, *factor = estimates.values()
-    start, end = spells.virtual_ages(factor[0]) if factor else (spells.start, spells.end)
-    failed = spells.failures > 0
-    hazard = observed_hazard(end[failed], spells.failures[failed], end, start, spells.weight)
-    grid = np.linspace(0, end.max(), 200)
+    """The mean cumulative count. What the fit expects at each age is for the units then seen, given their histories."""
+    failed, grid = spells.failures > 0, np.linspace(0, spells.end.max(), 61)
+    hazard = observed_hazard(spells.end[failed], spells.failures[failed], spells.end, spells.start, spells.weight)
+    some = slice(None, None, 1 + len(spells.end) // _MOST_DRAWN)
+    start, weight = spells.start[some, None], spells.weight[some]
+    into = grid.clip(start, spells.end[some, None]) - start
+    seen = np.maximum(weight @ np.diff(into) / grid[1], 1e-300)
+
+    def expected(values: Floats) -> Floats:
+        shape, scale, *factor = values
+        virtual = spells.virtual_ages(factor[0])[0][some, None] if factor else start
+        return np.cumsum(weight @ np.diff(((virtual + into) / scale) ** shape) / seen)
+
+    low, high = np.exp(estimates.band(lambda values: np.log(expected(values))))
     series = [
         Series("records (Nelson-Aalen)", np.append(0, hazard.x), np.append(0, np.cumsum(hazard.y)), "step"),
-        Series("power law", grid, FAMILIES["weibull"].cumulative_hazard(grid, shape, scale)),
+        Series(BAND, grid[1:], low, "band", high),
+        Series("the fit", grid, np.append(0, expected(estimates.values()))),
     ]
-    unit = f"{unit}s" if unit else "the records' unit"
-    age = f"{'virtual age' if factor else 'age'} ({unit})"
-    return [Chart("fit", "The fit against the records", age, "repairs for each unit", series)]
+    age = f"age ({unit}s)" if unit else "age (the records' unit)"
+    return [Chart("fit", "The mean cumulative count of repairs", age, "repairs for each unit", series)]

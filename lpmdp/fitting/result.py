@@ -185,19 +185,23 @@ class Fit(Result):
         chosen = "The best form by AIC is" if len(self._ranked) > 1 else "The fit is"
         if self.groups is not None:
             chosen = f"For all groups together, {chosen[0].lower()}{chosen[1:]}"
-        lead = [f"{chosen} {self.form}, with a log-likelihood of {figure(self.log_likelihood, 7)}. In a model file:"]
+        lead = [f"{chosen} {self.form}. In a model file:"]
         unit = f"{self.time_unit}s" if self.time_unit else "the records' own unit"
         units = [] if estimates.units else [f"Times are in {unit}, which must be the model's."]
         meanings = [f"Read as {name}: {listed(map(quoted, texts), most=20)}." for name, texts in self.events.items()]
         sections = [
-            Section("Estimates", [f"method: {self.method}.", *units], estimates),
+            Section(
+                "Estimates",
+                [f"method: {self.method}.", f"log-likelihood: {figure(self.log_likelihood, 7)}.", *units],
+                estimates,
+            ),
             Section("Records", [*self._sheet.account_lines(), *meanings], counts),
             *(Section(table.title.capitalize(), table=table) for table in others),
             Section("Inputs", [f"{self._sheet.name}, SHA-256 {self._sheet.digest()}"], detail=True),
             versions_section(),
         ]
-        lead += [*self._lines(), *self._findings, *self._pooling_lines()]
-        return Outline(f"Fit of {self.what}: {self._sheet.name}", lead, sections, self.warnings)
+        lead += [*self._findings, *self._pooling_lines()]
+        return Outline(f"Fit of {self.what}: {self._sheet.name}", lead, sections, self.warnings, self._lines())
 
     def _pooling_lines(self) -> list[str]:
         if self.pooling is None:

@@ -8,7 +8,7 @@ from lpmdp.base.arrays import Bools, Floats, Ints
 from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Section, Table
-from lpmdp.base.words import figure, listed, percent, quoted
+from lpmdp.base.words import listed, percent, quoted
 from lpmdp.hidden.beliefs import BeliefSet
 from lpmdp.hidden.controller import Controller, reached
 from lpmdp.hidden.refinement import Bracket, relative_gap
@@ -92,7 +92,9 @@ class HiddenFindings(Findings):
                 *warnings,
             ]
         return warnings + (
-            self.long_run.warnings([row.limit for row in rows if row.limit], among_all=False, can_average=False)
+            self.long_run.warnings(
+                [row.limit for row in rows if row.limit], self.context.problem.units, among_all=False, can_average=False
+            )
             if rows
             else []
         )
@@ -105,7 +107,7 @@ class HiddenFindings(Findings):
         for start, first in zip(pomdp.starts, controller.first, strict=True):
             nodes = np.flatnonzero(first)
             where = listed(
-                (f"step {node + 1}" + f" (chance {figure(first[node], 4)})" * (len(nodes) > 1) for node in nodes),
+                (f"step {node + 1}" + f" ({percent(first[node])} of the assets)" * (len(nodes) > 1) for node in nodes),
                 last="or",
             )
             known = f" from {pomdp.levels[int(start.argmax())]}" * (len(pomdp.starts) > 1)
@@ -131,7 +133,7 @@ class HiddenFindings(Findings):
         if len(by_node) == 1:
             return f"Then step {next(iter(by_node))}."
         cases = (f"{_readings_in_words(readings)}, step {following}" for following, readings in by_node.items())
-        return f"If {'; if '.join(cases)}."
+        return f"If {'it reads ' * self.pomdp.continuous}{'; if '.join(cases)}."
 
     def simulator(self) -> Step:
         return _TrueAndRead(self)

@@ -11,6 +11,7 @@ from lpmdp.hidden.findings import HiddenFindings
 from lpmdp.mdp.check import checks_section
 from lpmdp.problems.common.protocols import Choice
 from lpmdp.solving.results import summary
+from lpmdp.solving.results.opening import opening
 from lpmdp.solving.results.saved import proof_of
 from lpmdp.solving.results.solution import Solution
 
@@ -59,35 +60,22 @@ class HiddenSolution(Solution):
 
     def _outline(self) -> Outline:
         found, problem = self._found, self._context.problem
-        checks = checks_section(found.checks)
+        units, gap = problem.units, percent(round(found.gap, 9))
+        first = opening(found, bound=f"No plan can do better than {units.rate(found.bound)}: the gap is {gap}.")
+        sensor = []
+        if (perfect := self.decisions.get("perfect_information_cost_rate")) is not None:
+            worth = units.rate(max(self.cost_rate - perfect, 0.0))
+            sensor = [f"With exact readings the cost would be {units.rate(perfect)}, so one is worth at most {worth}."]
         sections = [
-            *found.policy_in_words(),
+            *first.policy,
             *summary.limit_sections(found),
-            Section("Measures", table=summary.measures_table(found.plan, found.long_run.figures, problem.units)),
-            checks,
+            Section("A better sensor", sensor),
+            summary.measures_section(found.plan, found.long_run.figures, units),
             Section("The plan, step by step", table=found.policy, detail=True),
             *found.context.sections(),
+            checks_section(found.checks),
         ]
-        return Outline(problem.title, self._lead(), sections, found.warnings)
-
-    def _lead(self) -> list[str]:
-        found, problem, decisions = self._found, self._context.problem, self.decisions
-        units, verb = problem.units, "costs" if found.pomdp.sign > 0 else "earns"
-        lines = [
-            f"This plan {verb} {units.rate(self.cost_rate, 9)}, {problem.objective.describe(units)}. Its present "
-            "value is "
-            f"{units.money(self.present_value or 0.0, 9)}.",
-            f"No plan can do better than {units.rate(found.bound, 9)}: the gap is {percent(round(found.gap, 9))}.",
-        ]
-        if (naive := decisions.get("naive_cost_rate")) is not None:
-            lines.append(f"Taking each reading as true would cost {units.rate(naive)}.")
-        if (perfect := decisions.get("perfect_information_cost_rate")) is not None:
-            worth = units.rate(max(self.cost_rate - perfect, 0.0), 3)
-            lines.append(
-                f"With exact readings the cost would be {units.rate(perfect)}, so a better sensor is worth at most "
-                f"{worth}."
-            )
-        return lines
+        return Outline(problem.title, first.lead, sections, found.warnings, first.steps)
 
     def _tables(self) -> list[Table]:
         found, units = self._found, self._context.problem.units

@@ -17,7 +17,7 @@ def markov_chain(mdp: MDP, policy: Policy) -> MDP:
     if policy.is_randomised(mdp):
         # Where the discounts of a state's actions differ, each row counts by the share of it that is left.
         state, weights = mdp.state_of(policy.pairs), policy.probability * np.where(stop < 1, 1 - stop, 1e-300)
-        kernel = _Mixture(kernel, state, weights / np.bincount(state, weights)[state])
+        kernel = Mixture(kernel, state, weights / np.bincount(state, weights)[state])
     return replace(
         mdp,
         first_pair=np.arange(mdp.state_count + 1),
@@ -39,7 +39,7 @@ def by_state(mdp: MDP, policy: Policy, amounts: Floats) -> Floats:
     return np.bincount(mdp.state_of(policy.pairs), own * policy.probability) if policy.is_randomised(mdp) else own
 
 
-class _Mixture:
+class Mixture:
     """For each state, a weighted sum of some rows of another kernel."""
 
     def __init__(self, rows: Kernel, state: Ints, weights: Floats) -> None:
@@ -64,5 +64,13 @@ class _Mixture:
 
     @cached_property
     def _written(self) -> SparseKernel:
-        mixing = sparse.csr_array((self._weights, (self._state, np.arange(len(self._state)))))
-        return SparseKernel(mixing @ self._rows.matrix())
+        return SparseKernel(self.as_given)
+
+    @cached_property
+    def as_given(self) -> sparse.csr_array:
+        """A state that mixes has the entries of its rows one after another."""
+        rows, count = self._rows.matrix(), self._state[-1] + 1
+        data = np.repeat(self._weights, np.diff(rows.indptr))
+        data *= rows.data
+        first = rows.indptr[np.searchsorted(self._state, np.arange(count + 1))]
+        return sparse.csr_array((data, rows.indices, first), (count, rows.shape[1]))

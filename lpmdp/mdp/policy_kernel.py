@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from lpmdp.base.arrays import Floats, compact, pick
+from lpmdp.base.arrays import Floats, Ints, compact, pick
 from lpmdp.base.caching import cached_property
 from lpmdp.mdp.answer import Policy
 from lpmdp.mdp.kernel import Kernel
@@ -20,6 +20,11 @@ class PolicyKernel:
     @cached_property
     def rows(self) -> Kernel:
         return self.whole.take(self.policy.pairs)
+
+    @property
+    def states(self) -> Ints:
+        """Of the policy's pairs."""
+        return np.arange(self._size) if self._state is None else self._state
 
     def per_state(self, amounts: Floats) -> Floats:
         """The policy's expected amount in each state, from an amount for every pair of the MDP."""
@@ -38,15 +43,15 @@ class PolicyKernel:
         return self.rows.spread(self.discount * self.per_pair(flow))
 
     def matrix(self) -> sparse.csr_array:
-        matrix = self.unmerged().copy()
+        matrix = self._unmerged().copy()
         matrix.sum_duplicates()
         return matrix
 
     def equations(self) -> sparse.csr_array:
         """I − K."""
-        return sparse.eye_array(self._size, format="csr") - self.unmerged()
+        return sparse.eye_array(self._size, format="csr") - self._unmerged()
 
-    def unmerged(self) -> sparse.csr_array:
+    def _unmerged(self) -> sparse.csr_array:
         """K on the rows' own index arrays, so it must not be sorted in place. A mixing state repeats entries."""
         rows = self.rows.matrix()
         weight = self.discount * compact(self.policy.probability)

@@ -6,26 +6,33 @@ costs, and the downtime cost if too few parts now work; then each part wears. Th
 
 import itertools
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from lpmdp.base.arrays import Floats
+from lpmdp.base.arrays import Floats, Ints
 from lpmdp.base.errors import InputError
 from lpmdp.base.keys import Count, Keys, Label, NonNegative, Real, Share
-from lpmdp.base.outline import Section, Table
+from lpmdp.base.outline import Chart, Section
 from lpmdp.base.words import figure, quoted
 from lpmdp.mdp.answer import EvaluatedPolicy
 from lpmdp.mdp.build.pairs import ROW_SUM_TOLERANCE, Pairs, build_mdp
+from lpmdp.mdp.check import TOLERANCE
 from lpmdp.mdp.kronecker import KroneckerKernel
 from lpmdp.mdp.labels import Columns, Labels
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.size import check_size
-from lpmdp.problems.common.protocols import ChoiceValues, Decisions
+from lpmdp.problems.common.alternatives import Alternative, best_cost_rate_among, cost_rate_of
+from lpmdp.problems.common.part_rules import PartRules
+from lpmdp.problems.common.protocols import ChoiceValues, Decisions, SearchContext
 from lpmdp.problems.common.quantities import Rate
+from lpmdp.problems.common.state_charts import policy_chart, policy_map, time_chart
 from lpmdp.problems.problem import Problem
+
+_MOST_MAPS = 3
 
 
 class Part(Keys):
@@ -107,7 +114,7 @@ class Components(Problem):
     def build(self, choice: ChoiceValues = None) -> MDP:
         parts, states, actions = self.components, math.prod(self._shape), 2 ** len(self.components)
         check_size(max(states * actions, max(self._shape) ** 2))
-        level = np.indices(self._shape).reshape(len(parts), states)
+        level = self._levels
         failed = level == np.array(self._shape)[:, None] - 1
         replaced = (np.arange(actions) >> np.arange(len(parts))[:, None]) & 1  # parts × actions
 
@@ -153,14 +160,50 @@ class Components(Problem):
         }
 
     def sections(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[Section]:
-        columns = {
-            "part": [part.name for part in self.components],
-            "failed at level": [part.levels - 1 for part in self.components],
-            "replace alone at": list(decisions["replace_alone_at"].values()),
-            "with others from": list(decisions["replace_with_others_from"].values()),
-        }
-        note = "A part may be replaced early, along with others. The full policy says in which states."
-        return [Section("Policy" if plan.mdp.stages is None else "Policy in period 1", [note], Table("parts", columns))]
+        """The nearest rules, and what they lose."""
+        mdp, level = plan.mdp, self._levels
+        best = mdp.action_of(plan.policy.main_pairs(mdp))[: level.shape[1]]
+        rules = PartRules.nearest(self._shape, best, plan.state_occupation.reshape(-1, len(best)).sum(axis=0))
+        lines = [_rule(*each) for each in zip(self.components, rules.alone.tolist(), rules.along.tolist(), strict=True)]
+        if plan.policy.is_randomised(mdp) or not np.array_equal(rules.actions(level), best):
+            more = self._cost_rate_of(mdp, rules.actions(level)) - plan.cost_rate
+            if abs(more) > TOLERANCE * abs(plan.cost_rate):
+                how = "more than" if more > 0 else "less, by breaking a limit, than"
+                lines.append(f"These rules cost {self.units.rate(abs(more))} {how} the best policy, which is finer.")
+        return [Section("Policy" if mdp.stages is None else "Policy in period 1", lines)]
+
+    def alternatives(self, plan: EvaluatedPolicy, decisions: Decisions, context: SearchContext) -> list[Alternative]:
+        failed = np.array(self._shape) - 1
+        cost_rate = self._cost_rate_of(plan.mdp, PartRules(failed, failed).actions(self._levels))
+        return [Alternative("replacing each part only when it fails", cost_rate)]
+
+    def greatest(self, decision: str) -> float:
+        return next((part.levels - 1 for part in self.components if decision.endswith(f".{part.name}")), math.inf)
+
+    def charts(self, plan: EvaluatedPolicy, choice: ChoiceValues, decisions: Decisions) -> list[Chart]:
+        """A map for each of the first pairs of parts, while the others are new."""
+        level, maps = self._levels, list[Chart]()
+        for one, other in itertools.islice(itertools.combinations(range(len(level)), 2), _MOST_MAPS):
+            states = np.flatnonzero(level[one] + level[other] == level.sum(axis=0))
+            fields = {f"level of {self.components[part].name}": level[part, states].tolist() for part in (one, other)}
+            chart = policy_map(plan, fields, states)
+            title = chart.title.replace("The policy", "What to replace") + ", while the others are new" * (
+                len(level) > 2
+            )
+            maps.append(replace(chart, name=f"policy-{len(maps) + 1}" if maps else "policy", title=title))
+        return [*(maps or [policy_chart(plan, "level")]), time_chart(plan, self.state_noun)]
+
+    @property
+    def _levels(self) -> Ints:
+        """By part and state."""
+        return np.indices(self._shape).reshape(len(self.components), -1)
+
+    def _cost_rate_of(self, mdp: MDP, actions: Ints) -> float:
+        """Where a rule bars a state's action, it takes the best that is left."""
+        wanted = np.resize(actions, mdp.state_count)
+        if mdp.width == 2 ** len(self.components):
+            return cost_rate_of(mdp, mdp.first_pair[:-1] + wanted)
+        return best_cost_rate_among(mdp, mdp.action_of(np.arange(mdp.pair_count)) == mdp.per_pair(wanted))
 
     def breakdown(self, plan: EvaluatedPolicy) -> dict[str, float]:
         mdp = plan.mdp
@@ -173,6 +216,17 @@ class Components(Problem):
             "downtime": downtime,
             rest: plan.cost_rate - spend - downtime,
         }
+
+
+def _rule(part: Part, alone: int, along: int) -> str:
+    def at(level: int) -> str:
+        return "when it has failed" if level == part.levels - 1 else f"from wear level {level}"
+
+    name = f"{part.name} (fails at level {part.levels - 1})"
+    if alone == along:
+        return f"{name}: never replace it" if alone == part.levels else f"{name}: replace it {at(alone)}"
+    by_itself = "" if alone == part.levels else f" {at(alone)}, or"
+    return f"{name}: replace it{by_itself} {at(along)} if another part is being replaced"
 
 
 def _state_labels(shape: list[int]) -> Columns:

@@ -1,6 +1,7 @@
 """What every kind has: the common keys, `build`, and the words and figures that suit any MDP."""
 
 import inspect
+import math
 import textwrap
 from collections.abc import Iterator, Mapping
 from typing import ClassVar, Self
@@ -20,6 +21,7 @@ from lpmdp.mdp.model import MDP
 from lpmdp.mdp.objective import Objective
 from lpmdp.mdp.outcome import Step
 from lpmdp.mdp.rules import Forbid, Force, Rule
+from lpmdp.problems.common.alternatives import Alternative, short_sighted
 from lpmdp.problems.common.own_measures import OwnMeasure, require_actions, with_measures
 from lpmdp.problems.common.protocols import Action, Choice, ChoiceValues, Decisions, Rational, SearchContext
 from lpmdp.problems.common.quantities import in_time_unit, read_growth
@@ -213,8 +215,20 @@ class Problem(Keys):
         return {}
 
     def advice(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
-        """The decisions as sentences."""
+        """The decisions as sentences, with what to do first."""
         return []
+
+    def remarks(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
+        """What the cost takes in or leaves out."""
+        return []
+
+    def alternatives(self, plan: EvaluatedPolicy, decisions: Decisions, context: SearchContext) -> list[Alternative]:
+        """What would be done with no model, the most obvious first."""
+        return [short_sighted(plan.mdp)]
+
+    def greatest(self, decision: str) -> float:
+        """The most that a decision can be, by its key."""
+        return math.inf
 
     def state_words(self, first: str, last: str) -> str:
         """A run of states."""

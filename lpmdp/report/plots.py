@@ -9,15 +9,16 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from matplotlib import font_manager
+from matplotlib import colormaps, font_manager
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
-from matplotlib.colors import ListedColormap
+from matplotlib.axis import Axis, XAxis
+from matplotlib.colors import ListedColormap, to_hex
 from matplotlib.container import BarContainer
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator
+from numpy.typing import ArrayLike
 
 from lpmdp.base.arrays import Floats
 from lpmdp.base.errors import InputError
@@ -96,9 +97,11 @@ def _literal(text: str) -> str:
 
 def draw(chart: Chart, ax: Axes) -> None:
     stacked: Floats | float = 0.0
-    marks = []
+    marks, colours = [], _colours(chart)
     for count, series in enumerate(chart.series):
-        marks.append(_marks(ax, series, count, stacked))
+        marks.append(_marks(ax, series, colours[count], count, stacked))
+        for x, y, note in zip(series.x, series.y, series.notes, strict=False):
+            _note(ax, x, y, note, chart)
         if series.style == "bars":
             stacked = stacked + np.asarray(series.y)
     ax.set_title(textwrap.fill(printable(chart.title), 52), loc="left", fontsize=11, **_font())
@@ -107,6 +110,10 @@ def draw(chart: Chart, ax: Axes) -> None:
     ax.set(xscale="log" if chart.log_x else "linear", yscale="log" if chart.log_y else "linear")
     _ticks(ax.xaxis, chart.x_names, chart.log_x, [series.x for series in chart.series if series.style != "range"])
     _ticks(ax.yaxis, chart.y_names, chart.log_y, [])
+    if chart.on_weibull_paper:
+        _weibull_paper(
+            ax, np.concatenate([np.asarray(each, float) for series in chart.series for each in (series.y, series.end)])
+        )
     if chart.y_names and not any(series.style == "cells" for series in chart.series):
         ax.set_yticks(range(len(chart.y_names)))
         ax.set_ylim(len(chart.y_names) - 0.5, -0.5)
@@ -120,8 +127,37 @@ def draw(chart: Chart, ax: Axes) -> None:
         ax.legend(marks, names, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=columns, frameon=False, prop=font)
 
 
-def _marks(ax: Axes, series: Series, count: int, stacked: Floats | float) -> Artist | BarContainer:
-    colour, x, y = COLOURS[count % len(COLOURS)], np.asarray(series.x, dtype=float), np.asarray(series.y, dtype=float)
+def _colours(chart: Chart) -> list[str]:
+    """From good to bad they run from light to dark, which tells them apart with any colour blindness, and in grey.
+
+    A band takes the colour of the series after it.
+    """
+    if chart.ordered:
+        return [to_hex(colormaps["viridis"](at)) for at in np.linspace(0.95, 0.0, len(chart.series))]
+    before = np.cumsum([0, *(series.style != "band" for series in chart.series)])
+    return [COLOURS[count % len(COLOURS)] for count in before]
+
+
+def _note(ax: Axes, x: float, y: float, note: str, chart: Chart) -> None:
+    """On the side of the point that has room."""
+    every = np.concatenate([np.asarray(series.x, dtype=float) for series in chart.series])
+    side = 1 if x < (np.sqrt(every.min() * every.max()) if chart.log_x else (every.min() + every.max()) / 2) else -1
+    place: Json = {"textcoords": "offset points", "ha": "left" if side > 0 else "right", "va": "top"}
+    ax.annotate(printable(note), (x, y), (7 * side, -6), fontsize=8, **place, **_font())
+
+
+def _weibull_paper(ax: Axes, percents: Floats) -> None:
+    def position(percent: ArrayLike) -> Floats:
+        return np.log(-np.log1p(-np.clip(percent, 1e-9, 100 - 1e-9) / 100))
+
+    ax.set_yscale("function", functions=(position, lambda place: -100 * np.expm1(-np.exp(place))))
+    ax.yaxis.set_major_locator(FixedLocator([0.01, 0.1, 1, 2, 5, 10, 20, 50, 80, 99]))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda at, _: shown(at)))
+    ax.set_ylim(0.9 * np.nanmin(percents), min(np.nanmax(percents) + 5, 99.95))
+
+
+def _marks(ax: Axes, series: Series, colour: str, count: int, stacked: Floats | float) -> Artist | BarContainer:
+    x, y = np.asarray(series.x, dtype=float), np.asarray(series.y, dtype=float)
     if series.style == "bars":
         return ax.bar(x, y, 0.85 * (np.diff(x).min() if len(x) > 1 else 1), bottom=stacked, color=colour)
     if series.style == "range":
@@ -142,6 +178,8 @@ def _marks(ax: Axes, series: Series, count: int, stacked: Floats | float) -> Art
         return Patch(color=colour)
     shown_points = np.unique(np.linspace(0, len(x) - 1, min(len(x), _MOST_MARKS)).astype(int))
     x, y = x[shown_points], y[shown_points]
+    if series.style == "rings":
+        return ax.plot(x, y, "o", color="black", fillstyle="none", markersize=14)[0]
     if series.style == "points":
         return ax.plot(x, y, _MARKERS[count % len(_MARKERS)], color=colour, markersize=7 if len(x) < 40 else 3)[0]
     drawn = "steps-post" if series.style == "step" else "default"
@@ -157,9 +195,19 @@ def _ticks(axis: Axis, names: Sequence[str], logarithmic: bool, data: Sequence[N
             FuncFormatter(lambda at, _: _literal(names[int(at)]) if at == int(at) and 0 <= at < len(names) else "")
         )
         return
-    axis.set_major_formatter(FuncFormatter(lambda at, _: shown(at, 7)))
+    axis.set_major_formatter(
+        FuncFormatter(lambda at, _: f"{at:,.0f}" if 1e4 <= abs(at) < 1e12 and at % 1 == 0 else shown(at, 7))
+    )
     if logarithmic:
+        low, high = axis.get_view_interval()
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 200 * low else (1,), numticks=9))
         axis.set_minor_formatter(FuncFormatter(lambda at, _: ""))
     else:
         whole = bool(data) and all(np.all(np.mod(values, 1) == 0) for values in data)
-        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=whole))
+        axis.set_major_locator(
+            MaxNLocator(
+                4 if max(np.abs(axis.get_view_interval())) >= 1e5 and isinstance(axis, XAxis) else 6,
+                steps=[1, 2, 5, 10],
+                integer=whole,
+            )
+        )

@@ -7,9 +7,12 @@ from lpmdp.base.disk import check_destination, writing
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Table
 from lpmdp.base.result import Result
+from lpmdp.base.rounding import showing, shown_digits
 from lpmdp.base.words import listed, quoted, suggestion
 
 FORMS = (".json", ".csv", ".xlsx", ".html", ".png", ".svg")
+# In its sentences. Its tables have every digit.
+_WORKBOOK_DIGITS = 9
 
 
 def check_form(path: Path) -> None:
@@ -55,10 +58,10 @@ def _chosen_table(result: Result, name: str | None) -> Table:
 
 
 def _summary(result: Result) -> Table:
-    outline = result._outline()
-    rows = [("Result", line) for line in (outline.title, *outline.lead)] + [
-        ("Warning", line) for line in outline.warnings
-    ]
+    with showing(max(shown_digits(), _WORKBOOK_DIGITS)):
+        outline = result._outline()
+    rows = [("Result", line) for line in (outline.title, *outline.lead[:1], *outline.steps, *outline.lead[1:])]
+    rows += [("Warning", line) for line in outline.warnings]
     for section in outline.sections:
         rows += [(section.title, line) for line in section.lines]
         if section.title == "Inputs" and section.table:

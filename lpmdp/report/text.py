@@ -6,8 +6,9 @@ from rich.console import Console, RenderableType
 from rich.table import Table as Grid
 from rich.text import Text
 
-from lpmdp.base.outline import Outline, Table
-from lpmdp.report.cells import cell_text, cut_note, numeric_columns, printable
+from lpmdp.base.outline import Outline
+from lpmdp.base.rounding import showing, shown_digits
+from lpmdp.report.cells import ShownTable, cell_text, printable
 
 _MOST_ROWS, _WIDTH = 24, 120
 
@@ -23,8 +24,10 @@ def as_text(outline: Outline) -> str:
 def show(outline: Outline, console: Console) -> None:
     """Everything goes through `Text`, so that no label is taken for markup."""
     console.print(_text(outline.title, "bold"))
-    for line in outline.lead:
+    for number, line in enumerate(outline.lead):
         _print(console, _text(line))
+        for step in () if number else outline.steps:
+            _print(console, _text(step), indent=2)
     for section in outline.sections:
         if section.detail or not (section.lines or section.table):
             continue
@@ -32,8 +35,9 @@ def show(outline: Outline, console: Console) -> None:
         console.print(_text(section.title, "bold"))
         parts: list[RenderableType] = [_text(line) for line in section.lines]
         if section.table:
-            parts.append(_grid(section.table))
-            parts += [_text(note, "dim")] if (note := cut_note(section.table, _MOST_ROWS)) else []
+            with showing(max(shown_digits(), outline.least_digits)):
+                parts.append(_grid(table := ShownTable.of(section.table, _MOST_ROWS)))
+            parts += [_text(table.note, "dim")] if table.note else []
         for part in parts:
             _print(console, part, indent=2)
 
@@ -55,10 +59,10 @@ def _text(text: str, style: str = "") -> Text:
     return Text(printable(text), style=style)
 
 
-def _grid(table: Table) -> Grid:
+def _grid(table: ShownTable) -> Grid:
     grid = Grid(box=None, pad_edge=False, header_style="dim")
-    for header, numeric in zip(table.headers, numeric_columns(table), strict=True):
+    for header, numeric in zip(table.headers, table.numeric, strict=True):
         grid.add_column(_text(header), justify="right" if numeric else "left", overflow="fold")
-    for row in table.rows(_MOST_ROWS):
+    for row in table.rows:
         grid.add_row(*(Text(cell_text(cell)) for cell in row))
     return grid

@@ -5,16 +5,19 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from lpmdp.base.errors import InputError
+from lpmdp.base.errors import InputError, SolverError
 from lpmdp.base.outline import Json
+from lpmdp.checks.certificate import certify_cost
 from lpmdp.dp.evaluation import evaluate_policy
+from lpmdp.dp.policy_iteration import Oracle
 from lpmdp.mdp.answer import EvaluatedPolicy
-from lpmdp.mdp.check import Check, as_dicts
+from lpmdp.mdp.check import TOLERANCE, Check, as_dicts
 from lpmdp.mdp.norm_weights import norm_weights
 from lpmdp.mdp.policy_table import POLICY_ROLES, policy_from_table
 from lpmdp.problems.common.protocols import ChoiceValues, PolicyReader
 from lpmdp.solving.context import Context
 from lpmdp.solving.results.base import ModelResult
+from lpmdp.solving.results.findings import Rival
 from lpmdp.solving.results.solution import Solution
 from lpmdp.tables.conversion import Wanted
 from lpmdp.tables.reading import read_table
@@ -33,9 +36,7 @@ def given_policy(context: Context, source: Source | Solution) -> GivenPolicy:
     """From a file, a data frame, or the solution of this or another model."""
     problem = context.problem
     if problem.is_hidden:
-        raise InputError(
-            "with hidden wear a policy cannot be a table by state. Leave it out, and the best plan is used."
-        )
+        raise InputError("with hidden wear a policy cannot be a table by state. Leave it out.")
     sheet = read_table(source.policy if isinstance(source, Solution) else source, POLICY_ROLES, name="the policy")
     wanted = Wanted(problem.time_unit, problem.currency)
     # A saved workbook names the unit even of a model that has none.
@@ -51,6 +52,20 @@ def given_policy(context: Context, source: Source | Solution) -> GivenPolicy:
     idle = [name for name in sheet.cast if name not in (*mdp.states.columns, *mdp.actions.columns, "probability")]
     notes = [f"{sheet.name}: this model has no use for the column {sheet.column(name)}." for name in idle]
     return GivenPolicy(choice, evaluate_policy(mdp, policy), sheet.not_using(*idle).noting(*notes))
+
+
+def broken_by(context: Context, plan: EvaluatedPolicy) -> list[str]:
+    """The limits, by name, and the rules that a policy breaks."""
+    limits = [row.name for row in context.rows(plan.mdp) if plan.excess(row) > 10 * TOLERANCE]
+    return limits + [f"the rule to {rule}" for rule in context.rules if rule.bars(plan.mdp)[plan.policy.pairs].any()]
+
+
+def as_rival(context: Context, source: Source | Solution) -> Rival:
+    given = given_policy(context, source)
+    assert given.sheet is not None
+    if not (check := certify_cost(given.plan, Oracle())).passed:
+        raise SolverError(f"The cost of {given.sheet.name} could not be certified: {check.says}.")
+    return Rival(given.plan.cost_rate, broken_by(context, given.plan), given.sheet)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -22,11 +22,13 @@ from lpmdp.problems.loading.kinds import Model
 from lpmdp.solving.causes import likely_cause
 from lpmdp.solving.conflict import explain
 from lpmdp.solving.context import Constraints, Context
+from lpmdp.solving.given_policy import as_rival
 from lpmdp.solving.proving import proven
 from lpmdp.solving.results.findings import Findings, PostOptimality
 from lpmdp.solving.results.infeasible import Infeasible, Refutation
 from lpmdp.solving.results.solution import Solution
 from lpmdp.solving.uncertainty import uncertainty
+from lpmdp.tables.sources import Source
 
 _METHODS = (Method.AUTO, Method.LP, Method.DECOMPOSITION)
 
@@ -52,6 +54,7 @@ def solve(
     cross_check: bool = True,
     solver: str | None = None,
     gap: float = 1e-3,
+    against: Source | Solution | None = None,
 ) -> Solution:
     """The optimal policy within the limits, with its proof.
 
@@ -75,6 +78,8 @@ def solve(
         Any that Pyomo knows, such as ``"gurobi_direct"``, for the whole program. Its answer is certified like our own.
     gap : float
         With hidden wear, how far above its proven lower bound the plan may be, as a share, and still be `optimal`.
+    against : path, DataFrame or Solution, optional
+        Your own policy, as for `evaluate`. The summary then gives the saving over it.
 
     Returns
     -------
@@ -104,8 +109,9 @@ def solve(
     options = Options(
         Method.LP if solver else Method(method), deterministic, exact, cross_check, installed(solver), gap
     )
+    rival = None if against is None else as_rival(context, against)
     with clock.limited_to(time_limit):
-        return solution_of(solved(context, options))
+        return solution_of(replace(solved(context, options), against=rival))
 
 
 def solved(context: Context, options: Options) -> Findings:
@@ -157,7 +163,7 @@ def _deterministic(found: Findings, optimiser: Optimiser) -> Findings:
     best = best_deterministic(optimiser.evaluator, relaxed) if searches else DeterministicOptimum(relaxed.plan, least)
     if best.plan is None and best.finished:
         other = "changes with time" if relaxed.stopped else "mixes"
-        cost = context.problem.units.rate(mdp.to_rate * least, 9)
+        cost = context.problem.units.precise_rate(mdp.to_rate * least)
         says = f"No policy that does not mix meets the limits. One that {other} does, at {cost}."
         raise Infeasible(context, [says], [limit.label for limit in context.limits], _method=Method.MILP).as_error()
     if best.plan is None:

@@ -34,12 +34,17 @@ def uncertainty(solve: Callable[[Context], Findings], central: Findings) -> Json
         # A decision that vanishes, as an interval does when running to failure wins, has no upper end.
         moves = [[math.inf if each is None else each - centre for each in ends] for ends in figures]
         down, up = (math.hypot(*(pick([0.0, *ends]) for ends in moves)) for pick in (min, max))
-        return [centre - down, centre + up if math.isfinite(up) else None]
+        low, known = centre - down, [centre, *(each for ends in figures for each in ends if each is not None)]
+        if low <= 0 <= min(known):  # a figure that is never negative moves by factors, which add in squares too
+            least = [min([centre, *(each for each in ends if each is not None)]) for ends in figures]
+            low = min(known) and centre * math.exp(-math.hypot(*(math.log(each / centre) for each in least)))
+        return [low, centre + up if math.isfinite(up) else None]
 
     def decision(key: str) -> list[float | None]:
         low, high = interval(lambda found: _numbers(found).get(key))
+        high = None if high is None else min(high, problem.greatest(key))
         if isinstance(_numbers(central)[key], int):
-            return [None if end is None else round(end) for end in (low, high)]
+            return [max(round(low or 0), int(bool(low))), None if high is None else round(high)]
         return [low, high]
 
     own = _actions(central)

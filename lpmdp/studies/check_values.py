@@ -96,7 +96,7 @@ class ValueCheck(Result):
 
     def _outline(self) -> Outline:
         lead = f"These values put the optimal cost rate between {figure(self.lower, 9)} and {figure(self.upper, 9)}."
-        return Outline("A check of given values", [lead], [Section("Figures", table=self._tables()[0])])
+        return Outline("A check of given values", [lead], [Section("Figures", table=self._tables()[0])], least_digits=7)
 
     def _tables(self) -> list[Table]:
         return [Table.of_rows("figures", [{"figure": name, "value": value} for name, value in asdict(self).items()])]

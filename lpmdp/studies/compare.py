@@ -14,6 +14,7 @@ from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InfeasibleError, InputError, SolverError
 from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Table, versions_section
 from lpmdp.base.result import Result
+from lpmdp.base.rounding import rounded
 from lpmdp.base.units import Units, length_in, singular
 from lpmdp.base.words import counted, figure, listed, quoted
 from lpmdp.mdp.answer import Status
@@ -21,7 +22,6 @@ from lpmdp.mdp.limits import Limit
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.objective import CRITERIA, Objective
 from lpmdp.mdp.rules import Rule
-from lpmdp.problems.common.protocols import OwnSections
 from lpmdp.problems.loading.kinds import Model, as_problem
 from lpmdp.problems.loading.settings import value_at
 from lpmdp.problems.problem import Problem
@@ -317,7 +317,7 @@ class Comparison(Result):
     def _outline(self) -> Outline:
         units, (best, second, *_) = self._units, self.rows
         lead = [
-            f"Choose {best['name']}, at {units.rate(best['cost_rate'], 9)} with its purchase, "
+            f"Choose {best['name']}, at {units.rate(best['cost_rate'])} with its purchase, "
             f"{self._entries[0].context.problem.objective.describe(units)}."
         ]
         if second["over_best"] is not None:
@@ -325,7 +325,7 @@ class Comparison(Result):
         if found := self.break_even:
             lead += [
                 f"The best changes from {each['below']} to {each['above']} where {found['key']} passes "
-                f"{figure(each['value'], 7)}."
+                f"{rounded(each['value'])}."
                 for each in found["changes"]
             ]
             lead += (
@@ -342,14 +342,17 @@ class Comparison(Result):
             for name, own in table.columns.items()
             if name in ("name", "cost_rate", "over_best", "purchase_cost", *units.own)
         }
+        moved = [
+            name
+            for name in self._measures
+            if any(row["measures"].get(name, 0) not in (0, int(name == "availability")) for row in self.rows)
+        ]
         sections = [
             Section("The alternatives", table=replace(table, columns=shown)),
             Section("The best policy for each", [f"{row['name']}: {row['policy']}" for row in self.rows]),
             Section(
                 "Every measure",
-                table=replace(
-                    table, columns={k: v for k, v in table.columns.items() if k == "name" or k in self._measures}
-                ),
+                table=replace(table, columns={k: v for k, v in table.columns.items() if k == "name" or k in moved}),
                 detail=True,
             ),
             Section("Checks", ["Each policy is certified optimal for its own model."]),
@@ -411,13 +414,5 @@ class Comparison(Result):
 
 def _in_words(found: Findings) -> str:
     problem, plan = found.context.problem, found.plan
-    lines = (
-        []
-        if isinstance(problem, OwnSections)
-        else [line for part in found.policy_in_words()[:1] for line in part.lines]
-    )
-    return (
-        f"{'; '.join(lines).rstrip('.')}."
-        if lines
-        else " ".join(problem.advice(plan, found.own_decisions)[:1]) or "See its own report."
-    )
+    lines = problem.advice(plan, found.own_decisions)[:1] or ["; ".join(found.policy_in_words()[0].lines)]
+    return f"{lines[0].rstrip('.')}." if lines[0] else "See its own report."

@@ -7,7 +7,7 @@ import numpy as np
 from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InfeasibleError
 from lpmdp.base.outline import Chart, Json, Outline, Section, Table
-from lpmdp.base.words import figure, listed, percent, quoted
+from lpmdp.base.words import listed, percent, quoted
 from lpmdp.checks.certificate import certify_cost
 from lpmdp.dp.evaluation import evaluate_policy
 from lpmdp.dp.policy_iteration import Oracle
@@ -15,12 +15,12 @@ from lpmdp.mdp.answer import EvaluatedPolicy, Policy
 from lpmdp.mdp.check import TOLERANCE, Check, checks_section
 from lpmdp.problems.loading.kinds import Model
 from lpmdp.solving.context import Constraints, Context
-from lpmdp.solving.given_policy import PolicyResult, given_policy
+from lpmdp.solving.given_policy import PolicyResult, broken_by, given_policy
 from lpmdp.solving.results.findings import Findings
 from lpmdp.solving.results.long_run import LongRun
 from lpmdp.solving.results.policy_words import policy_sections, state_phrases
 from lpmdp.solving.results.solution import Solution
-from lpmdp.solving.results.summary import measures_table
+from lpmdp.solving.results.summary import measures_section, measures_table
 from lpmdp.solving.solve import Options, solved
 from lpmdp.tables.sources import Source
 
@@ -84,7 +84,9 @@ class Evaluation(PolicyResult):
     _best: Findings | None
 
     def __repr__(self) -> str:
-        return f"<Evaluation on {self._context.problem.title}: {self._context.problem.units.rate(self.cost_rate, 9)}>"
+        return (
+            f"<Evaluation on {self._context.problem.title}: {self._context.problem.units.precise_rate(self.cost_rate)}>"
+        )
 
     @property
     def optimal_cost_rate(self) -> float | None:
@@ -116,9 +118,7 @@ class Evaluation(PolicyResult):
     @cached_property
     def broken(self) -> list[str]:
         """The limits, by name, and the rules that the policy breaks."""
-        plan = self._given.plan
-        rules = [f"the rule to {rule}" for rule in self._context.rules if rule.bars(plan.mdp)[plan.policy.pairs].any()]
-        return [limit["name"] for limit in self.constraints if not limit["met"]] + rules
+        return broken_by(self._context, self._given.plan)
 
     @cached_property
     def changes(self) -> list[Json]:
@@ -148,7 +148,7 @@ class Evaluation(PolicyResult):
     def _lead(self) -> list[str]:
         problem, units = self._context.problem, self._context.problem.units
         verb = "costs" if self._given.plan.mdp.sign > 0 else "earns"
-        lines = [f"This policy {verb} {units.rate(self.cost_rate, 9)}, {problem.objective.describe(units)}."]
+        lines = [f"This policy {verb} {units.rate(self.cost_rate)}, {problem.objective.describe(units)}."]
         if self._best is None or self.loss is None:
             lines.append("No policy meets the limits, so there is no best to compare it with.")
         elif self.loss == 0:
@@ -157,19 +157,19 @@ class Evaluation(PolicyResult):
             best = self._best.plan.cost_rate
             share = f", or {percent(abs(self.loss / best))}" if best else ""
             how = "loses" if self.loss > 0 else "goes beyond what the model allows, and so gains"
-            lines.append(f"The best {verb} {figure(best, 9)}: this one {how} {units.rate(abs(self.loss))}{share}.")
+            lines.append(f"The best {verb} {units.rate(best)}: this one {how} {units.rate(abs(self.loss))}{share}.")
             lines += [f"The best: {line}" for line in problem.advice(self._best.plan, self._best.own_decisions)[:1]]
         limits = {limit["name"] for limit in self.constraints}
         names = listed(quoted(name) if name in limits else name for name in self.broken)
         return [*lines, f"It breaks {names}."] if names else lines
 
     def _outline(self) -> Outline:
-        measures, changes, limits = self._own_tables()
+        _, changes, limits = self._own_tables()
         sections = [
             *policy_sections(self._context.problem, self._given.plan, self._decisions),
             Section("Where one change gains most", table=changes),
             Section("Limits", table=limits),
-            Section("Measures", table=measures),
+            measures_section(self._given.plan, self.long_run, self._context.problem.units),
             checks_section(self._checks),
             *self._context.sections(),
         ]

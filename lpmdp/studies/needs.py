@@ -124,7 +124,8 @@ class Needs(ModelResult):
 
     def __repr__(self) -> str:
         return (
-            f"<Needs of {self._context.problem.title}: {self._context.problem.units.rate(self.least_constant_budget)}>"
+            f"<Needs of {self._context.problem.title}: "
+            f"{self._context.problem.units.rate(self.least_constant_budget, up=True)}>"
         )
 
     @property
@@ -153,10 +154,13 @@ class Needs(ModelResult):
     def _outline(self) -> Outline:
         problem, spend = self._context.problem, [row["spend"] for row in self.periods]
         units = problem.units
-        lead = [f"The least constant budget that meets the targets is {units.rate(self.least_constant_budget, 9)}."]
+        lead = [
+            f"The least constant budget that meets the targets is {units.rate(self.least_constant_budget, up=True)}."
+        ]
         if not self._context.limits:
             lead = [
-                f"There are no targets, so the least budget is {units.rate(self.least_constant_budget, 9)}. To keep "
+                f"There are no targets, so the least budget is {units.rate(self.least_constant_budget, up=True)}. To "
+                "keep "
                 "today's condition, add --hold with the poor states."
             ]
         if self.hold:

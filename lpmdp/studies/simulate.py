@@ -199,7 +199,8 @@ class Simulation(PolicyResult):
         problem, (low, high) = self._context.problem, self.interval
         lead = [
             f"Over {counted(self.runs, 'run')} the mean is {problem.units.rate(self.mean)}, with a 95% interval of "
-            f"{figure(low)} to {figure(high)}. The exact figure is {figure(self.cost_rate, 9)}."
+            f"{problem.units.money(low)} to {problem.units.money(high)}. The exact figure is "
+            f"{problem.units.money(self.cost_rate)}."
         ]
         mdp = self._given.plan.mdp
         span = f"is the average over {AVERAGE_STEPS} decisions" if mdp.average else "is its present value, as a rate"

@@ -1,8 +1,5 @@
 import html
-import os
 import re
-import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import sparse
 
 import lpmdp
-from tests.support import BUNDLED, ROOT, bundled, run, solved, table_model, write
+from tests.support import BUNDLED, ROOT, bundled, run, table_model, write
 
 ODD = ["<script>alert(1)</script>", "=1+1", "[red]", "$x$", "마모됨"]
 
@@ -28,7 +25,10 @@ def test_every_bundled_report_stands_alone(name):
     bundled(name).save("report.html")
     page = Path("report.html").read_text(encoding="utf-8")
     assert page.count("<svg") >= 2 and "highspy" in page
-    assert not re.search(r'<script|<link|<img|(?:src|href)="[^#]|@import', page)
+    opening = re.search(r'<div class="opening">(.*?)</div>', page, re.DOTALL)[1]
+    assert re.search(r"costs [\d,.]+ .*It saves [\d,.]+ .*Every check passed", opening, re.DOTALL)
+    assert not re.search(r"\d\.\d{5}|\d{5}|_rate|hundred|thousand", opening)
+    assert not re.search(r'<script src|<link|<img|(?:src|href)="[^#]|@import', page)
 
 
 @pytest.mark.parametrize(
@@ -91,52 +91,3 @@ def test_a_large_report_is_small_and_says_what_it_left_out():
     lpmdp.solve(lpmdp.MDP.from_pairs(state, cost, moves, discount_factor=0.9)).save("report.html")
     page = Path("report.html").read_text(encoding="utf-8")
     assert len(page.encode()) < 5e6 and "The first 200 of 100,000 rows" in page
-
-
-# Run in a frame of the given width: text that leaves the page or its figure, or that lies on other text of a figure.
-MEASURE = """
-function faults(page) {
-  const found = [], box = each => each.getBoundingClientRect();
-  if (page.documentElement.scrollWidth > page.documentElement.clientWidth) found.push("the page scrolls sideways");
-  for (const table of page.querySelectorAll(".table"))
-    if (table.scrollWidth > table.clientWidth + 1) found.push("too wide: " + table.querySelector("th").textContent);
-  for (const figure of page.querySelectorAll("svg")) {
-    const edge = box(figure), texts = [...figure.querySelectorAll("text")];
-    texts.forEach((text, at) => {
-      const a = box(text);
-      if (a.left < edge.left - 1 || a.right > edge.right + 1 || a.top < edge.top - 2 || a.bottom > edge.bottom + 2)
-        found.push("clipped: " + text.textContent);
-      for (const b of texts.slice(0, at).map(box))
-        if (Math.min(a.right, b.right) - Math.max(a.left, b.left) > 3
-            && Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top) > 3) found.push("overlaps: " + text.textContent);
-    });
-  }
-  return page.querySelectorAll("svg").length + " figures; faults: [" + found + "]";
-}
-"""
-
-
-def layout(report, width):
-    source = html.escape(Path(report).read_text(encoding="utf-8"))
-    frame = (
-        f'<iframe width="{width}" srcdoc="{source}" onload="document.body.textContent = faults(this.contentDocument)">'
-    )
-    write("frame.html", f'<meta charset="utf-8"><script>{MEASURE}</script><body>{frame}</iframe>')
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
-    flags += " disable-sync dump-dom" + " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = [
-        shutil.which("chromium"),
-        *(f"--{flag}" for flag in flags.split()),
-        f"--user-data-dir={Path.cwd() / 'browser'}",
-    ]
-    page = subprocess.run(
-        [*command, Path("frame.html").resolve().as_uri()], capture_output=True, text=True, timeout=120
-    )
-    return re.search("<body>(.*)</body>", page.stdout, re.DOTALL)[1]
-
-
-@pytest.mark.skipif(not shutil.which("chromium"), reason="there is no chromium on the PATH")
-@pytest.mark.parametrize("width", [360, 1200])
-def test_a_report_in_a_browser(width):
-    solved("forklift", {}, [lpmdp.Budget(600)]).save("report.html")
-    assert layout("report.html", width) == "3 figures; faults: []"

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from lpmdp.base.arrays import Floats
+from lpmdp.base.arrays import Floats, Ints
 from lpmdp.base.outline import Chart, Series
+from lpmdp.base.words import percent
 from lpmdp.mdp.answer import EvaluatedPolicy
 from lpmdp.mdp.horizon import opening_states
 
-_MOST_STATES, _MOST_ACTIONS, _MOST_BARS, _MOST_COLOURS = 2000, 12, 15, 7
+_MOST_STATES, _MOST_ACTIONS, _MOST_BARS, _MOST_COLOURS, _MOST_NOTES = 2000, 12, 15, 7, 6
 
 
 def policy_chart(plan: EvaluatedPolicy, noun: str) -> Chart:
@@ -19,17 +20,16 @@ def policy_chart(plan: EvaluatedPolicy, noun: str) -> Chart:
     mdp, names = plan.mdp, opening_states(plan.mdp)
     stride = -(-len(names) // _MOST_STATES)
     state, code = mdp.state_of(plan.policy.pairs), mdp.action_of(plan.policy.pairs)
-    shown = (state < len(names)) & (state % stride == 0)
+    shown = (state < len(names)) & ((state % stride == 0) | (plan.policy.probability < 1))
     codes, counts = np.unique(code[shown], return_counts=True)
     common = np.sort(codes[np.argsort(-counts, kind="stable")[:_MOST_ACTIONS]])
     actions = [mdp.actions.texts[each] for each in common] + (["any other"] if len(codes) > len(common) else [])
     height = np.where(np.isin(code, common), np.searchsorted(common, code), len(common))
     mixed = plan.policy.probability < 1
-    series = [
-        Series(name, state[chosen].astype(float), height[chosen].astype(float), "points")
-        for name, chosen in (("always", shown & ~mixed), ("by chance", shown & mixed))
-        if chosen.any()
-    ]
+    series = [Series("always", state[shown & ~mixed], height[shown & ~mixed], "points")]
+    if len(some := np.flatnonzero((state < len(names)) & mixed)):
+        notes = [percent(share) for share in plan.policy.probability[some]] if len(some) <= _MOST_NOTES else []
+        series.append(Series("a mix, by share of occasions", state[some], height[some], "rings", notes=notes))
     title = "The policy" if mdp.stages is None else "The policy in period 1"
     title += f", at one {noun} in {stride:,}" if stride > 1 else ""
     return Chart("policy", title, noun, "action", series, x_names=names, y_names=actions)
@@ -46,16 +46,18 @@ def time_chart(plan: EvaluatedPolicy, noun: str) -> Chart:
     return Chart("time", title, share, noun, [bars], y_names=[names[state] for state in busiest])
 
 
-def policy_map(plan: EvaluatedPolicy, fields: Mapping[str, Sequence[object]]) -> Chart:
-    """The likeliest action over two fields of the state; with a horizon, in period 1."""
+def policy_map(plan: EvaluatedPolicy, fields: Mapping[str, Sequence[object]], states: Ints | None = None) -> Chart:
+    """The likeliest action over two fields of these states, or of all; with a horizon, in period 1."""
     mdp, (across, up) = plan.mdp, fields
-    count = len(fields[across])
-    code = mdp.action_of(plan.policy.main_pairs(mdp)[:count])
+    states = np.arange(len(fields[across])) if states is None else states
+    code = mdp.action_of(plan.policy.main_pairs(mdp)[states])
     (x_names, x), (y_names, y) = (_positions(column) for column in fields.values())
     codes, counts = np.unique(code, return_counts=True)
     common = np.sort(codes[np.argsort(-counts, kind="stable")[:_MOST_COLOURS]])
     groups = {mdp.actions.texts[each]: code == each for each in common} | {"any other": ~np.isin(code, common)}
     series = [Series(name, x[own], y[own], "cells") for name, own in groups.items() if own.any()]
+    if (mixed := np.isin(states, mdp.state_of(plan.policy.pairs[plan.policy.probability < 1]))).any():
+        series.append(Series("a mix of this and another", x[mixed], y[mixed], "rings"))
     title = "The policy" if mdp.stages is None else "The policy in period 1"
     return Chart("policy", title, across, up, series, x_names=x_names, y_names=y_names)
 

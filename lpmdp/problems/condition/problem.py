@@ -8,7 +8,8 @@ from lpmdp.mdp.build.pairs import Pairs, build_mdp, first_pairs, stochastic
 from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.pomdp import POMDP
-from lpmdp.problems.common.protocols import Action, ChoiceValues, Decisions
+from lpmdp.problems.common.alternatives import Alternative, best_cost_rate_among
+from lpmdp.problems.common.protocols import Action, ChoiceValues, Decisions, SearchContext
 from lpmdp.problems.condition.hidden import condition_pomdp
 from lpmdp.problems.condition.keys import NOTHING, ConditionKeys
 
@@ -59,6 +60,14 @@ class Condition(ConditionKeys):
                 grade: mdp.actions.texts[code] for grade, code in zip(self.grades, codes, strict=True) if code
             }
         }
+
+    def alternatives(self, plan: EvaluatedPolicy, decisions: Decisions, context: SearchContext) -> list[Alternative]:
+        """Where the grade is hidden, the worst can be acted on only if it shows."""
+        mdp, worst = self.measured(self.build()), self.grades[-1]
+        every, shows = np.arange(mdp.pair_count), not self.is_hidden or worst in self.evident
+        is_worst = mdp.state_of(every) % len(self.grades) == len(self.grades) - 1
+        cost_rate = best_cost_rate_among(mdp, (mdp.action_of(every) == 0) | (is_worst & shows))
+        return [Alternative(f"leaving it until its grade is {worst}" if shows else "never treating it", cost_rate)]
 
     def phrase(self, action: Action) -> str:
         look = [f"inspect by {action['inspection']}"] if action.get("inspection") else []

@@ -8,7 +8,7 @@ import numpy as np
 from lpmdp.base.arrays import Floats, Ints, inner
 from lpmdp.base.outline import Chart, Json, Records, Section, Series, Table, records_of
 from lpmdp.base.units import Units
-from lpmdp.base.words import counted, figure, percent
+from lpmdp.base.words import counted, listed
 from lpmdp.mdp.answer import EvaluatedPolicy
 from lpmdp.mdp.check import TOLERANCE
 from lpmdp.problems.common.protocols import Decisions
@@ -16,6 +16,8 @@ from lpmdp.problems.fleet.assets import Assets
 from lpmdp.problems.fleet.keys import FleetKeys
 
 _MOST_BANDS, _NAMED_ON_SCREEN = 8, 12
+# Actions that are no job, though an asset that is left may still fail and need money.
+_IDLE = ("keep", "none", "nothing", "run", "wait")
 
 
 def by_period(assets: Assets, plan: EvaluatedPolicy) -> Decisions:
@@ -79,12 +81,12 @@ def budgeted_periods(decisions: Decisions) -> list[Json]:
 
 def sections(fleet: FleetKeys, decisions: Decisions) -> list[Section]:
     money = dict.fromkeys(("spend", "budget", "cost_of_deferring", "present_value", "saving"), fleet.units.currency)
+    money["share"] = "%"
 
     def table(rows: Sequence[Json] | None) -> Table:
         whole = rows.table if isinstance(rows, Records) else Table.of_rows("", rows or [])
-        return Table(
-            "", {name: own for name, own in whole.columns.items() if name != "period" or not fleet.first_year}, money
-        )
+        filled = {name: own for name, own in whole.columns.items() if any(cell is not None for cell in own)}
+        return Table("", {name: own for name, own in filled.items() if name != "period" or not fleet.first_year}, money)
 
     work = [row for row in decisions.get("work_list") or [] if row["spend"]]
     grouped: dict[tuple[str, ...], Json] = {}
@@ -94,9 +96,14 @@ def sections(fleet: FleetKeys, decisions: Decisions) -> list[Section]:
         group["assets"] += row["assets"]
         group["spend"] += row["spend"]
     is_short = len(work) <= _NAMED_ON_SCREEN and any(row["asset"] for row in work)
+    named = decisions.get("likeliest_work") if any(row["asset"] for row in decisions.get("work_list") or []) else None
+    expected = in_whole_assets([row for row in decisions["work"] if row["spend"]])
+    condition = in_whole_assets(decisions["condition"])
     note = "A price is the change in present value for one more unit of that period's budget."
     return [
-        Section(f"Work in {fleet.when(1)}, in whole assets", table=table(work if is_short else list(grouped.values()))),
+        Section(
+            f"Work in {fleet.in_words(1)}, in whole assets", table=table(work if is_short else list(grouped.values()))
+        ),
         Section(
             "The plan by period, before rounding",
             [note] if any(decisions.get("budget_prices") or []) else [],
@@ -107,23 +114,31 @@ def sections(fleet: FleetKeys, decisions: Decisions) -> list[Section]:
             "The work list, asset by asset",
             table=table([] if is_short else [row for row in work if row["asset"]]),
             detail=True,
+            sortable=True,
         ),
-        Section("Priorities", table=table(decisions.get("priorities")), detail=True),
+        Section("The programme: each asset's likeliest work", table=table(named), detail=True, sortable=True),
         Section(
-            "The programme: each asset's likeliest work", table=table(decisions.get("likeliest_work")), detail=True
+            "The programme: expected work, to the nearest asset", table=table(expected), detail=True, sortable=True
         ),
+        Section("Priorities", table=table(decisions.get("priorities")), detail=True, sortable=True),
         Section("Rules of thumb, on the same budget", table=table(decisions.get("baselines")), detail=True),
-        Section("Expected work by period, before rounding", table=table(decisions["work"]), detail=True),
-        Section("Expected condition by period", table=table(decisions["condition"]), detail=True),
+        Section("Expected condition, to the nearest asset", table=table(condition), detail=True, sortable=True),
     ]
 
 
+def in_whole_assets(rows: Sequence[Json]) -> list[Json]:
+    """Without the rows that come to none. A `share` becomes a percentage."""
+    whole = [row | {"assets": round(row["assets"])} for row in rows if row["assets"] > 0.5]
+    return [row | {"share": round(100 * row["share"], 1)} if "share" in row else row for row in whole]
+
+
 def charts(assets: Assets, decisions: Decisions, units: Units) -> list[Chart]:
-    periods = [row["period"] for row in decisions["periods"]]
-    money = [Series("spend", periods, [row["spend"] for row in decisions["periods"]], "bars")]
+    periods, first_year = [row["period"] for row in decisions["periods"]], assets.fleet.first_year
+    axis, when = ("year", [row["year"] for row in decisions["periods"]]) if first_year else (units.time, periods)
+    money = [Series("spend", when, [row["spend"] for row in decisions["periods"]], "bars")]
     budgets = [row["budget"] for row in budgeted_periods(decisions)]
     if budgets[0] is not None:
-        money.append(Series("budget", np.arange(len(periods) + 1) + 0.5, [*budgets, budgets[-1]], "step"))
+        money.append(Series("budget", np.arange(len(periods) + 1) + when[0] - 0.5, [*budgets, budgets[-1]], "step"))
 
     held: dict[str, Counter[int]] = {}
     for row in decisions["condition"]:
@@ -131,56 +146,56 @@ def charts(assets: Assets, decisions: Decisions, units: Units) -> list[Chart]:
     bands = [
         Series(
             own[0] if len(own) == 1 else f"{own[0]} to {own[-1]}",
-            periods,
+            when,
             [sum(held[state][period] for state in own) for period in periods],
             "bars",
         )
-        for own in map(np.ndarray.tolist, np.array_split(list(held), min(len(held), _MOST_BANDS)))
+        for own in map(np.ndarray.tolist, np.array_split(_good_to_bad(assets, list(held)), min(len(held), _MOST_BANDS)))
     ]
     return [
+        Chart("spend", "Planned spend, against the budget", axis, f"spend ({units.currency or 'money'})", money),
         Chart(
-            "spend",
-            "Planned spend by period, against the budget",
-            "period",
-            f"spend ({units.currency or 'money'})",
-            money,
+            "condition", "Condition, from good (light) to bad (dark)", axis, "share of assets (%)", bands, ordered=True
         ),
-        Chart("condition", "The state of the assets at the start of each period", "period", "share (%)", bands),
     ]
 
 
-def advice(fleet: FleetKeys, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
-    units, lines = fleet.units, []
-    if decisions.get("rounding_cost") is not None:
-        work = [row for row in decisions["work_list"] if row["spend"]]
-        lines.append(
-            f"In {fleet.when(1)}, spend {units.money(sum(row['spend'] for row in work))} on "
-            f"{counted(sum(row['assets'] for row in work), 'asset')}. Rounding to whole assets adds "
-            f"{units.money(decisions['rounding_cost'], 4)} to the present value."
-        )
-    for rule in decisions.get("baselines", [])[:1]:
-        if rule["saving"] > TOLERANCE * abs(plan.cost):
-            share = percent(rule["saving"] / abs(rule["present_value"]))
-            lines.append(
-                f"On the same budget, the plan saves {units.money(rule['saving'])} ({share}) of present value over "
-                "worst-first."
-            )
-        elif rule["keeps_limits"]:
-            lines.append("On the same budget, worst-first does as well.")
-        else:
-            lines.append(
-                f"Worst-first would cost {units.money(-rule['saving'])} less in present value, but it breaks a limit."
-            )
-    spend = float(np.mean([row["spend"] for row in decisions["periods"]]))
-    of = f", of a budget of {figure(float(np.mean(decisions['budgets'])))}" if decisions.get("budgets") else ""
-    why = (
-        "Its cost is less, because that is spread over all time to come, when less will need spending."
-        if plan.cost_rate < spend
-        else "Its cost also counts what poor condition costs, and all that comes after the plan."
-    )
+def _good_to_bad(assets: Assets, states: list[str]) -> list[str]:
+    """By what a state leaves to pay, as its place among those of its class."""
+    places: dict[str, list[float]] = {state: [] for state in states}
+    for member in range(len(assets.members)):
+        own = np.flatnonzero((assets.member == member) & (assets.phase == 0))
+        own = own[assets.block[own] == assets.block[own[0]]] if len(own) else own
+        for place, state in enumerate(own[np.argsort(assets.terminal[own], kind="stable")]):
+            places.setdefault(assets.state_names[state], []).append(place / max(len(own) - 1, 1))
+    return sorted(states, key=lambda state: float(np.mean(places[state] or [1.0])))
+
+
+def advice(fleet: FleetKeys, decisions: Decisions) -> list[str]:
+    units, spend = fleet.units, float(np.mean([row["spend"] for row in decisions["periods"]]))
+    of = f", of a budget of {units.rate(float(np.mean(decisions['budgets'])))}" if decisions.get("budgets") else ""
+    whole = f"Over {counted(fleet.periods, units.time)} the plan spends {units.rate(spend)} on average{of}."
+    if decisions.get("rounding_cost") is None:
+        return [whole]
+    work, jobs = [row for row in decisions["work_list"] if row["spend"]], Counter[str]()
+    for row in work:
+        jobs[row["action"]] += row["assets"] * (row["action"] not in _IDLE)
+    each = listed(f"{action} for {counted(count, 'asset')}" for action, count in (+jobs).most_common())
+    if any(row["action"] in _IDLE for row in work):
+        each = f"{each or 'no planned work'}, and what the others are expected to need"
+    spent = f"{units.money(sum(row['spend'] for row in work))}: {each}" if work else "nothing"
+    return [f"In {fleet.in_words(1)}, spend {spent}.", whole]
+
+
+def remarks(fleet: FleetKeys, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
+    units, spend = fleet.units, float(np.mean([row["spend"] for row in decisions["periods"]]))
     backlog = units.money(decisions["backlog"])
-    return [
-        *lines,
-        f"The plan spends {units.rate(spend)} on average{of}. {why}",
-        f"After {fleet.when(fleet.periods)} it assumes no limits, and a backlog of {backlog} paid at once.",
+    lines = [
+        "The cost is less than the spend, because it is spread over all time to come, when less will need spending."
+        if plan.cost_rate < spend
+        else "Beside the spend, the cost counts what poor condition costs, and all that comes after the plan.",
+        f"After {fleet.in_words(fleet.periods)} the plan assumes no limits, and a backlog of {backlog} paid at once.",
     ]
+    if (decisions.get("rounding_cost") or 0.0) > TOLERANCE * abs(plan.cost):
+        lines.append(f"Rounding to whole assets adds {units.money(decisions['rounding_cost'])} to the present value.")
+    return lines

@@ -163,6 +163,10 @@ class FleetKeys(Problem):
     def when(self, period: int) -> str:
         return str(self.first_year + period - 1) if self.first_year else f"period {period}"
 
+    def in_words(self, period: int) -> str:
+        """For a report. `when` is part of the names of limits, which programs read."""
+        return self.when(period) if self.first_year else f"{self.units.time} {period}"
+
     def dated(self, period: Any) -> Json:
         """The `period`, or an array of them, and where there is a calendar the `year`."""
         return {"period": period} | ({"year": self.first_year + period - 1} if self.first_year else {})

@@ -13,7 +13,8 @@ from lpmdp.base.words import percent, quoted
 from lpmdp.mdp.answer import EvaluatedPolicy, Optimum
 from lpmdp.mdp.limits import Limit
 from lpmdp.mdp.model import MDP
-from lpmdp.problems.common.protocols import ChoiceValues, Decisions, SolveContext
+from lpmdp.problems.common.alternatives import Alternative
+from lpmdp.problems.common.protocols import ChoiceValues, Decisions, SearchContext, SolveContext
 from lpmdp.problems.fleet import account
 from lpmdp.problems.fleet.assets import Assets, Portfolio
 from lpmdp.problems.fleet.baselines import baselines
@@ -174,11 +175,19 @@ class Fleet(FleetKeys):
         if (least := self.least_constant_budget(context)) is None:
             return {"least_constant_budget": None}, ["No budget would do: loosen a target, or start it later."]
         return {"least_constant_budget": least}, [
-            f"The least constant budget that would do is {self.units.rate(least, 9)}."
+            f"The least constant budget that would do is {self.units.precise_rate(least)}."
         ]
 
     def advice(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
-        return account.advice(self, plan, decisions)
+        return account.advice(self, decisions)
+
+    def remarks(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
+        return account.remarks(self, plan, decisions)
+
+    def alternatives(self, plan: EvaluatedPolicy, decisions: Decisions, context: SearchContext) -> list[Alternative]:
+        if not (rules := decisions.get("baselines")):
+            return super().alternatives(plan, decisions, context)
+        return [Alternative("worst-first on the same budget", plan.mdp.to_rate * rules[0]["present_value"])]
 
     def cautions(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
         if "work_list" not in decisions:

@@ -5,10 +5,12 @@ import numpy as np
 from lpmdp.base.arrays import Bools, Floats, Ints
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Chart, Section, Series, Table
+from lpmdp.base.rounding import rounded
 from lpmdp.base.words import counted, figure
 from lpmdp.mdp.answer import EvaluatedPolicy, Policy
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.outcome import Sample, Step
+from lpmdp.problems.common.alternatives import Alternative
 from lpmdp.problems.common.calendar import Stepped
 from lpmdp.problems.common.protocols import Action, Choice, ChoiceValues, Decisions, SearchContext
 from lpmdp.problems.common.schedule_table import schedule_rows
@@ -141,13 +143,27 @@ class ImperfectPM(ImperfectPMKeys):
             return ["No PM pays, and no replacement does: repair each failure."]
         if count == 1:
             return [f"No PM pays. Replace every {self.units.duration(cycle)}, and repair failures in between."]
-        return [f"Do {counted(count - 1, 'PM')}, then replace, in a cycle of {self.units.duration(cycle)}."]
+        lengths, jobs = decisions["intervals"], f"{counted(count - 1, 'preventive maintenance job')} (PMs)"
+        when = f"one every {self.units.duration(lengths[0])}" if len(set(lengths)) == 1 else "as the schedule says"
+        return [f"Do {jobs}, {when}, and replace it after {self.units.duration(cycle)} in all."]
+
+    def alternatives(self, plan: EvaluatedPolicy, decisions: Decisions, context: SearchContext) -> list[Alternative]:
+        if decisions["intervals_per_cycle"] == 1:
+            return []
+        plain = search_schedule(self.changed({"max_intervals": 1}), context)
+        if plain is None or plain.cost_rate is None:
+            return []
+        name = f"no PM and replacement every {self.units.duration(plain.values['intervals'][0])}"
+        return [Alternative(name, plain.cost_rate)]
+
+    def greatest(self, decision: str) -> float:
+        return {"intervals_per_cycle": self.max_intervals, "improvement_factors.1": 1}.get(decision, np.inf)
 
     def phrase(self, action: Action) -> str:
         job = (
             "replace"
             if action["action"] == "replace"
-            else f"PM with improvement {figure(action['improvement_factor'])}"
+            else f"PM with improvement {rounded(action['improvement_factor'])}"
         )
         return f"{job} after {self.units.duration(action['interval'])}"
 

@@ -12,6 +12,7 @@ from lpmdp.mdp.outcome import Step
 from lpmdp.mdp.policy_table import policy_from_table
 from lpmdp.mdp.pomdp import POMDP
 from lpmdp.mdp.size import check_size
+from lpmdp.problems.common.alternatives import RUN_TO_FAILURE, Alternative, cost_rate_of
 from lpmdp.problems.common.calendar import Stepped
 from lpmdp.problems.common.protocols import Action, Choice, ChoiceValues, Decisions, SearchContext
 from lpmdp.problems.common.state_charts import time_chart
@@ -29,6 +30,8 @@ from lpmdp.problems.inspection.process import inspection_mdp
 from lpmdp.problems.inspection.readings import halved_steps, reading_limits
 from lpmdp.problems.inspection.steps import inspection_steps
 from lpmdp.tables.sheet import Sheet
+
+_COLUMNS = "action", "state", "interval", "probability"
 
 
 class Inspection(InspectionKeys):
@@ -127,12 +130,31 @@ class Inspection(InspectionKeys):
         saving = 1 - plan.cost_rate / baseline if baseline else 0.0
         return {"periodic_interval": best[0], "periodic_cost_rate": baseline, "saving": saving * (abs(saving) > 1e-12)}
 
-    def advice(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
-        lines = self._saving_in_words(decisions)
+    def remarks(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
+        lines = []
+        if "saving" in decisions and decisions["saving"] is None:
+            lines.append("No single interval for all levels meets the limits.")
         if finer := decisions.get("halved_steps_cost_rate"):
             moved = percent(abs(finer / plan.cost_rate - 1))
             lines.append(f"With steps half as long, the cost is {self.units.rate(finer)}: it moves by {moved}.")
         return lines
+
+    def alternatives(self, plan: EvaluatedPolicy, decisions: Decisions, context: SearchContext) -> list[Alternative]:
+        """Running to failure is costed with inspections that are free and lead to nothing, so that its running costs
+        are billed as often as the plan's are.
+        """
+        longest = max(filter(None, plan.policy.columns(plan.mdp)["interval"]))
+        unwatched = self.model_copy(
+            update={"inspection": self.inspection.model_copy(update={"cost": 0.0, "duration": 0.0})}
+        )
+        mdp = unwatched.build([[longest]] * self.failure_level)
+        found = [Alternative(RUN_TO_FAILURE, cost_rate_of(mdp, mdp.first_pair[:-1]))]
+        if decisions.get("saving"):
+            name = f"one fixed interval of {self.units.duration(decisions['periodic_interval'])}"
+            found.append(Alternative(name, decisions["periodic_cost_rate"]))
+        if (naive := decisions.get("naive_cost_rate")) is not None:
+            found.append(Alternative("taking each reading as true", naive))
+        return found
 
     def state_words(self, first: str, last: str) -> str:
         if self.degradation is None:
@@ -141,19 +163,6 @@ class Inspection(InspectionKeys):
         if int(first) == self.failure_level:
             return f"reading {figure(self.degradation.threshold)} or more"
         return f"reading {figure(int(first) * step, 4)} to under {figure((int(last) + 1) * step, 4)}"
-
-    def _saving_in_words(self, decisions: Decisions) -> list[str]:
-        if "saving" not in decisions:
-            return []
-        if decisions["saving"] is None:
-            return ["No single interval for all levels meets the limits."]
-        interval = self.units.duration(decisions["periodic_interval"])
-        if decisions["saving"] <= 0:
-            return [f"The best single interval for all levels is {interval}."]
-        baseline = self.units.rate(decisions["periodic_cost_rate"])
-        return [
-            f"That is {percent(decisions['saving'])} less than the best single interval, {interval}, at {baseline}."
-        ]
 
     def cautions(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
         if not isinstance(self.intervals, Range):
@@ -192,6 +201,14 @@ class Inspection(InspectionKeys):
             for name in self.jobs
             if (own := [(level, interval) for job, level, interval in rows if job == name])
         ]
+        mixes: dict[tuple[int, float], list[str]] = {}
+        for job, level, interval, share in zip(*(policy[name] for name in _COLUMNS), strict=True):
+            if share < 1:
+                mixes.setdefault((int(level), interval), []).append(f"{job} {percent(share)}")
+        if mixes:
+            notes = ["\n".join(parts) for parts in mixes.values()]
+            levels, intervals = zip(*mixes, strict=True)
+            series.append(Series("a mix, by share of occasions", levels, intervals, "rings", notes=notes))
         axis = f"time to the next inspection ({self.units.times})"
         return [
             Chart("policy", "Maintenance and interval by level", "wear level", axis, series),

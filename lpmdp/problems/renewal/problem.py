@@ -10,6 +10,7 @@ from lpmdp.base.words import figure, percent
 from lpmdp.mdp.answer import EvaluatedPolicy, Policy
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.outcome import Step
+from lpmdp.problems.common.alternatives import RUN_TO_FAILURE, Alternative
 from lpmdp.problems.common.calendar import Stepped
 from lpmdp.problems.common.protocols import Action, Choice, ChoiceValues, Decisions, SearchContext
 from lpmdp.problems.common.schedule_table import schedule_rows
@@ -103,23 +104,38 @@ class Renewal(RenewalKeys):
         return decisions
 
     def advice(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
-        interval, unplanned = decisions["interval"], decisions["run_to_failure_cost_rate"]
-        ages = decisions.get("intervals", [interval])
+        ages = decisions.get("intervals", [decisions["interval"]])
+        buying = f" Buy new at the end of life {len(ages)}." if self.policy == "lives" else ""
         if all(age is None for age in ages):
-            lines = ["Run to failure: no PM pays."]
-        elif self.policy == "lives":
-            lines = []
-        else:
-            lines = [f"PM {'every' if self.policy == 'block' else 'at age'} {self.units.duration(interval, 7)}."]
+            return [f"Run to failure: no preventive maintenance (PM) pays.{buying}"]
         if self.policy == "lives":
-            lines.append(f"Buy new at the end of life {len(ages)}.")
-        if unplanned and any(ages) and plan.cost_rate <= unplanned:
-            saving = percent(1 - plan.cost_rate / unplanned)
-            lines.append(f"That saves {saving} on running to failure, at {self.units.rate(unplanned)}.")
-        if self.terms and "uncounted_failure_chance" in decisions:
-            chance = figure(decisions["uncounted_failure_chance"], 2)
-            lines.append(f"The chance of more than the {self.terms} failures counted in a period is {chance}.")
-        return lines
+            return [f"Do preventive maintenance (PM) at the age given for each life.{buying}"]
+        interval = self.units.duration(ages[0])
+        when = f"every {interval}" if self.policy == "block" else f"once it has run for {interval} without failing"
+        return [f"Do preventive maintenance (PM) {when}."]
+
+    def remarks(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
+        if not (self.terms and "uncounted_failure_chance" in decisions):
+            return []
+        chance = figure(decisions["uncounted_failure_chance"], 2)
+        return [f"The chance of more than the {self.terms} failures counted in a period is {chance}."]
+
+    def alternatives(self, plan: EvaluatedPolicy, decisions: Decisions, context: SearchContext) -> list[Alternative]:
+        if (unplanned := decisions["run_to_failure_cost_rate"]) is not None:
+            return (
+                [Alternative(RUN_TO_FAILURE, unplanned)]
+                if any(decisions.get("intervals", [decisions["interval"]]))
+                else []
+            )
+        b10 = float(self.lifetime.life.age_at_survival(0.9))
+        name = f"a PM every {self.units.duration(b10)} (the age by which a tenth fail)"
+        is_costed = self._overflow(b10) <= MOST_OVERFLOW
+        return [Alternative(name, float(cycle_rates(self, np.array([[b10]]))["cost"][0]))] if is_costed else []
+
+    def greatest(self, decision: str) -> float:
+        return (
+            (self.max_interval or np.inf) if decision.startswith("interval") else 1 if "chance" in decision else np.inf
+        )
 
     def cautions(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
         unplanned, warnings = decisions["run_to_failure_cost_rate"], []

@@ -27,9 +27,10 @@ from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.outcome import Sample, Step
 from lpmdp.mdp.size import check_size
+from lpmdp.problems.common.alternatives import Alternative, best_cost_rate_among
 from lpmdp.problems.common.lifetime import Lifetime
 from lpmdp.problems.common.own_measures import extended
-from lpmdp.problems.common.protocols import ChoiceValues, Decisions
+from lpmdp.problems.common.protocols import ChoiceValues, Decisions, SearchContext
 from lpmdp.problems.common.quantities import Duration
 from lpmdp.problems.problem import Problem
 from lpmdp.problems.replacement.ages import AGE_TABLE, read_age_table, typed_like_thousands
@@ -304,18 +305,32 @@ class Replacement(Problem):
         return float(extended(self.measures, amounts, lambda name, own: own.by_state(names, name)[0])["cost"])
 
     def advice(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
+        age = self.units.duration(decisions["replace_at"])
+        if self.objective.horizon:
+            return [f"In period 1, replace it if it is {age} old or more."]
+        return [f"Replace it when it is {age} old."]
+
+    def remarks(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
         units, annual, average = self.units, decisions["equivalent_annual_cost"], decisions["average_system_cost"]
-        when = "In period 1, replace from" if self.objective.horizon else "Replace at"
-        lines = [f"{when} age {decisions['replace_at']}."]
+        lines = []
         if decisions["cost_rate_from_new"] is not None and not self.objective.average:
-            from_new = units.rate(decisions["cost_rate_from_new"], 9)
-            lines.append(f"That cost is for a unit already owned. From new, purchase included, it is {from_new}.")
+            from_new = units.rate(decisions["cost_rate_from_new"])
+            lines.append(f"The cost is for a unit already owned. From new, purchase included, it is {from_new}.")
         lines.append(
-            f"The classical economic lives, which ignore failures: {annual['life']} by equivalent annual cost "
-            f"({units.rate(annual['cost'])}), and {average['life']} by average system cost "
+            f"The classical economic life, which ignores failures, is {units.duration(annual['life'])} by equivalent "
+            f"annual cost ({units.rate(annual['cost'])}), and {units.duration(average['life'])} by average system cost "
             f"({units.rate(average['cost'])})."
         )
         return lines
+
+    def alternatives(self, plan: EvaluatedPolicy, decisions: Decisions, context: SearchContext) -> list[Alternative]:
+        mdp, oldest = plan.mdp, self.units.duration(len(self._ages.upkeep))
+        until = "it fails or is" if self._ages.survival.min() < 1 else "it is"
+        kept = best_cost_rate_among(mdp, mdp.action_of(np.arange(mdp.pair_count)) == 0)
+        return [Alternative(f"keeping it until {until} {oldest} old", kept)]
+
+    def greatest(self, decision: str) -> float:
+        return len(self._ages.upkeep) if decision == "replace_at" or decision.endswith(".life") else np.inf
 
     def cautions(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
         if decisions["replace_at"] < len(self._ages.upkeep) or self.objective.horizon:

@@ -18,6 +18,7 @@ from lpmdp.solving.context import Context
 from lpmdp.solving.results.action_values import ActionValues
 from lpmdp.solving.results.long_run import LongRun
 from lpmdp.solving.results.policy_words import policy_sections
+from lpmdp.tables.sheet import Sheet
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,15 @@ class PostOptimality:
     free_cost_rate: Callable[[], float | None] | None = None
     decisions: Callable[[], Decisions] | None = None
     uncertainty: Callable[["Findings"], Json | None] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Rival:
+    """The user's own policy, with the limits and rules that it breaks, and the table that it came from."""
+
+    cost_rate: float
+    broken: Sequence[str]
+    sheet: Sheet
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +52,7 @@ class Findings:
     deterministic: dict[str, float] | None = None
     exact: Json | None = None
     own_model: Json | None = None
+    against: Rival | None = None
 
     @property
     def plan(self) -> EvaluatedPolicy:
@@ -152,6 +163,7 @@ class Findings:
         problem, optimum, plan = self.context.problem, self.optimum, self.plan
         cautions = problem.cautions(plan, self.decisions) if isinstance(problem, Cautious) else []
         warnings = [*problem.doubts(), *self.choice.warnings, *cautions, *optimum.doubts]
+        warnings += self.against.sheet.notes if self.against else []
         if optimum.stopped:
             broken = listed(quoted(row.name) for row in optimum.rows if plan.excess(row) > TOLERANCE)
             why = optimum.stopped.value
@@ -166,5 +178,5 @@ class Findings:
         idle = dict.fromkeys(row.limit.measure for row in optimum.rows if row.limit and not row.amounts.any())
         warnings += [f"No action of this model changes {name}, so a limit on it does nothing." for name in idle]
         if limits := [row.limit for row in optimum.rows if row.limit and row.limit.measure in plan.measures]:
-            warnings += self.long_run.warnings(limits, among_all=not problem.searches)
+            warnings += self.long_run.warnings(limits, problem.units, among_all=not problem.searches)
         return warnings

@@ -64,7 +64,9 @@ class Infeasible(ModelResult):
     def _outline(self) -> Outline:
         sections = [Section("Limits", table=self._tables()[0], detail=True), checks_section(self._checks)]
         problem = self._context.problem
-        return Outline(problem.title, self.explanation, [*sections, *self._context.sections()], problem.doubts())
+        return Outline(
+            problem.title, self.explanation, [*sections, *self._context.sections()], problem.doubts(), least_digits=8
+        )
 
     def _tables(self) -> list[Table]:
         return [Table.of_rows("limits", self._limits())]

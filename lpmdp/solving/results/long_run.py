@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lpmdp.base.words import figure, quoted
+from lpmdp.base.units import Units
+from lpmdp.base.words import quoted
 from lpmdp.dp.evaluation import FINE_ACCURACY, Evaluator
 from lpmdp.dp.policy_iteration import policy_iteration
 from lpmdp.mdp.answer import EvaluatedPolicy
@@ -24,7 +25,7 @@ class LongRun:
         """Empty where there is a horizon, and so no long run."""
         return {"cost_rate": self._plan.cost_rate, **self._plan.measures} if self._plan else {}
 
-    def warnings(self, limits: Sequence[Limit], among_all: bool, can_average: bool = True) -> list[str]:
+    def warnings(self, limits: Sequence[Limit], units: Units, among_all: bool, can_average: bool = True) -> list[str]:
         """`among_all` says that the MDP holds every action that there is, so that its extremes are the true ones."""
         if not self._discounted or self._plan is None:
             return []
@@ -34,13 +35,13 @@ class LongRun:
             if self._plan.excess(row) > 1e-7:
                 value = self._plan.shown(row)
                 text = (
-                    f"The limit {quoted(limit.label)} ({limit}) holds only in discounted terms, which favour the early "
-                    f"years: in the long run this policy's {limit.measure} is {figure(value)}."
+                    f"The limit {quoted(limit.label)} holds only in discounted terms, which favour the early "
+                    f"years: in the long run this policy's {limit.measure} is {units.amount(limit.measure, value)}."
                 )
                 direction, bound = (1, limit.max) if limit.max is not None and value > limit.max else (-1, limit.min)
                 if among_all and direction * ((extreme := self._furthest(limit.measure, direction)) - (bound or 0)) > 0:
                     side = "under" if direction > 0 else "over"
-                    text += f" No policy has a long-run {limit.measure} {side} {figure(extreme)}."
+                    text += f" No policy has a long-run {limit.measure} {side} {units.amount(limit.measure, extreme)}."
                 cure = ' To limit the long run, use criterion = "average".' if can_average else ""
                 warnings.append(text + cure)
         return warnings

@@ -1,26 +1,42 @@
 """A policy in a few lines, however many states it has."""
 
+import itertools
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from lpmdp.base.arrays import Ints
 from lpmdp.base.outline import Section, Table
-from lpmdp.base.words import counted, figure, runs, span
+from lpmdp.base.rounding import rounded
+from lpmdp.base.words import counted, runs, span
 from lpmdp.mdp.answer import EvaluatedPolicy
 from lpmdp.mdp.horizon import opening_states
 from lpmdp.problems.common.protocols import Decisions, OwnSections
 from lpmdp.problems.problem import Problem
 
-_MOST_LINES = 12
+_MOST_LINES, _LONGEST_LINE = 12, 240
 
 
 def policy_sections(problem: Problem, plan: EvaluatedPolicy, decisions: Decisions) -> list[Section]:
     if not isinstance(problem, OwnSections):
-        return _in_runs(problem, plan)
+        return _with_mixes_explained(_in_runs(problem, plan), problem, plan)
     own = problem.sections(plan, decisions)
     mixed = _mixed_states(problem, plan) if plan.mdp.stages is None else {}
     lines = [f"{problem.state_noun} {plan.mdp.states.texts[state]}: {text}" for state, text in mixed.items()]
-    return own + ([Section("Where it mixes", lines[:_MOST_LINES])] if lines else [])
+    return own + _with_mixes_explained([Section("Where it mixes", lines[:_MOST_LINES])] if lines else [], problem, plan)
+
+
+def _with_mixes_explained(sections: list[Section], problem: Problem, plan: EvaluatedPolicy) -> list[Section]:
+    if not sections or not plan.policy.is_randomised(plan.mdp):
+        return sections
+    how = (
+        f"For a mix, draw lots each time; or with many assets, split those at that {problem.state_noun} in those "
+        "shares."
+    )
+    mixing = next((each for each in sections if any("of occasions" in line for line in each.lines)), None)
+    return [replace(each, lines=[*each.lines, how]) if each is mixing else each for each in sections]
 
 
 def state_phrases(problem: Problem, plan: EvaluatedPolicy, states: Sequence[int]) -> list[str]:
@@ -51,8 +67,10 @@ def _mixed_states(problem: Problem, plan: EvaluatedPolicy) -> dict[int, str]:
     for state, code, chance in zip(
         mdp.state_of(pairs), mdp.action_of(pairs), plan.policy.probability[mixed], strict=True
     ):
-        texts.setdefault(int(state), []).append(f"{_phrase(problem, plan, code)} (chance {figure(chance, 5)})")
-    return {state: ", or ".join(parts) for state, parts in texts.items()}
+        texts.setdefault(int(state), []).append(
+            f"{_phrase(problem, plan, code)} on {rounded(100 * chance, fewer=1)}% of occasions"
+        )
+    return {state: "; or ".join(parts) for state, parts in texts.items()}
 
 
 def _in_runs(problem: Problem, plan: EvaluatedPolicy) -> list[Section]:
@@ -73,8 +91,9 @@ def _in_runs(problem: Problem, plan: EvaluatedPolicy) -> list[Section]:
             return [*sections, Section("Later periods", [rest])]
         if len(starts) > room:
             lines = [f"{noun} {mdp.states.texts[state]}: {text}" for state, text in list(mixed.items())[:4]]
-            note = f"{counted(len(names), noun)} in {len(starts):,} runs: the full policy has a row for each."
-            return [Section(title, [note, *lines], _by_action(problem, plan, len(names)))]
+            if rules := _over_two_fields(problem, plan, own, mixed):
+                return [Section(title, rules)]
+            return [Section(f"{title}: the commonest actions", lines, _by_action(problem, plan, len(names)))]
         lines = []
         for start, end in zip(starts, [*starts[1:], len(own)], strict=True):
             text = mixed[-1 - own[start]] if own[start] < 0 else _phrase(problem, plan, own[start])
@@ -82,6 +101,36 @@ def _in_runs(problem: Problem, plan: EvaluatedPolicy) -> list[Section]:
         sections.append(Section(title, lines))
         room -= len(lines) + 2
     return sections
+
+
+def _over_two_fields(problem: Problem, plan: EvaluatedPolicy, codes: Ints, mixed: dict[int, str]) -> list[str]:
+    """A line for each run of one field's values, with the runs of the other's; or nothing, if that takes too many."""
+    fields = plan.mdp.states.fields
+    shortest: list[str] = []
+    for (outer, firsts), (inner, seconds) in itertools.permutations(fields.items()) if len(fields) == 2 else ():
+        rows: dict[object, list[tuple[object, int]]] = {}
+        for state in _in_order(firsts, seconds):
+            rows.setdefault(firsts[state], []).append((seconds[state], int(codes[state])))
+        texts = [
+            "; ".join(
+                f"{inner} {span(str(row[first][0]), str(row[last][0]))}, "
+                f"{mixed[-1 - code] if code < 0 else _phrase(problem, plan, code)}"
+                for first, last, code in runs([code for _, code in row])
+            )
+            for row in rows.values()
+        ]
+        values = [*map(str, rows)]
+        lines = [f"{outer} {span(values[first], values[last])}: {text}" for first, last, text in runs(texts)]
+        if len(lines) <= _MOST_LINES and max(map(len, lines)) <= _LONGEST_LINE:
+            shortest = min(shortest or lines, lines, key=lambda each: len("".join(each)))
+    return shortest
+
+
+def _in_order(firsts: Sequence[Any], seconds: Sequence[Any]) -> Sequence[int]:
+    try:
+        return sorted(range(len(firsts)), key=lambda state: (firsts[state], seconds[state]))
+    except TypeError:
+        return range(len(firsts))
 
 
 def _by_action(problem: Problem, plan: EvaluatedPolicy, states: int) -> Table:

@@ -1,5 +1,6 @@
 """The solution as a user meets it."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -35,7 +36,7 @@ class Solution(ModelResult):
 
     def __repr__(self) -> str:
         problem = self._context.problem
-        return f"<Solution of {problem.title}: {self.status}, {problem.units.rate(self.cost_rate, 9)}>"
+        return f"<Solution of {problem.title}: {self.status}, {problem.units.precise_rate(self.cost_rate)}>"
 
     @property
     def status(self) -> str:
@@ -164,6 +165,14 @@ class Solution(ModelResult):
         return self._found.own_model
 
     @property
+    def against(self) -> Json | None:
+        """With `against`, that policy's `cost_rate`, the `saving` on it per time unit, and what it has `broken`."""
+        if (given := self._found.against) is None:
+            return None
+        saving = self._found.plan.mdp.sign * (given.cost_rate - self.cost_rate)
+        return {"cost_rate": given.cost_rate, "saving": saving, "broken": list(given.broken)}
+
+    @property
     def checks(self) -> dict[str, Json]:
         """For each check, whether it `passed`, what it `says`, and its figures."""
         return as_dicts(self._found.checks)
@@ -175,7 +184,7 @@ class Solution(ModelResult):
 
     def _content(self) -> Json:
         found, problem = self._found, self._context.problem
-        asked = [name for name in ("deterministic", "exact", "own_model") if getattr(self, name) is not None]
+        asked = [name for name in ("deterministic", "exact", "own_model", "against") if getattr(self, name) is not None]
         return self._members(
             *("status", "method", "solver", "cost_rate", "present_value", "bound", "decisions", "measures", "long_run"),
             *("constraints", "free_cost_rate", "uncertainty", *asked, "checks", "warnings"),
@@ -198,6 +207,9 @@ class Solution(ModelResult):
 
     def _charts(self) -> list[Chart]:
         return summary.charts(self._found)
+
+    def _inputs(self) -> list[Path]:
+        return [*super()._inputs(), *(self._found.against.sheet.paths if self._found.against else ())]
 
     def _succeeded(self) -> bool:
         return self._found.status is Status.OPTIMAL

@@ -7,15 +7,17 @@ from dataclasses import replace
 import numpy as np
 
 from lpmdp.base.outline import Chart, Json, Outline, Records, Section, Series, Table
-from lpmdp.base.units import Units
-from lpmdp.base.words import counted, figure, listed, percent
-from lpmdp.mdp.answer import FRACTIONS, HIGHS, EvaluatedPolicy, Method, Status
+from lpmdp.base.rounding import rounded
+from lpmdp.base.units import Units, unscaled
+from lpmdp.base.words import counted, listed, percent
+from lpmdp.mdp.answer import FRACTIONS, HIGHS, EvaluatedPolicy, Method
 from lpmdp.mdp.check import TOLERANCE, checks_section
-from lpmdp.mdp.limits import Row
+from lpmdp.mdp.limits import Row, measure_row
 from lpmdp.mdp.model import Values
 from lpmdp.problems.common.own_measures import charges
 from lpmdp.solving.results.action_values import PRICED
 from lpmdp.solving.results.findings import Findings
+from lpmdp.solving.results.opening import opening
 
 _METHODS = {
     Method.LP: "the dual linear program, solved by {solver}",
@@ -23,28 +25,34 @@ _METHODS = {
     Method.DECOMPOSITION: "the dual linear program, by Dantzig-Wolfe decomposition",
     Method.POLICY_ITERATION: "policy iteration, with the dual linear program's certificate",
 }
+_DECISIONS = {
+    "replace_at": "The age to replace it at",
+    "interval": "The interval",
+    "intervals.1": "The first interval",
+    "intervals_per_cycle": "The number of runs in a cycle",
+    "improvement_factors.1": "The first improvement factor",
+}
 _LIMITS_IN_WORDS, _LONGEST_FRACTION, _MOST_ACTION_VALUES = 4, 70, 500_000
 
 
 def outline(found: Findings) -> Outline:
-    problem = found.context.problem
-    checks = checks_section(found.checks)
+    problem, first = found.context.problem, opening(found)
+    method = f"method: {_METHODS[found.optimum.method].format(solver=_solver(found))}."
     sections = [
-        *found.policy_in_words(),
+        *first.policy,
         *limit_sections(found),
         *_near_ties(found),
-        *_own_model(found),
         *_uncertainty(found),
-        *_exact(found),
-        Section("Measures", table=_measures(found)),
+        *_own_model(found),
+        Section("About the cost", problem.remarks(found.plan, found.decisions)),
+        measures_section(found.plan, found.long_run.figures, problem.units),
         Section("Where the money goes", table=_breakdown(found), detail=True),
-        Section(
-            checks.title, [f"method: {_METHODS[found.optimum.method].format(solver=_solver(found))}.", *checks.lines]
-        ),
-        Section("The policy, state by state", table=found.policy, detail=True),
+        Section("The policy, state by state", table=None if found.plan.mdp.census else found.policy, detail=True),
         *found.context.sections(),
+        *_exact(found),
+        Section("Checks", [method, *checks_section(found.checks).lines]),
     ]
-    return Outline(problem.title, _lead(found), sections, found.warnings)
+    return Outline(problem.title, first.lead, sections, found.warnings, first.steps)
 
 
 def tables(found: Findings) -> list[Table]:
@@ -104,26 +112,6 @@ def _noun(found: Findings) -> str:
     return "cost" if found.plan.mdp.sign > 0 else "reward"
 
 
-def _lead(found: Findings) -> list[str]:
-    problem, mdp, units = found.context.problem, found.plan.mdp, found.context.problem.units
-    subject = "The best policy within the limits" if found.optimum.rows else "The best policy"
-    if not found.minimises_cost:
-        subject = "The policy that is best for your objective"
-    if found.status is not Status.OPTIMAL:
-        subject = "This policy is not proven best. It"
-    verb = "costs" if mdp.sign > 0 else "earns"
-    lines = [f"{subject} {verb} {units.rate(found.plan.cost_rate, 9)}, {problem.objective.describe(units)}."]
-    if found.plan.present_value is not None:
-        single = np.count_nonzero(mdp.start) == 1 and mdp.start.max() == 1
-        start = f" from {problem.state_noun} {mdp.states.columns['state'][int(mdp.start.argmax())]}" if single else ""
-        lines[0] += f" Its present value{start} is {units.money(found.plan.present_value, 9)}."
-    if found.optimum.stopped and found.bound is not None:
-        lines.append(f"No policy can do better than {units.rate(found.bound, 9)}.")
-    if unmixed := found.deterministic:
-        lines.append(f"Not mixing actions costs {units.rate(abs(unmixed['extra_cost_rate']))} extra.")
-    return lines + problem.advice(found.plan, found.decisions)
-
-
 def limit_sections(found: Findings) -> list[Section]:
     rules, units = found.context.rules, found.context.problem.units
     lines = [f"rule: {rule}." for rule in rules]
@@ -139,33 +127,38 @@ def limit_sections(found: Findings) -> list[Section]:
         extra = abs(found.plan.cost_rate - free)
         share = f" ({percent(extra / abs(free))})" if free else ""
         if extra > 1e-9 * abs(free):
-            lines.append(f"The limits cost {units.rate(extra)}{share} against the free optimum, {figure(free, 9)}.")
+            lines.append(f"The limits cost {units.rate(extra)}{share} against the best with none, {units.rate(free)}.")
     return [Section("Limits", lines), Section("Limits and their prices", table=limit_table(found), detail=True)]
 
 
 def _limit_in_words(limit: Json, row: Row, units: Units, sign: float) -> str:
     price, span, measure = limit["shadow_price"], limit["range"], limit["measure"]
-    head = f"{limit['name']} ({row.limit})"
+    is_money = units.of(measure) == units.cost_rate and bool(units.currency)
+
+    def amount(value: float) -> str:
+        if row.in_present_value:
+            return units.money(value) if is_money else rounded(value)
+        return units.amount(measure, value)
+
+    ends = " and ".join(
+        f"{word} {amount(limit[end])}" for end, word in (("min", "at least"), ("max", "at most")) if end in limit
+    )
+    head = f"{limit['name']} ({ends})"
     if not limit["binding"] or not price:
         broken = not limit.get("min", -math.inf) <= limit["value"] <= limit.get("max", math.inf)
         state = "binds" if limit["binding"] else "is BROKEN" if broken else "does not bind"
-        return f"{head} {state}: {measure} is {figure(limit['value'])}."
+        return f"{head} {state}: it comes to {amount(limit['value'])}."
     # A step that is small beside the bound, or for availability, beside the downtime that it allows.
-    size = abs(limit["value"] - row.offset) or 1.0
-    step = min(1.0, 10.0 ** math.floor(math.log10(size / 10)))
-    is_money = units.of(measure) == units.cost_rate and units.currency
-    amount = figure(step) if units.of(measure) == "share of time" else f"{figure(step)} {units.of(measure)}"
-    if row.in_present_value:
-        amount = f"{figure(step)} {units.currency if is_money else ''}".strip()
-        effect = f"{units.money(abs(price) * step, 3)} of present value"
-    else:
-        effect = units.rate(abs(price) * step, 3)
+    step = 10.0 ** math.floor(math.log10((abs(limit["value"] - row.offset) or 1.0) / 20))
+    effect = (
+        f"{units.money(abs(price) * step)} of present value" if row.in_present_value else units.rate(abs(price) * step)
+    )
     verb = {(True, 1): "costs", (False, 1): "saves", (True, -1): "earns", (False, -1): "loses"}[price > 0, int(sign)]
-    what = "budget" if measure == "spend" and price * sign < 0 else measure
-    holds = "that is a local slope, with no range"
+    holds = "That is a local slope, with no range"
     if span:
-        holds = f"that holds from {figure(span[0], 7)} up to {figure(span[1], 7)}"
-    return f"{head} binds: each extra {amount} of {what} {verb} {effect}; {holds}."
+        low, high = (amount(end) if math.isfinite(end) else None for end in span)
+        holds = "That holds " + " ".join(f"{word} {end}" for word, end in (("from", low), ("up to", high)) if end)
+    return f"{head} binds: raising it by {amount(step)} {verb} {effect}. {holds.rstrip()}."
 
 
 def limit_table(found: Findings) -> Table:
@@ -190,7 +183,7 @@ def _near_ties(found: Findings) -> list[Section]:
         rival = problem.phrase({name: column[code] for name, column in mdp.actions.columns.items()})
         regret = found.action_values.regret[pair]
         loss = (
-            f"loses only {problem.units.money(regret, 2)} each time"
+            f"loses only {problem.units.money(regret)} each time"
             if regret > TOLERANCE * abs(plan.cost)
             else "is as good"
         )
@@ -202,8 +195,8 @@ def _own_model(found: Findings) -> list[Section]:
     own = found.own_model
     if not own or (found.minimises_cost and not own["variables"]):
         return []
-    lines = [f"objective: {figure(own['objective'], 9)}."]
-    lines += [f"{name} = {figure(value)}" for name, value in list(own["variables"].items())[:6]]
+    lines = [f"objective: {rounded(own['objective'])}."]
+    lines += [f"{name} = {rounded(value)}" for name, value in list(own["variables"].items())[:6]]
     return [Section("Your own objective and variables", lines)]
 
 
@@ -211,13 +204,15 @@ def _uncertainty(found: Findings) -> list[Section]:
     if not (moves := found.uncertainty):
         return []
     problem = found.context.problem
-    lines = [f"The cost lies between {figure(moves['cost_rate'][0])} and {problem.units.rate(moves['cost_rate'][1])}."]
-    for key, (low, high) in list(moves["decisions"].items())[:2]:
-        if low == high:
-            lines.append(f"{key} stays at {figure(low)}.")
-        else:
-            lines.append(f"{key} lies between {figure(low)} and {'no limit' if high is None else figure(high)}.")
-    if states := moves["states_whose_action_moves"]:
+    units, (least, most) = problem.units, moves["cost_rate"]
+    lines = [f"The cost lies between {units.money(least)} and {units.rate(most)}."]
+    for key, (low, high) in moves["decisions"].items():
+        if (words := _DECISIONS.get(key)) is None:
+            continue
+        shown = units.duration if "interval" in words or "age" in words else rounded
+        where = f"lies between {shown(low)} and {'never' if high is None else shown(high)}"
+        lines.append(f"{words} {f'stays at {shown(low)}' if low == high else where}.")
+    if (states := moves["states_whose_action_moves"]) and not found.plan.mdp.census:
         lines.append(f"The action may change at {problem.state_noun} {listed(states, most=6)}.")
     if moves["ends_with_no_solution"]:
         lines.append("At some ends of that range the limits cannot be met, so it understates the risk.")
@@ -250,11 +245,27 @@ def _measures(found: Findings) -> Table:
     return measures_table(found.plan, found.long_run.figures, found.context.problem.units)
 
 
+def measures_section(plan: EvaluatedPolicy, long_run: Mapping[str, float], units: Units) -> Section:
+    """Without the measures that no action of the model moves."""
+    table = measures_table(plan, long_run, units)
+    moved = ["cost", "reward", *(name for name in plan.measures if measure_row(plan.mdp, name).amounts.any())]
+    rows = []
+    for row in table.records():
+        scale, unit = unscaled(row["unit"])
+        if row["measure"] in moved:
+            rows.append(
+                {name: scale * each if isinstance(each, float) else each for name, each in row.items()} | {"unit": unit}
+            )
+    return Section("Measures", table=Table.of_rows("measures", rows))
+
+
 def measures_table(plan: EvaluatedPolicy, long_run: Mapping[str, float], units: Units) -> Table:
     now = {"cost_rate": plan.cost_rate, **plan.measures}
     columns: dict[str, list[object]] = {"measure": ["cost" if plan.mdp.sign > 0 else "reward", *plan.measures]}
     if not plan.mdp.average:
         columns["discounted"] = list(now.values())
+    elif not long_run:
+        columns["long run"] = list(now.values())
     if long_run:
         columns["long run"] = [long_run[name] for name in now]
     return Table("measures", {**columns, "unit": [units.of(name) for name in now]})

@@ -14,18 +14,20 @@ import numpy as np
 from lpmdp.base import clock
 from lpmdp.base.arrays import inner
 from lpmdp.base.errors import SolverError
-from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Table
+from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Slider, Table
 from lpmdp.base.words import counted
 from lpmdp.lp.engine import OutOfTime
 from lpmdp.lp.optimiser import Optimiser
 from lpmdp.mdp.answer import EvaluatedPolicy, Optimum, Status
 from lpmdp.mdp.limits import Row
+from lpmdp.problems.fleet.account import in_whole_assets
 from lpmdp.problems.fleet.limits import period_limits
 from lpmdp.problems.fleet.problem import Fleet
 from lpmdp.solving.context import Context
 from lpmdp.solving.proving import proven
 from lpmdp.solving.results.base import ModelResult
 from lpmdp.solving.solve import Options, solved
+from lpmdp.studies.frontier.slider import slider
 from lpmdp.studies.needs import without_budgets
 
 _STRAIGHT = 1e-9
@@ -72,7 +74,9 @@ def budget_frontier(given: Context, time_limit: float | None) -> "BudgetFrontier
         except OutOfTime:
             complete = exact = False
     status = Status.OPTIMAL if complete else Status.STOPPED
-    return BudgetFrontier(context, sorted(points, key=lambda each: each["bound"]), not exact, status.value)
+    assert isinstance(given.problem, Fleet)
+    own = next((limit.max for limit in given.given if limit.measure == "spend"), given.problem.budgets[0])
+    return BudgetFrontier(context, sorted(points, key=lambda each: each["bound"]), not exact, status.value, own)
 
 
 def _point(fleet: Fleet, budget: float, plan: EvaluatedPolicy, slope: float) -> Json:
@@ -121,6 +125,7 @@ class BudgetFrontier(ModelResult):
     corners: list[Json]
     sampled: bool
     status: str
+    _own_budget: float | None
 
     measure = "spend"
 
@@ -142,8 +147,8 @@ class BudgetFrontier(ModelResult):
     def _outline(self) -> Outline:
         problem, (table, _) = self._context.problem, self._tables()
         lead = [
-            f"On a budget of {problem.units.rate(each['bound'], 8)}, the plan's present value is "
-            f"{problem.units.money(each['present_value'], 9)}, and it leaves a backlog of "
+            f"On a budget of {problem.units.rate(each['bound'])}, the plan's present value is "
+            f"{problem.units.money(each['present_value'])}, and it leaves a backlog of "
             f"{problem.units.money(each['backlog'])}."
             for each in self.corners[:: max(len(self.corners) - 1, 1)]
         ]
@@ -164,6 +169,31 @@ class BudgetFrontier(ModelResult):
             [Section("Some of the points", table=brief), *self._context.sections()],
             self.warnings,
         )
+
+    def _slider(self) -> Slider | None:
+        return slider("Choose a budget", [each["bound"] for each in self.corners], self._own_budget, self._stop)
+
+    def _stop(self, at: int) -> Outline:
+        fleet, point = self._context.problem, self.corners[at]
+        assert isinstance(fleet, Fleet)
+        units, shown = fleet.units, {"spend": fleet.units.currency, "share": "%"}
+
+        def table(rows: list[Json]) -> Table:
+            whole = in_whole_assets(rows)
+            return Table.of_rows(
+                "", [{k: v for k, v in row.items() if k not in ("period", "year")} for row in whole], shown
+            )
+
+        lead = (
+            f"The plan costs {units.rate(point['cost_rate'])}. Its present value is "
+            f"{units.money(point['present_value'])}, "
+            f"and it leaves a backlog of {units.money(point['backlog'])}."
+        )
+        sections = [
+            Section(f"Work in {fleet.in_words(1)}, to the nearest asset", table=table(point["work"])),
+            Section(f"Condition in {fleet.in_words(fleet.periods)}", table=table(point["condition"])),
+        ]
+        return Outline(f"On a budget of {units.rate(point['bound'])}", [lead], sections)
 
     def _tables(self) -> list[Table]:
         units = self._context.problem.units

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,17 +11,20 @@ import numpy as np
 from lpmdp.base import clock
 from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InfeasibleError, InputError
-from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Table
+from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Slider, Table
 from lpmdp.base.words import counted, figure
 from lpmdp.mdp.answer import EvaluatedPolicy, Status
 from lpmdp.mdp.limits import Limit, measure_row
-from lpmdp.problems.common.protocols import Calendar
+from lpmdp.problems.common.protocols import Calendar, ChoiceValues
 from lpmdp.problems.loading.kinds import Model
 from lpmdp.solving.context import Constraints, Context
 from lpmdp.solving.results.base import ModelResult
-from lpmdp.solving.results.policy_words import changes_between
+from lpmdp.solving.results.findings import Findings
+from lpmdp.solving.results.policy_words import changes_between, policy_sections
+from lpmdp.solving.results.summary import measures_section
 from lpmdp.solving.solve import Options, solved
 from lpmdp.studies.frontier.corners import corners
+from lpmdp.studies.frontier.slider import slider
 
 if TYPE_CHECKING:
     from lpmdp.studies.frontier.budgets import BudgetFrontier
@@ -82,21 +85,24 @@ def frontier(
     context = _without_limits_on(measure, given)
     warnings = [] if context is given else [f"The limits on {measure} were left out, since the curve varies them."]
     direction = -1.0 if at_least or measure == "availability" else 1.0
-    free = solved(context, Options(cross_check=False)).plan
+    unlimited = solved(context, Options(cross_check=False))
+    free = unlimited.plan
     row = measure_row(free.mdp, measure)
     with clock.limited_to(time_limit):
         if context.problem.searches:
-            plans, complete = _sampled(context, measure, direction, free)
+            samples, complete = _sampled(context, measure, direction, unlimited)
+            plans = [(each.plan, each.choice.values) for each in samples]
         else:
             points, complete = corners(
                 free.mdp, context.rows(free.mdp), direction * np.sign(row.factor) * row.amounts, free
             )
-            plans = [point.plan for point in points]
+            plans = [(point.plan, None) for point in points]
     if not complete:
         warnings.append("The time limit came first. Each point is on the curve, which may run under the lines between.")
-    plans.sort(key=lambda plan: plan.rate(measure))
+    in_order, choices = zip(*sorted(plans, key=lambda each: each[0].rate(measure)), strict=True)
     status = Status.OPTIMAL if complete else Status.STOPPED
-    return Frontier(context, measure, plans, status.value, warnings + context.problem.doubts())
+    own = next((end for limit in given.given if limit.measure == measure for end in limit.bounds.values()), None)
+    return Frontier(context, measure, in_order, status.value, warnings + context.problem.doubts(), choices, own)
 
 
 def _without_limits_on(measure: str, context: Context) -> Context:
@@ -108,10 +114,8 @@ def _without_limits_on(measure: str, context: Context) -> Context:
     return context if len(added) == len(context.added) else Context(problem, added)
 
 
-def _sampled(
-    context: Context, measure: str, direction: float, free: EvaluatedPolicy
-) -> tuple[list[EvaluatedPolicy], bool]:
-    loosest, tightest = free.rate(measure), context.furthest(measure, direction)
+def _sampled(context: Context, measure: str, direction: float, free: Findings) -> tuple[list[Findings], bool]:
+    loosest, tightest = free.plan.rate(measure), context.furthest(measure, direction)
     plans = [free]
     if tightest is None or not direction * (loosest - tightest) > 1e-6 * abs(loosest):
         return plans, True
@@ -121,9 +125,9 @@ def _sampled(
         clock.progress(f"frontier: {measure} at {figure(bound)}")
         limit = Limit(measure, max=bound) if direction > 0 else Limit(measure, min=bound)
         with contextlib.suppress(InfeasibleError):
-            plan = solved(Context(context.problem, [*context.added, limit]), Options(cross_check=False)).plan
-            if abs(plan.cost - plans[-1].cost) > 1e-9 * abs(plan.cost):
-                plans.append(plan)
+            found = solved(Context(context.problem, [*context.added, limit]), Options(cross_check=False))
+            if abs(found.plan.cost - plans[-1].plan.cost) > 1e-9 * abs(found.plan.cost):
+                plans.append(found)
     return plans, True
 
 
@@ -135,6 +139,8 @@ class Frontier(ModelResult):
     _plans: Sequence[EvaluatedPolicy]
     status: str
     warnings: Sequence[str]
+    _choices: Sequence[ChoiceValues]
+    _own_bound: float | None
 
     def __repr__(self) -> str:
         return f"<Frontier of {self._context.problem.title} on {self.measure}: {counted(len(self._plans), 'point')}>"
@@ -167,7 +173,8 @@ class Frontier(ModelResult):
     def _outline(self) -> Outline:
         problem, (bounds, costs, _) = self._context.problem, self._curve.columns.values()
         lead = [
-            f"With {self.measure} at {figure(bounds[end], 8)}, the best comes to {problem.units.rate(costs[end], 9)}."
+            f"With {self.measure} at {problem.units.amount(self.measure, bounds[end])}, the best comes to "
+            f"{problem.units.rate(costs[end])}."
             for end in dict.fromkeys([0, len(bounds) - 1])
         ]
         how = f"The curve has {counted(len(bounds), 'corner')}, each certified. Between two, mix their policies."
@@ -177,6 +184,20 @@ class Frontier(ModelResult):
             how = "The choices are continuous, so these points are a sample of the curve, which may bend between them."
         sections = [Section("The curve", table=self._story), *self._context.sections()]
         return Outline(f"{problem.title}: cost against {self.measure}", [*lead, how], sections, self.warnings)
+
+    def _slider(self) -> Slider | None:
+        label = "Choose a budget" if self.measure == "spend" else f"Choose a limit on {self.measure}"
+        return slider(label, self._curve.columns["bound"], self._own_bound, self._stop)
+
+    def _stop(self, at: int) -> Outline:
+        problem, plan = self._context.problem, self._plans[at]
+        units, decisions = problem.units, problem.decisions(plan, self._choices[at])
+        cost = f"The best policy {'costs' if plan.mdp.sign > 0 else 'earns'} {units.rate(plan.cost_rate)}."
+        work = replace(measures_section(plan, {}, units), title="The work that it takes")
+        title = f"With {self.measure} at {units.amount(self.measure, plan.rate(self.measure))}"
+        return Outline(
+            title, [cost, *problem.advice(plan, decisions)], [*policy_sections(problem, plan, decisions), work]
+        )
 
     def _tables(self) -> list[Table]:
         rows = [{"bound": corner["bound"], **row} for corner in self.corners for row in corner["policy"]]

@@ -75,7 +75,9 @@ class Reproduction(Result):
         ]
         every = [row for table in self.tables for row in table["rows"]]
         lead = [f"Of {len(every)} printed figures and policies: {_tally(every)}.", "A saved file has every row."]
-        return Outline("The papers' tables, beside the exact figures", lead, [*sections, versions_section()])
+        return Outline(
+            "The papers' tables, beside the exact figures", lead, [*sections, versions_section()], least_digits=7
+        )
 
     def _tables(self) -> list[Table]:
         rows = [{"paper": each["paper"], "table": each["table"], **row} for each in self.tables for row in each["rows"]]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Table
-from lpmdp.base.words import counted, figure
+from lpmdp.base.words import counted
 from lpmdp.problems.loading.kinds import Model
 from lpmdp.problems.loading.settings import as_data, flattened, value_at
 from lpmdp.problems.problem import Problem
@@ -150,11 +150,13 @@ class Sweep(ModelResult):
         problem, (points, changes) = self._context.problem, self._both_tables()
         lead = []
         if self.base_cost_rate:
-            lead.append(f"As given, the model comes to {problem.units.rate(self.base_cost_rate, 9)}.")
+            lead.append(f"As given, the model comes to {problem.units.rate(self.base_cost_rate)}.")
         for key in list(self._values)[: 1 if self._grid else None]:
             if costs := [row["cost_rate"] for row in self._solved(key)]:
                 over = "the grid" if self._grid else key
-                lead.append(f"Over {over} it runs from {figure(min(costs))} to {figure(max(costs))}.")
+                lead.append(
+                    f"Over {over} it runs from {problem.units.money(min(costs))} to {problem.units.rate(max(costs))}."
+                )
         if self.resumed:
             lead.append(f"{counted(self.resumed, 'point')} came from a sweep that was interrupted.")
         hidden = ("measures.", "decisions.", "present_value", "reason", "varied")

@@ -285,7 +285,7 @@ class Verification(Result):
         lead = "NOT verified. Do not rely on this result: solve the model again."
         if self._rebuilt and self.passed:
             problem = self._rebuilt.context.problem
-            lead = f"Verified for {problem.title}: {problem.units.rate(self._rebuilt.plan.cost_rate, 9)}."
+            lead = f"Verified for {problem.title}: {problem.units.precise_rate(self._rebuilt.plan.cost_rate)}."
         elif self.passed:
             lead = "Verified: no policy meets the limits."
         sections = [
