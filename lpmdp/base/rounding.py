@@ -7,9 +7,11 @@ from contextvars import ContextVar
 from decimal import ROUND_CEILING, ROUND_HALF_UP, Decimal
 
 from lpmdp.base.errors import InputError
+from lpmdp.base.words import figure
 
 USUAL_DIGITS, _MOST_DIGITS = 4, 17
 _digits: ContextVar[int] = ContextVar("digits", default=USUAL_DIGITS)
+_as_data: ContextVar[bool] = ContextVar("as_data", default=False)
 
 
 @contextmanager
@@ -24,14 +26,31 @@ def showing(digits: int | None) -> Iterator[None]:
         _digits.reset(token)
 
 
+@contextmanager
+def as_data() -> Iterator[None]:
+    """For phrases that go into JSON or CSV, where a program may read them.
+
+    They keep the model's units, and six digits.
+    """
+    token = _as_data.set(True)
+    try:
+        yield
+    finally:
+        _as_data.reset(token)
+
+
+def is_data() -> bool:
+    return _as_data.get()
+
+
 def shown_digits() -> int:
     return _digits.get()
 
 
 def rounded(value: float | None, fewer: int = 0, up: bool = False) -> str:
     """With its thousands grouped. A figure that must be reached, such as the least budget, is rounded `up`."""
-    if value is None or math.isnan(value):
-        return "-"
+    if value is None or math.isnan(value) or is_data():
+        return figure(value)
     digits = max(shown_digits() - fewer, 1)
     if not 1e-6 <= abs(value) < 1e15:
         return f"{value + 0.0:.{digits}g}"

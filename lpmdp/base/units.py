@@ -7,7 +7,7 @@ from decimal import Decimal
 from fractions import Fraction
 
 from lpmdp.base.errors import InputError
-from lpmdp.base.rounding import rounded
+from lpmdp.base.rounding import is_data, rounded
 from lpmdp.base.words import figure, quoted, suggestion
 
 DAYS_IN = {
@@ -120,7 +120,7 @@ class Units:
     def duration(self, length: float) -> str:
         """`9 months`, for 0.75 of a year."""
         unit = self.time
-        while 0 < length < 2 and rounded(length) != "1" and (smaller := _SMALLER.get(singular(unit))):
+        while not is_data() and 0 < length < 2 and rounded(length) != "1" and (smaller := _SMALLER.get(singular(unit))):
             length, unit = length * float(length_in(unit, smaller)), smaller
         return f"{rounded(length)} {unit}{'s' * (rounded(length) != '1')}"
 

@@ -161,20 +161,23 @@ class Components(Problem):
 
     def sections(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[Section]:
         """The nearest rules, and what they lose."""
-        mdp, level = plan.mdp, self._levels
-        best = mdp.action_of(plan.policy.main_pairs(mdp))[: level.shape[1]]
-        rules = PartRules.nearest(self._shape, best, plan.state_occupation.reshape(-1, len(best)).sum(axis=0))
-        lines = [_rule(*each) for each in zip(self.components, rules.alone.tolist(), rules.along.tolist(), strict=True)]
-        if plan.policy.is_randomised(mdp) or not np.array_equal(rules.actions(level), best):
-            more = self._cost_rate_of(mdp, rules.actions(level)) - plan.cost_rate
-            if abs(more) > TOLERANCE * abs(plan.cost_rate):
-                how = "more than" if more > 0 else "less, by breaking a limit, than"
-                lines.append(f"These rules cost {self.units.rate(abs(more))} {how} the best policy, which is finer.")
+        mdp, count = plan.mdp, len(self.components)
+        best, stops = (
+            mdp.action_of(plan.policy.main_pairs(mdp))[: math.prod(self._shape)],
+            count + 1 - (self.needed or count),
+        )
+        near = PartRules.near(self._shape, stops, best, plan.state_occupation.reshape(-1, len(best)).sum(axis=0))
+        losses = ((self._cost_rate_of(mdp, each.actions()) - plan.cost_rate, each) for each in near)
+        more, rules = min(losses, key=lambda loss: abs(loss[0]))
+        lines = [f"Make a visit whenever {rules.stops} parts have failed."] if rules.stops else []
+        lines += map(_rule, self.components, rules.alone.tolist(), rules.along.tolist())
+        if abs(more) > 10 * TOLERANCE * abs(plan.cost_rate):
+            how = "more than" if more > 0 else "less, by breaking a limit, than"
+            lines.append(f"These rules cost {self.units.rate(abs(more))} {how} the best policy, which is finer.")
         return [Section("Policy" if mdp.stages is None else "Policy in period 1", lines)]
 
     def alternatives(self, plan: EvaluatedPolicy, decisions: Decisions, context: SearchContext) -> list[Alternative]:
-        failed = np.array(self._shape) - 1
-        cost_rate = self._cost_rate_of(plan.mdp, PartRules(failed, failed).actions(self._levels))
+        cost_rate = self._cost_rate_of(plan.mdp, PartRules.on_failure(self._shape).actions())
         return [Alternative("replacing each part only when it fails", cost_rate)]
 
     def greatest(self, decision: str) -> float:
@@ -226,7 +229,7 @@ def _rule(part: Part, alone: int, along: int) -> str:
     if alone == along:
         return f"{name}: never replace it" if alone == part.levels else f"{name}: replace it {at(alone)}"
     by_itself = "" if alone == part.levels else f" {at(alone)}, or"
-    return f"{name}: replace it{by_itself} {at(along)} if another part is being replaced"
+    return f"{name}: replace it{by_itself} {at(along)}, if a visit is being made anyway"
 
 
 def _state_labels(shape: list[int]) -> Columns:

@@ -7,6 +7,7 @@ import numpy as np
 from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InfeasibleError
 from lpmdp.base.outline import Chart, Json, Outline, Section, Table
+from lpmdp.base.rounding import as_data
 from lpmdp.base.words import listed, percent, quoted
 from lpmdp.checks.certificate import certify_cost
 from lpmdp.dp.evaluation import evaluate_policy
@@ -57,8 +58,8 @@ def evaluate(model: Model, policy: Source | Solution, constraints: Constraints =
     return Evaluation(context, given, best)
 
 
-def _best_changes(context: Context, plan: EvaluatedPolicy) -> list[Json]:
-    """The likeliest single changes by their reduced costs, each then evaluated in full."""
+def _best_changes(context: Context, plan: EvaluatedPolicy) -> list[tuple[int, EvaluatedPolicy]]:
+    """The likeliest single changes by their reduced costs, each then evaluated in full: the state, and the new plan."""
     mdp, pairs = plan.mdp, plan.policy.pairs
     loss = mdp.reduced_costs(mdp.cost, plan.values)
     for rule in context.rules:
@@ -71,10 +72,8 @@ def _best_changes(context: Context, plan: EvaluatedPolicy) -> list[Json]:
             break
         kept = mdp.state_of(pairs) != state
         changed = evaluate_policy(mdp, Policy.in_proportion(mdp, pairs[kept], plan.policy.probability[kept], better))
-        now, then = (state_phrases(context.problem, each, [state])[0] for each in (plan, changed))
-        gain = mdp.rate_factor * (plan.cost - changed.cost)
-        changes.append({"state": mdp.states.texts[state], "now": now, "better": then, "gain": gain})
-    return sorted(changes, key=lambda change: -change["gain"])[:_CHANGES_SHOWN]
+        changes.append((state, changed))
+    return sorted(changes, key=lambda change: change[1].cost)[:_CHANGES_SHOWN]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,7 +122,20 @@ class Evaluation(PolicyResult):
     @cached_property
     def changes(self) -> list[Json]:
         """What changing one state's action, and no other, gains per time unit. It may break a limit."""
+        with as_data():
+            return self._changes_in_words()
+
+    @cached_property
+    def _changed(self) -> list[tuple[int, EvaluatedPolicy]]:
         return _best_changes(self._context, self._given.plan)
+
+    def _changes_in_words(self) -> list[Json]:
+        plan, rows = self._given.plan, []
+        for state, changed in self._changed:
+            now, better = (state_phrases(self._context.problem, each, [state])[0] for each in (plan, changed))
+            gain = plan.mdp.rate_factor * (plan.cost - changed.cost)
+            rows.append({"state": plan.mdp.states.texts[state], "now": now, "better": better, "gain": gain})
+        return rows
 
     @cached_property
     def _decisions(self) -> Json:
@@ -165,6 +177,7 @@ class Evaluation(PolicyResult):
 
     def _outline(self) -> Outline:
         _, changes, limits = self._own_tables()
+        changes = Table.of_rows("changes", self._changes_in_words(), changes.units)
         sections = [
             *policy_sections(self._context.problem, self._given.plan, self._decisions),
             Section("Where one change gains most", table=changes),

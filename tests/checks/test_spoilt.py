@@ -95,7 +95,7 @@ def test_a_failed_check_is_exit_4(monkeypatch):
         return with_plan(optimum, values=Values(optimum.plan.values.level * 0.92, optimum.plan.values.relative))
 
     monkeypatch.setattr(Optimiser, "solve", spoilt)
-    assert "1466.88242" in run("solve", "forklift").stdout  # fractions step in
+    assert "1,467" in run("solve", "forklift").stdout  # fractions step in
     monkeypatch.setattr(certificate, "_FRACTION_STATES", 0)
     assert "failed a check" in run("solve", "forklift", status=4).stderr
 

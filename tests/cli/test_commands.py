@@ -14,8 +14,8 @@ from tests.support import BUNDLED, bundled, run, run_json, table_model, write
 
 def test_the_forklift_on_one_screen():
     lines = run("solve", "forklift").stdout.splitlines()
-    assert "1466.88242 USD a year" in lines[1] and len(lines) <= 30
-    assert "  levels 3-6: minimal, inspect after 0.25 years" in lines
+    assert "1,467 USD a year" in lines[7] and len(lines) <= 30
+    assert "  levels 3-6: minimal, inspect after 3 months" in lines
     assert sum(": passed" in line for line in lines) == 2
 
 

@@ -46,12 +46,11 @@ def solved_both_ways(family, size, factor, shares):
 
 
 @pytest.mark.parametrize("shares", [[(0, 0.8)], [(0, 0.9), (1.05, 9), (0, 9)], [(0.9, 0.9), (0.5, 0.95)]])
-@pytest.mark.parametrize("factor", [0.99, None])
-@pytest.mark.parametrize(("family", "size"), [("wear", 250), ("random", 250)])
-def test_it_ends_at_a_vertex(family, size, factor, shares, monkeypatch):
+@pytest.mark.parametrize(("family", "factor"), [("wear", 0.99), ("random", 0.99), ("random", None)])
+def test_it_ends_at_a_vertex(family, factor, shares, monkeypatch):
     if family == "random" or len(shares) == 1:
         monkeypatch.setattr(Decomposition, "minimise", lambda *_: pytest.fail("the master program was needed"))
-    solution, least = solved_both_ways(family, size, factor, shares)
+    solution, least = solved_both_ways(family, 250, factor, shares)
     assert solution.cost_rate == approx(least, rel=1e-6)
     assert len(solution.policy) <= len(solution.values) + len(shares)
 

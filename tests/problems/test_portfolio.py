@@ -215,7 +215,7 @@ def test_years_and_named_tables():
     said = run(
         "solve", "fleet.toml", "--budget", 700, "--out", "plan.csv", "--table", "programme", "--out", "plan.xlsx"
     ).stdout
-    assert "4526.15015" in said and "Work in 2027" in said and "over worst-first" in said
+    assert "4,526" in said and "Work in 2027" in said and "over worst-first" in said
     assert set(pd.read_csv("plan.csv").year) == set(range(2027, 2035))
     assert {"work_list", "priorities", "programme"} <= set(pd.ExcelFile("plan.xlsx").sheet_names)
     assert (

@@ -84,7 +84,7 @@ def test_the_rules_for_parts_cost_what_is_said():
     actions = ["+".join(names[level >= 1]) if level.max() >= 3 else "none" for level in states]
     rules = pd.DataFrame({"state": ["-".join(map(str, level)) for level in states], "action": actions})
     loss, text = lpmdp.evaluate("pump-station", rules).loss, flat(bundled("pump-station"))
-    assert "replace it from wear level 3, or from wear level 1 if another" in text
+    assert "replace it from wear level 3, or from wear level 1, if a visit" in text
     assert f"These rules cost {rounded(100 * loss)} USD a month more" in text
 
 

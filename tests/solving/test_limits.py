@@ -33,7 +33,7 @@ def test_the_forklift_under_a_budget(method):
     assert chance(solution, "2", "none") == approx(0.46697, abs=1e-5)
     assert solution.long_run["spend"] == approx(679.93, abs=0.005)
     assert solution.free_cost_rate == approx(1466.88242, abs=1e-5)
-    assert any("679.919" in text and "average" in text for text in solution.warnings)
+    assert any("679.9 USD" in text and "average" in text for text in solution.warnings)
     assert "each extra 1 USD a year of budget saves 4.84 USD a year" in " ".join(str(solution).split())
 
 

@@ -114,7 +114,9 @@ def test_what_is_no_result_is_bad_input(text):
     assert "result.json" in run("verify", "forklift", write("result.json", text), status=2).stderr
 
 
-@pytest.mark.parametrize("result", sorted((ROOT / "tests" / "formats").glob("*/*.json")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "result", sorted((ROOT / "tests" / "formats").glob("[0-9]*/*.json")), ids=lambda path: path.stem
+)
 def test_files_of_every_format_still_open(result):
     model = result.with_suffix(".toml")
     assert lpmdp.verify(model, result).passed

@@ -9,8 +9,8 @@ import numpy as np
 
 from lpmdp.base.arrays import Ints
 from lpmdp.base.outline import Section, Table
-from lpmdp.base.rounding import rounded
-from lpmdp.base.words import counted, runs, span
+from lpmdp.base.rounding import is_data, rounded
+from lpmdp.base.words import counted, figure, runs, span
 from lpmdp.mdp.answer import EvaluatedPolicy
 from lpmdp.mdp.horizon import opening_states
 from lpmdp.problems.common.protocols import Decisions, OwnSections
@@ -67,10 +67,9 @@ def _mixed_states(problem: Problem, plan: EvaluatedPolicy) -> dict[int, str]:
     for state, code, chance in zip(
         mdp.state_of(pairs), mdp.action_of(pairs), plan.policy.probability[mixed], strict=True
     ):
-        texts.setdefault(int(state), []).append(
-            f"{_phrase(problem, plan, code)} on {rounded(100 * chance, fewer=1)}% of occasions"
-        )
-    return {state: "; or ".join(parts) for state, parts in texts.items()}
+        share = f"(chance {figure(chance, 5)})" if is_data() else f"on {rounded(100 * chance, fewer=1)}% of occasions"
+        texts.setdefault(int(state), []).append(f"{_phrase(problem, plan, code)} {share}")
+    return {state: (", or " if is_data() else "; or ").join(parts) for state, parts in texts.items()}
 
 
 def _in_runs(problem: Problem, plan: EvaluatedPolicy) -> list[Section]:

@@ -12,6 +12,7 @@ from lpmdp.base import clock
 from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InfeasibleError, InputError
 from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Slider, Table
+from lpmdp.base.rounding import as_data
 from lpmdp.base.words import counted, figure
 from lpmdp.mdp.answer import EvaluatedPolicy, Status
 from lpmdp.mdp.limits import Limit, measure_row
@@ -182,7 +183,7 @@ class Frontier(ModelResult):
             how = f"No policy has a better {self.measure}, so there is nothing to trade."
         elif self.sampled:
             how = "The choices are continuous, so these points are a sample of the curve, which may bend between them."
-        sections = [Section("The curve", table=self._story), *self._context.sections()]
+        sections = [Section("The curve", table=self._story()), *self._context.sections()]
         return Outline(f"{problem.title}: cost against {self.measure}", [*lead, how], sections, self.warnings)
 
     def _slider(self) -> Slider | None:
@@ -201,9 +202,9 @@ class Frontier(ModelResult):
 
     def _tables(self) -> list[Table]:
         rows = [{"bound": corner["bound"], **row} for corner in self.corners for row in corner["policy"]]
-        return [self._story, Table.of_rows("policies", rows)]
+        with as_data():
+            return [self._story(), Table.of_rows("policies", rows)]
 
-    @cached_property
     def _story(self) -> Table:
         changes = [changes_between(self._context.problem, *pair) for pair in itertools.pairwise(self._plans)]
         return Table("corners", {**self._curve.columns, "what changes here": ["", *changes]}, self._curve.units)

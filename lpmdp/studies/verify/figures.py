@@ -41,7 +41,11 @@ def wrong_figures(saved: Saved, rebuilt: Findings) -> Iterator[str]:
     decisions = {
         name: value for name, value in saved["decisions"].items() if name not in saved["proof"]["further_decisions"]
     }
-    yield from differences(decisions, strict(rebuilt.decisions), "decisions")
+    true_decisions = strict(rebuilt.decisions)
+    if "numerical_error" in decisions:  # a difference of near costs, whose own digits are those of their rounding
+        errors = decisions.pop("numerical_error"), true_decisions.pop("numerical_error", None)
+        yield from differences(*errors, "decisions.numerical_error", floor=1e-3 * abs(plan.cost_rate))
+    yield from differences(decisions, true_decisions, "decisions")
     unpriced = {"range"} | ({"shadow_price"} if saved["status"] != Status.OPTIMAL else set())
     claimed, true = (
         [{k: v for k, v in row.items() if k not in unpriced} for row in rows]
