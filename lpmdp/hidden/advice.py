@@ -99,6 +99,13 @@ class _Steps:
             sheet,
             [re.sub(r"\s*\+\s*", "/", text) if problem.kind == "condition" else text for text in sheet.cells("action")],
         )
+        if (
+            row := next(
+                (row for row, cells in enumerate(zip(actions, sheet.cells("reading"), strict=True)) if not any(cells)),
+                None,
+            )
+        ) is not None:
+            raise sheet.fault(row, 'it has no action and no reading. Write "nothing" as its action, or delete it.')
         if isinstance(problem, Inspection):
             actions, problem = self._with_intervals(problem, actions)
         elif "inspection" in sheet:

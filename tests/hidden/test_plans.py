@@ -119,3 +119,8 @@ def test_advice_follows_bayes():
 def test_an_impossible_reading_is_refused_with_its_row():
     write("history.csv", "action,inspection,reading\nnothing,test,poor\nnothing,test,good\n")
     assert "history.csv, row 3" in run("advise", "seal", "history.csv", status=2).output
+
+
+def test_a_note_under_a_history_is_no_asset():
+    write("history.csv", "asset,action,reading\nP1,nothing,\nchecked on Monday,,\n")
+    assert "row 3: it has no action" in run("advise", "seal", "history.csv", status=2).output

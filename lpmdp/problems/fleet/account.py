@@ -89,21 +89,15 @@ def sections(fleet: FleetKeys, decisions: Decisions) -> list[Section]:
         return Table("", {name: own for name, own in filled.items() if name != "period" or not fleet.first_year}, money)
 
     work = [row for row in decisions.get("work_list") or [] if row["spend"]]
-    grouped: dict[tuple[str, ...], Json] = {}
-    for row in work:
-        place = {key: row[key] for key in ("class", "state", "action")}
-        group = grouped.setdefault(tuple(place.values()), {**place, "assets": 0, "spend": 0.0})
-        group["assets"] += row["assets"]
-        group["spend"] += row["spend"]
-    is_short = len(work) <= _NAMED_ON_SCREEN and any(row["asset"] for row in work)
+    jobs, left = ([row for row in work if (row["action"] in _IDLE) == is_idle] for is_idle in (False, True))
+    is_short = len(jobs) <= _NAMED_ON_SCREEN and any(row["asset"] for row in jobs)
+    first = (jobs if is_short else _added_up(jobs, "class", "state", "action")) + _added_up(left, "class", "action")
     named = decisions.get("likeliest_work") if any(row["asset"] for row in decisions.get("work_list") or []) else None
     expected = in_whole_assets([row for row in decisions["work"] if row["spend"]])
     condition = in_whole_assets(decisions["condition"])
     note = "A price is the change in present value for one more unit of that period's budget."
     return [
-        Section(
-            f"Work in {fleet.in_words(1)}, in whole assets", table=table(work if is_short else list(grouped.values()))
-        ),
+        Section(f"Work in {fleet.in_words(1)}, in whole assets", table=table(first)),
         Section(
             "The plan by period, before rounding",
             [note] if any(decisions.get("budget_prices") or []) else [],
@@ -112,7 +106,7 @@ def sections(fleet: FleetKeys, decisions: Decisions) -> list[Section]:
         Section("Continuous-time classes: one new asset, with no limits", table=table(decisions.get("classes"))),
         Section(
             "The work list, asset by asset",
-            table=table([] if is_short else [row for row in work if row["asset"]]),
+            table=table([] if is_short and not left else [row for row in work if row["asset"]]),
             detail=True,
             sortable=True,
         ),
@@ -124,6 +118,16 @@ def sections(fleet: FleetKeys, decisions: Decisions) -> list[Section]:
         Section("Rules of thumb, on the same budget", table=table(decisions.get("baselines")), detail=True),
         Section("Expected condition, to the nearest asset", table=table(condition), detail=True, sortable=True),
     ]
+
+
+def _added_up(rows: Sequence[Json], *keys: str) -> list[Json]:
+    groups: dict[tuple[str, ...], Json] = {}
+    for row in rows:
+        place = {key: row[key] for key in keys}
+        group = groups.setdefault(tuple(place.values()), {**place, "assets": 0, "spend": 0.0})
+        group["assets"] += row["assets"]
+        group["spend"] += row["spend"]
+    return list(groups.values())
 
 
 def in_whole_assets(rows: Sequence[Json]) -> list[Json]:
@@ -180,9 +184,9 @@ def advice(fleet: FleetKeys, decisions: Decisions) -> list[str]:
     work, jobs = [row for row in decisions["work_list"] if row["spend"]], Counter[str]()
     for row in work:
         jobs[row["action"]] += row["assets"] * (row["action"] not in _IDLE)
-    each = listed(f"{action} for {counted(count, 'asset')}" for action, count in (+jobs).most_common())
+    each = listed(f"{action} ({counted(count, 'asset')})" for action, count in (+jobs).most_common())
     if any(row["action"] in _IDLE for row in work):
-        each = f"{each or 'no planned work'}, and what the others are expected to need"
+        each = f"{each or 'no planned work'}, with an allowance for failures among the rest"
     spent = f"{units.money(sum(row['spend'] for row in work))}: {each}" if work else "nothing"
     return [f"In {fleet.in_words(1)}, spend {spent}.", whole]
 
