@@ -1,6 +1,6 @@
 """Solves under limits, beside those of another release.
 
-LPMDP_RELEASE names a folder that holds that release's `lpmdp` package. Each solve runs in a fresh process.
+LPMDP_RELEASE names a folder into which pip has put that release, with --target. Each solve runs in a fresh process.
 """
 
 import os

@@ -32,7 +32,9 @@ _SMALLER = {"year": "month", "quarter": "month", "month": "day", "week": "day", 
 
 
 def unscaled(unit: str) -> tuple[float, str]:
-    """`thousand USD` is 1000 of `USD`, and `× 10,000 won` is 10000 of `won`."""
+    """`thousand USD` and `kUSD` are 1000 of `USD`, and `× 10,000 won` is 10000 of `won`."""
+    if prefixed := re.fullmatch(r"([kM])((?:[€$£¥]|[A-Z]{3}\b).*)", unit):
+        return {"k": 1e3, "M": 1e6}[prefixed[1]], prefixed[2]
     if not (match := _SCALED.fullmatch(unit)) or not (match[1] or match[2]):
         return 1.0, unit
     return float((match[1] or "1").replace(",", "")) * _MULTIPLES.get(match[2], 1.0), match[3]

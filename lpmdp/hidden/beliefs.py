@@ -13,8 +13,8 @@ from scipy import sparse
 from lpmdp.base import clock
 from lpmdp.base.arrays import Floats, Ints, largest
 from lpmdp.base.caching import cached_property
-from lpmdp.hidden.controller import Controller
-from lpmdp.hidden.interpolation import best_mixes
+from lpmdp.hidden.controller import Controller, without_false_loops
+from lpmdp.hidden.interpolation import best_mixes, within
 from lpmdp.mdp.build.pairs import stochastic
 from lpmdp.mdp.check import Check
 from lpmdp.mdp.model import MDP
@@ -52,6 +52,14 @@ class BeliefSet:
         kept = np.append(np.arange(count), np.sort(first[first >= count]))
         return replace(self, points=every[kept]), np.searchsorted(kept, first[same[count:]])
 
+    def places_of(self, beliefs: Floats) -> Ints:
+        """Where each is among the points, or −1."""
+        return np.array([self._places.get(each.tobytes(), -1) for each in np.round(beliefs, 9) + 0.0], dtype=int)
+
+    @cached_property
+    def _places(self) -> dict[bytes, int]:
+        return {each.tobytes(): place for place, each in enumerate(np.round(self.points, 9) + 0.0)}
+
     def pair_keys(self, pairs: Ints) -> Ints:
         """A number for each pair of the MDP that stays the same as points are added."""
         return self.mdp.state_of(pairs) * len(self.pomdp.cost) + self.mdp.action_of(pairs)
@@ -74,6 +82,14 @@ class BeliefSet:
         """With the best mixes, by these values, after those pairs. A mix's weights are times its reading's chance."""
         source, chance, beliefs = self.following(keys)
         basis, weights = best_mixes(beliefs, self.points, values, among)
+        # Where a point is worth as much as the mix, it stands for itself: a long run of them is then valued in one
+        # solve.
+        places, height = self.places_of(beliefs), values - self.points @ values[: beliefs.shape[1]]
+        own = np.flatnonzero(
+            (places >= 0) & (height[places] >= (weights * height[basis]).sum(axis=1) - 1e-9 * largest(values))
+        )
+        basis[own, 0], weights[own] = places[own], 0.0
+        weights[own, :1] = within(beliefs[own], self.points[places[own], None], np.ones((len(own), 1)))
         if clock.out_of_time():
             return self
         mix, slot = np.nonzero(weights > 0)
@@ -84,8 +100,8 @@ class BeliefSet:
             mixes=Mixes(*(np.append(before[kept], more) for before, more in zip(vars(old).values(), new, strict=True))),
         )
 
-    def doubts(self, keys: Ints, occupation: Floats, values: Floats, alphas: Floats) -> tuple[Floats, Floats]:
-        """The beliefs after those pairs, and how much each adds to the gap between the values and the alpha vectors."""
+    def doubts(self, keys: Ints, occupation: Floats, values: Floats, alphas: Floats) -> tuple[Floats, Floats, Floats]:
+        """The beliefs after those pairs, the flow into each, and what each adds to the gap between the two bounds."""
         source, chance, following = self.following(keys)
         corners, mixes = values[: len(self.pomdp.levels)], self.mixes
         known, height = np.isin(mixes.source, source), values - self.points @ corners
@@ -93,7 +109,8 @@ class BeliefSet:
             np.searchsorted(source, mixes.source[known]), (mixes.weight * height[mixes.point])[known], len(source)
         )
         doubt = chance * ((following @ alphas.T).min(axis=1) - following @ corners) - above
-        return following, occupation[np.searchsorted(keys, source // len(self.pomdp.readings))] * doubt
+        used = occupation[np.searchsorted(keys, source // len(self.pomdp.readings))]
+        return following, used * chance, used * doubt
 
     @cached_property
     def mdp(self) -> MDP:
@@ -123,7 +140,9 @@ class BeliefSet:
                 successor[action == each, reading] = (np.sqrt(joint[:, reading]) @ roots.T).argmax(axis=1)
         return Controller(
             action,
-            successor,
+            without_false_loops(
+                pomdp, beliefs, action, successor, lambda each: (np.sqrt(each) @ roots.T).argmax(axis=1)
+            ),
             pomdp.group[beliefs.argmax(axis=1)],
             np.eye(1, len(points)).repeat(len(pomdp.starts), axis=0),
         )

@@ -17,6 +17,8 @@ from lpmdp.mdp.pomdp import POMDP
 from lpmdp.mdp.size import check_size
 from lpmdp.mdp.structure import reachable
 
+_LONGEST_DRIFT = 50
+
 
 @dataclass(frozen=True, eq=False)
 class Controller:
@@ -43,6 +45,28 @@ def drawn_once(controllers: Sequence[Controller], chances: Sequence[float]) -> C
         np.concatenate([each.group for each in controllers]),
         np.hstack([chance * each.first for each, chance in zip(controllers, chances, strict=True)]),
     )
+
+
+def without_false_loops(
+    pomdp: POMDP, beliefs: Floats, action: Ints, successor: Ints, node_for: Callable[[Floats], Ints]
+) -> Ints:
+    """A node whose belief drifts slowly may seem its own best successor, and would then wait for ever.
+
+    Such a node goes on to the first other that its belief drifts to, under its likeliest reading.
+    """
+    successor, moves, reading = successor.copy(), pomdp.moves[action], pomdp.reading[action]
+    likeliest = np.einsum("nj,njo->no", np.einsum("ni,nij->nj", beliefs, moves), reading).argmax(axis=1)
+    nodes = np.flatnonzero(successor[np.arange(len(action)), likeliest] == np.arange(len(action)))
+    steps, drifted = moves[nodes] * reading[nodes, :, likeliest[nodes]][:, None], beliefs[nodes]
+    for _ in range(_LONGEST_DRIFT):
+        if not len(nodes):
+            break
+        after = np.einsum("ni,nij->nj", drifted, steps)
+        after /= np.maximum(after.sum(axis=1, keepdims=True), 1e-300)
+        successor[nodes, likeliest[nodes]] = following = np.where(after.any(axis=1), node_for(after), nodes)
+        stays = (following == nodes) & (np.abs(after - drifted).sum(axis=1) > 1e-4)
+        nodes, steps, drifted = nodes[stays], steps[stays], after[stays]
+    return successor
 
 
 def controller_chain(pomdp: POMDP, controller: Controller) -> MDP:

@@ -11,7 +11,7 @@ import numpy as np
 
 from lpmdp.base.arrays import Floats, Ints, inner
 from lpmdp.dp.evaluation import FINE_ACCURACY, Evaluator
-from lpmdp.hidden.controller import Controller, controller_chain, reached
+from lpmdp.hidden.controller import Controller, controller_chain, reached, without_false_loops
 from lpmdp.mdp.answer import Policy
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.pomdp import POMDP
@@ -93,7 +93,12 @@ def improved(pomdp: POMDP, cost: Floats, beliefs: Floats, alphas: Floats) -> Cos
         witness = np.sort(np.unique(vectors, axis=0, return_index=True)[1])
         witness = witness[np.unique((beliefs @ vectors[witness].T).argmin(axis=1))]
         alphas = vectors[witness]
-    return costed(pomdp, _joined(pomdp, beliefs[witness], action[witness], alphas), cost)
+    joined = _joined(pomdp, beliefs[witness], action[witness], alphas)
+    onward = without_false_loops(
+        pomdp, beliefs[witness], joined.action, joined.successor, lambda each: (each @ alphas.T).argmin(axis=1)
+    )
+    tried = [joined] if np.array_equal(onward, joined.successor) else [joined, replace(joined, successor=onward)]
+    return min((costed(pomdp, each, cost) for each in tried), key=lambda each: each.total(cost[joined.action].ravel()))
 
 
 def _joined(pomdp: POMDP, beliefs: Floats, action: Ints, alphas: Floats) -> Controller:

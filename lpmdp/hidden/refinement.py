@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from lpmdp.base import clock
-from lpmdp.base.arrays import Floats, Ints, largest
+from lpmdp.base.arrays import Bools, Floats, Ints, largest
 from lpmdp.dp.evaluation import Evaluator
-from lpmdp.dp.policy_iteration import policy_iteration
+from lpmdp.dp.policy_iteration import GreedyPolicy, policy_iteration
 from lpmdp.hidden.beliefs import BeliefSet
 from lpmdp.hidden.improvement import Costed, alphas_of, backed_up, costed, improved, shrunk
 from lpmdp.hidden.mixing import Mix, mixed
@@ -24,7 +24,8 @@ from lpmdp.mdp.pomdp import POMDP
 
 _TIGHTENINGS, _PRICINGS, _IDLE_ROUNDS, _KEPT = 12, 2, 4, 12
 _GROWTH, _LEAST_ADDED, _AHEAD, _FURTHEST, _LIKELY = 0.25, 12, 3, 40, 0.1
-_MOST_BELIEFS, _MOST_BACKED_UP, _PATIENCE = 5000, 700, 12
+_LONGEST_WAIT, _FOR_EACH_WAIT = 100, 200
+_MOST_BELIEFS, _MOST_BACKED_UP, _PATIENCE = 8000, 700, 12
 # While the set is this small, a round is quick, and a gap under that asked for leaves room for a smaller controller.
 _FEW_BELIEFS, _ROOM = 150, 0.3
 # As shares of themselves: how far the plan's prices may move in a step, and start a round from the bound's.
@@ -176,21 +177,42 @@ class Refinement:
             best = policy_iteration(evaluator, lagrangian_cost(mdp.cost, bound.rows, self._prices))
             plans = [bound.plan, evaluator.evaluate(Policy.of(best.pairs))] if self._limits else [bound.plan]
         occupation = np.sum([np.bincount(each.policy.pairs, each.occupation, mdp.pair_count) for each in plans], axis=0)
-        used = np.flatnonzero(occupation > 1e-9)
-        self._taken = beliefs.pair_keys(used)
-        following, score = beliefs.doubts(self._taken, occupation[used], mdp.state_values(best.values), alphas)
+        following, score, is_reached = self._frontier(occupation, best, alphas)
         active = beliefs.points[self._active]
         wanted = _unlike(active, following, score, int(max(_LEAST_ADDED, _GROWTH * len(active))))
-        self._beliefs, places = beliefs.with_points(np.vstack([wanted, self._ahead(wanted, alphas)]))
-        idle = (self._idle_rounds * (mdp.min_by_state(-occupation) > -1e-12)) + 1
+        self._beliefs, places = beliefs.with_points(
+            np.vstack([wanted, self._ahead(wanted, alphas), self._waiting(wanted)])
+        )
+        idle = self._idle_rounds * ~is_reached + 1
         self._idle_rounds = np.pad(idle, (0, len(self._beliefs.points) - len(idle)))
         self._idle_rounds[places] = self._idle_rounds[: len(self._pomdp.levels)] = 0
         self._active = np.flatnonzero(self._idle_rounds <= _IDLE_ROUNDS)
 
+    def _frontier(self, occupation: Floats, best: GreedyPolicy, alphas: Floats) -> tuple[Floats, Floats, Bools]:
+        """The beliefs that follow, their doubts, and the points on the way to them.
+
+        Where a point is worth no more than a mix of others, the bound's MDP passes it by, though the true process goes
+        there. What lies beyond may be just what would raise its worth, so the flow is followed on through such points.
+        """
+        beliefs, mdp = self._beliefs, self._beliefs.mdp
+        pairs, values = np.flatnonzero(occupation > 1e-9), mdp.state_values(best.values)
+        flow, is_reached, found, taken = occupation[pairs], np.zeros(mdp.state_count, dtype=bool), [], []
+        while len(pairs):
+            is_reached[mdp.state_of(pairs)] = True
+            taken.append(beliefs.pair_keys(pairs))
+            following, arriving, score = beliefs.doubts(taken[-1], flow, values, alphas)
+            found.append((following, score))
+            places = beliefs.places_of(following)
+            passed_by = np.bincount(places[places >= 0], arriving[places >= 0], mdp.state_count) * ~is_reached
+            pairs, flow = best.pairs[passed_by > 1e-6], passed_by[passed_by > 1e-6]
+        self._taken = np.unique(np.concatenate(taken))
+        following, score = map(np.concatenate, zip(*found, strict=True))
+        return following, score, is_reached
+
     def _ahead(self, beliefs: Floats, alphas: Floats) -> Floats:
         """What likely readings lead to. A long run of them would otherwise take a round for each of its steps."""
         pomdp, found, cost = self._pomdp, [beliefs[:0]], self._pomdp.priced(self._limits, self._prices)
-        beliefs = beliefs[: len(beliefs) // 4]
+        beliefs = beliefs[: 2 + len(beliefs) // 4]
         chance = 1 / (1 + np.arange(len(beliefs)) / 4)
         for depth in range(_FURTHEST if len(beliefs) else 0):
             action = backed_up(pomdp, cost, beliefs, alphas)[0]
@@ -201,6 +223,30 @@ class Refinement:
                 break
             beliefs, chance = beliefs[going] / beliefs[going].sum(axis=1, keepdims=True), chance[going]
             found.append(beliefs)
+        return np.vstack(found)
+
+    def _waiting(self, beliefs: Floats) -> Floats:
+        """What the first few become while nothing is done.
+
+        Where wear is slow, a plan waits long between inspections.
+        """
+        pomdp, cost, found = self._pomdp, self._pomdp.priced(self._limits, self._prices), [beliefs[:0]]
+        beliefs = beliefs[: 2 + len(beliefs) // _FOR_EACH_WAIT]
+        action = np.where(pomdp.allows(beliefs), cost[:, cost.min(axis=0).argmin()], np.inf).argmin(axis=1)
+        chance = np.ones(len(beliefs))
+        for _ in range(_LONGEST_WAIT if len(beliefs) else 0):
+            joint = np.einsum("bi,bij,bjo->boj", beliefs, pomdp.moves[action], pomdp.reading[action])
+            after = joint[np.arange(len(beliefs)), joint.sum(axis=2).argmax(axis=1)]
+            chance, after = chance * after.sum(axis=1), after / np.maximum(after.sum(axis=1, keepdims=True), 1e-300)
+            going = (
+                (chance > _LIKELY)
+                & (np.abs(after - beliefs).sum(axis=1) > 1e-3)
+                & pomdp.allows(after)[np.arange(len(after)), action]
+            )
+            beliefs, chance, action = after[going], chance[going], action[going]
+            found.append(beliefs)
+            if not len(beliefs):
+                break
         return np.vstack(found)
 
     def _smallest(self, mix: Mix, bound: float) -> Mix:

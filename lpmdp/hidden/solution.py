@@ -61,7 +61,8 @@ class HiddenSolution(Solution):
     def _outline(self) -> Outline:
         found, problem = self._found, self._context.problem
         units, gap = problem.units, percent(round(found.gap, 9))
-        first = opening(found, bound=f"No plan can do better than {units.rate(found.bound)}: the gap is {gap}.")
+        doubt = "This plan is NOT proved near the best. " if found.optimum.stopped else ""
+        first = opening(found, bound=f"{doubt}No plan can do better than {units.rate(found.bound)}: the gap is {gap}.")
         sensor = []
         if (perfect := self.decisions.get("perfect_information_cost_rate")) is not None:
             worth = units.rate(max(self.cost_rate - perfect, 0.0))

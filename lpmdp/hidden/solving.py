@@ -15,7 +15,7 @@ from lpmdp.dp.policy_iteration import Oracle
 from lpmdp.hidden.beliefs import BeliefSet
 from lpmdp.hidden.controller import Controller, drawn_once, evaluated, tidied
 from lpmdp.hidden.findings import HiddenFindings
-from lpmdp.hidden.refinement import Refinement
+from lpmdp.hidden.refinement import Refinement, relative_gap
 from lpmdp.lp.optimiser import Optimiser
 from lpmdp.mdp.answer import FarkasCertificate, Method, Optimum, Stop
 from lpmdp.mdp.check import Check
@@ -125,13 +125,15 @@ def _infeasible(context: Context, lower: Optimum | FarkasCertificate, certificat
 
 
 def _free(context: Context, options: Options) -> float | None:
-    return _best_cost_rate(pomdp_of(context), [], options.gap) if context.limits else None
+    return _best_cost_rate(pomdp_of(context), [], options.gap, options.gap) if context.limits else None
 
 
-def _best_cost_rate(pomdp: POMDP, limits: Sequence[Limit], gap: float) -> float | None:
-    """Of the best plan that is found."""
-    mix = Refinement(pomdp, limits, gap).run(shrinks=False).mix
-    return pomdp.seen.to_rate * mix.cost if mix and mix.cost < np.inf else None
+def _best_cost_rate(pomdp: POMDP, limits: Sequence[Limit], gap: float, aim: float) -> float | None:
+    """Of a plan that is proved within the gap, or else None."""
+    bracket = Refinement(pomdp, limits, aim).run(shrinks=False)
+    if bracket.mix is None or relative_gap(bracket.mix.cost, bracket.history[-1][1]) > gap:
+        return None
+    return pomdp.seen.to_rate * bracket.mix.cost
 
 
 def further_decisions(context: Context, gap: float) -> Decisions:
@@ -139,7 +141,7 @@ def further_decisions(context: Context, gap: float) -> Decisions:
     if problem.kind == "pomdp":
         return {"perfect_information_cost_rate": None}
     decisions: Decisions = {
-        "perfect_information_cost_rate": _best_cost_rate(pomdp_of(context, exact=True), context.limits, gap / 10)
+        "perfect_information_cost_rate": _best_cost_rate(pomdp_of(context, exact=True), context.limits, gap, gap / 10)
     }
     if isinstance(problem, Inspection):
         decisions["naive_cost_rate"] = _naive_cost_rate(context, pomdp_of(context))

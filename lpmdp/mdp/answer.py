@@ -40,7 +40,7 @@ class Stop(Enum):
     STILL_RANDOMISED = "The time limit came before any policy that does not mix was found. This one mixes."
     NOT_PROVED_EXACTLY = "The time limit came before the exact proof was complete."
     GAP_OPEN = (
-        "The time, or the number of beliefs, ran out before the plan was proved within the gap that was asked for."
+        "The search ended before the plan was proved within the gap: its time ran out, or it had stopped gaining."
     )
     NOT_STATIONARY = (
         "The linear program's cost needs a policy that changes with time. It is given as a bound, beside the best "

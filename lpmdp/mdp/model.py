@@ -23,6 +23,7 @@ from lpmdp.base.arrays import Bools, Floats, Ints, compact, inner, pick
 from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.base.words import counted, quoted
+from lpmdp.mdp.about import About
 from lpmdp.mdp.census import Census
 from lpmdp.mdp.kernel import Kernel, SparseKernel
 from lpmdp.mdp.labels import Labels
@@ -48,7 +49,8 @@ class Values:
 @dataclass(frozen=True, eq=False, repr=False)
 class MDP:
     """An immutable Markov decision process. Build one with `from_function`, `from_pairs`, `from_arrays`, `from_frames`
-    or `from_quantecon`.
+    or `from_quantecon`. Each also takes a `name`, a `time_unit`, a `currency` and a `purchase_cost`, as a model file
+    does.
 
     Examples
     --------
@@ -83,6 +85,7 @@ class MDP:
     census: Census | None = None
     doubts: tuple[str, ...] = ()
     """Warnings about how it was read."""
+    about: About | None = None
 
     @staticmethod
     def from_function(
@@ -124,7 +127,8 @@ class MDP:
         """
         from lpmdp.mdp.build.from_function import mdp_from_function
 
-        return mdp_from_function(start, actions, outcomes, states, progress, objective)
+        about, objective = About.split_from(objective)
+        return replace(mdp_from_function(start, actions, outcomes, states, progress, objective), about=about)
 
     @staticmethod
     def from_quantecon(ddp: object, **options: object) -> "MDP":
@@ -148,7 +152,8 @@ class MDP:
         """
         from lpmdp.mdp.build.from_peers import mdp_from_quantecon
 
-        return mdp_from_quantecon(ddp, options)
+        about, options = About.split_from(options)
+        return replace(mdp_from_quantecon(ddp, options), about=about)
 
     @staticmethod
     def from_pairs(
@@ -195,7 +200,9 @@ class MDP:
         """
         from lpmdp.mdp.build.from_arrays import mdp_from_pairs
 
-        return mdp_from_pairs(state, cost, transitions, measures or {}, duration, states, actions, maximize, objective)
+        about, objective = About.split_from(objective)
+        mdp = mdp_from_pairs(state, cost, transitions, measures or {}, duration, states, actions, maximize, objective)
+        return replace(mdp, about=about)
 
     @staticmethod
     def from_arrays(cost: ArrayLike, transitions: ArrayLike, *, axes: str | None = None, **options: object) -> "MDP":
@@ -223,7 +230,8 @@ class MDP:
         """
         from lpmdp.mdp.build.from_peers import mdp_from_arrays
 
-        return mdp_from_arrays(cost, transitions, axes, options)
+        about, options = About.split_from(options)
+        return replace(mdp_from_arrays(cost, transitions, axes, options), about=about)
 
     @staticmethod
     def from_frames(transitions: "pd.DataFrame", costs: "pd.DataFrame | None" = None, **objective: object) -> "MDP":
@@ -251,7 +259,8 @@ class MDP:
         """
         from lpmdp.mdp.build.from_tables import mdp_from_frames
 
-        return mdp_from_frames(transitions, costs, Objective(**objective))
+        about, objective = About.split_from(objective)
+        return replace(mdp_from_frames(transitions, costs, Objective(**objective)), about=about)
 
     def __repr__(self) -> str:
         return f"<MDP: {counted(self.state_count, 'state')}, {counted(self.pair_count, 'pair')}>"

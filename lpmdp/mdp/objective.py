@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from lpmdp.base.errors import InputError
 from lpmdp.base.keys import Count, Keys, Label, NonNegative, Positive, Real
-from lpmdp.base.units import DAYS_IN, Units, singular
+from lpmdp.base.units import DAYS_IN, Units, is_time_unit, length_in, singular
 from lpmdp.base.words import counted, figure, percent
 from lpmdp.tables.numbers import as_typed
 
@@ -116,6 +116,13 @@ class Objective(Keys):
             text = f"at {percent(self.interest)} interest{inflation} {units.per}"
         else:
             text = f"discounted at {percent(self.rate)} {units.per}"
+        if self.discount_factor is None and is_time_unit(units.time) and (periods := length_in("year", units.time)) > 1:
+            yearly = (
+                self.rate * periods
+                if self.interest is None
+                else math.expm1(min(periods * math.log1p(self.interest), 9))
+            )
+            text += f" ({percent(yearly)} a year)"
         return f"{text}, over {counted(self.horizon, 'period')}" if self.horizon else text
 
 

@@ -1,6 +1,7 @@
 """A policy from a user's table."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from lpmdp.tables.roles import CLASS, PROBABILITY, Role
 from lpmdp.tables.sheet import Sheet
 
 POLICY_ROLES = (
-    Role("state", aliases=("level", "age", "condition", "life")),
+    Role("state", aliases=("level", "age", "condition", "life", "grade", "rating")),
     Role("action", aliases=("decision", "policy", "treatment")),
     replace(PROBABILITY, required=False),
     Role("interval", Quantity.TIME, required=False, aliases=("next inspection", "inspection interval")),
@@ -23,6 +24,16 @@ POLICY_ROLES = (
     Role("period", required=False, aliases=("stage", "year")),
     CLASS,
 )
+
+
+def spelt_as(text: str, known: Collection[str]) -> str:
+    """The one known label that it is, but for capitals or its words for doing nothing; or else the text itself."""
+
+    def plain(label: str) -> str:
+        return re.sub(r"^(do nothing|no maintenance|no action|none)(?=/|$)", "nothing", label.casefold())
+
+    alike = [] if text in known else [each for each in known if plain(each) == plain(text)]
+    return alike[0] if len(alike) == 1 else text
 
 
 def policy_from_table(mdp: MDP, sheet: Sheet, actions: Sequence[str]) -> Policy:
@@ -49,10 +60,10 @@ def policy_from_table(mdp: MDP, sheet: Sheet, actions: Sequence[str]) -> Policy:
         for state in states[label]:
             own = np.arange(mdp.first_pair[state], mdp.first_pair[state + 1])
             pairs = {mdp.actions.texts[code]: pair for code, pair in zip(mdp.action_of(own), own.tolist(), strict=True)}
-            if actions[row] not in pairs:
+            if (action := spelt_as(actions[row], pairs)) not in pairs:
                 message = f"state {quoted(label)} has no action {quoted(actions[row])}."
                 raise sheet.fault(row, f"{message} {suggestion(actions[row], pairs)}")
-            weights[pairs[actions[row]]] = weights.get(pairs[actions[row]], 0.0) + chance[row]
+            weights[pairs[action]] = weights.get(pairs[action], 0.0) + chance[row]
             rows.setdefault(state, []).append(row)
 
     for state, own_rows in rows.items():

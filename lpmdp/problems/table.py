@@ -8,6 +8,7 @@ from pydantic import InstanceOf
 
 from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import InputError
+from lpmdp.mdp.about import About
 from lpmdp.mdp.build.from_tables import Tables
 from lpmdp.mdp.build.pairs import build_mdp
 from lpmdp.mdp.build.table_columns import read_tables
@@ -65,7 +66,7 @@ class Given(Problem):
 
     @classmethod
     def of(cls, mdp: MDP) -> Self:
-        return cls.model_construct(objective=mdp.objective, mdp=mdp, name="MDP")
+        return cls.model_construct(objective=mdp.objective, mdp=mdp, **dict(mdp.about or About()))
 
     def build(self, choice: ChoiceValues = None) -> MDP:
         return self.mdp

@@ -317,7 +317,8 @@ class Comparison(Result):
     def _outline(self) -> Outline:
         units, (best, second, *_) = self._units, self.rows
         lead = [
-            f"Choose {best['name']}, at {units.rate(best['cost_rate'])} with its purchase, "
+            f"Choose {best['name']}, at "
+            f"{units.rate(best['cost_rate'])}{' with its purchase' * bool(best['purchase_cost'])}, "
             f"{self._entries[0].context.problem.objective.describe(units)}."
         ]
         if second["over_best"] is not None:

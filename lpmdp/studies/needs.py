@@ -166,7 +166,7 @@ class Needs(ModelResult):
         if self.hold:
             lead.append(
                 f"That holds the share in state {listed(self.hold['states'])} at today's "
-                f"{percent(self.hold['max_share'])}."
+                f"{percent(self.hold['max_share'])}, by size."
             )
         later = f", and then {units.rate(float(np.mean(spend[1:])))} on average" if spend[1:] else ""
         lead.append(f"With no budget, the best plan spends {units.money(spend[0])} at once{later}.")

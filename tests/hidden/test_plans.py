@@ -124,3 +124,30 @@ def test_an_impossible_reading_is_refused_with_its_row():
 def test_a_note_under_a_history_is_no_asset():
     write("history.csv", "asset,action,reading\nP1,nothing,\nchecked on Monday,,\n")
     assert "row 3: it has no action" in run("advise", "seal", "history.csv", status=2).output
+
+
+def test_dates_order_a_history_and_fill_its_idle_months():
+    dated = "Date,Action,Inspection,Reading\n2026-05-11,None,Visual,Worn\n2026-01-15,do nothing,test,good\n"
+    plain = "action,inspection,reading\nnothing,test,good\n" + "nothing,,\n" * 3 + "nothing,visual,worn\n"
+    one, other = (lpmdp.advise("seal", write("history.csv", text)).rows for text in (dated, plain))
+    assert one == other
+    write("history.csv", dated.replace("05-11", "01-20"))
+    assert "fall in one period" in run("advise", "seal", "history.csv", status=2).output
+
+
+@pytest.mark.parametrize(("pace", "factor"), [(1, 0.9936), (0.4, 0.97)])
+def test_slow_wear_with_long_waits(pace, factor):
+    """The first beliefs after a renewal call for no action, so the bound gains by them only once later ones join."""
+    rates, reading = pace * np.array([0.06, 0.12, 0.28]), lpmdp.load("seal").inspections["visual"].reading
+    gearbox = solved(
+        "seal",
+        {
+            "wear": {"rates": rates.tolist()},
+            "operating_cost": [0, 0.5, 3, 200],
+            "treatments.replace.cost": {"good": 60, "worn": 60, "poor": 60, "failed": 300},
+            "inspections": {"oil": {"cost": 0.6, "reading": reading}, "scope": {"cost": 5}},
+            "objective.discount_factor": factor,
+        },
+        gap=0.005,
+    )
+    assert gearbox.status == "optimal"

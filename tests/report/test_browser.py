@@ -105,7 +105,7 @@ def test_a_fleets_slider_shows_its_work_and_condition(opened):
     page = opened(lpmdp.frontier(odd_fleet()))
     page.get_by_role("slider").press("End")
     text = page.locator(".stop:visible").inner_text()
-    assert "Work in 2030" in text and "Condition in 2032" in text and ODD[0] in text
+    assert "Work in 2030" in text and "condition in 2032" in text and ODD[0] in text
 
 
 def test_the_programme_sorts_and_filters_and_its_text_stays_text(opened):

@@ -114,3 +114,17 @@ def test_the_b10_life_and_the_mean(form):
     life = life(first, scale=second) if life else stats.lognorm(second, scale=np.exp(first))
     assert (fit.to_dict()["b10_life"], fit.to_dict()["mean_life"]) == approx((life.ppf(0.1), life.mean()), rel=1e-8)
     assert "failed" in fit.plot(figure="probability").get_ylabel()
+
+
+def test_a_functions_states_are_not_run_together_in_the_order_found():
+    def outcomes(stock, order):
+        yield lpmdp.Outcome((3 * stock + 2) % 7, cost=abs(order - (stock < 3)) + 1)
+
+    about = {"name": "Store", "time_unit": "week", "currency": "k€"}
+    text = flat(lpmdp.solve(lpmdp.MDP.from_function(5, [0, 1], outcomes, states=range(7), interest=0.001, **about)))
+    assert text.startswith("Store What to do: states 0-2: 1 states 3-6: 0 The best policy costs 1,000 € a week")
+
+
+def test_a_users_policy_may_be_written_as_the_report_writes_it():
+    write("own.csv", "Grade,Treatment\n9,do nothing\n8,None\n7,nothing\n6,Repair\n5,repair\n4,REPLACE\n")
+    assert "Your policy does as well" in flat(lpmdp.solve("deck-condition", against="own.csv"))

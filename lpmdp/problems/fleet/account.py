@@ -178,7 +178,8 @@ def _good_to_bad(assets: Assets, states: list[str]) -> list[str]:
 def advice(fleet: FleetKeys, decisions: Decisions) -> list[str]:
     units, spend = fleet.units, float(np.mean([row["spend"] for row in decisions["periods"]]))
     of = f", of a budget of {units.rate(float(np.mean(decisions['budgets'])))}" if decisions.get("budgets") else ""
-    whole = f"Over {counted(fleet.periods, units.time)} the plan spends {units.rate(spend)} on average{of}."
+    whole = f"Over {counted(fleet.periods, units.time)} the plan spends {units.rate(spend)} on average{of}. "
+    whole += "Its cost, below, also counts what poor condition costs, and is spread over all time to come."
     if decisions.get("rounding_cost") is None:
         return [whole]
     work, jobs = [row for row in decisions["work_list"] if row["spend"]], Counter[str]()
@@ -192,13 +193,9 @@ def advice(fleet: FleetKeys, decisions: Decisions) -> list[str]:
 
 
 def remarks(fleet: FleetKeys, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
-    units, spend = fleet.units, float(np.mean([row["spend"] for row in decisions["periods"]]))
-    backlog = units.money(decisions["backlog"])
+    units, backlog = fleet.units, fleet.units.money(decisions["backlog"])
     lines = [
-        "The cost is less than the spend, because it is spread over all time to come, when less will need spending."
-        if plan.cost_rate < spend
-        else "Beside the spend, the cost counts what poor condition costs, and all that comes after the plan.",
-        f"After {fleet.in_words(fleet.periods)} the plan assumes no limits, and a backlog of {backlog} paid at once.",
+        f"After {fleet.in_words(fleet.periods)} the plan assumes no limits, and a backlog of {backlog} paid at once."
     ]
     if (decisions.get("rounding_cost") or 0.0) > TOLERANCE * abs(plan.cost):
         lines.append(f"Rounding to whole assets adds {units.money(decisions['rounding_cost'])} to the present value.")

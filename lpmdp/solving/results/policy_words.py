@@ -1,8 +1,9 @@
 """A policy in a few lines, however many states it has."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,13 @@ import numpy as np
 from lpmdp.base.arrays import Ints
 from lpmdp.base.outline import Section, Table
 from lpmdp.base.rounding import is_data, rounded
-from lpmdp.base.words import counted, figure, runs, span
+from lpmdp.base.words import counted, figure, listed, runs, span
 from lpmdp.mdp.answer import EvaluatedPolicy
 from lpmdp.mdp.horizon import opening_states
 from lpmdp.problems.common.protocols import Decisions, OwnSections
 from lpmdp.problems.problem import Problem
 
-_MOST_LINES, _LONGEST_LINE = 12, 240
+_MOST_LINES, _LONGEST_LINE, _MOST_LISTED = 12, 360, 20
 
 
 def policy_sections(problem: Problem, plan: EvaluatedPolicy, decisions: Decisions) -> list[Section]:
@@ -82,29 +83,43 @@ def _in_runs(problem: Problem, plan: EvaluatedPolicy) -> list[Section]:
     room = _MOST_LINES
     for first, last, _ in runs([own.tobytes() for own in by_period]):
         own = by_period[first]
-        starts = np.flatnonzero(np.diff(own, prepend=own[0] - 1))
         periods = f"period{'s' * (last > first)} {span(str(first + 1), str(last + 1))}"
-        title = "Policy" if mdp.stages is None else f"Policy in {periods}"
-        if sections and len(starts) + 2 > room:
+        title, lines = "Policy" if mdp.stages is None else f"Policy in {periods}", _lines(problem, plan, own, mixed)
+        if sections and not 0 < len(lines) <= room - 2:
             rest = f"The full policy has periods {first + 1} to {len(by_period)}."
             return [*sections, Section("Later periods", [rest])]
-        if len(starts) > room:
+        if not lines:
             lines = [f"{noun} {mdp.states.texts[state]}: {text}" for state, text in list(mixed.items())[:4]]
-            if rules := _over_two_fields(problem, plan, own, mixed):
-                return [Section(title, rules)]
             return [Section(f"{title}: the commonest actions", lines, _by_action(problem, plan, len(names)))]
-        lines = []
-        for start, end in zip(starts, [*starts[1:], len(own)], strict=True):
-            text = mixed[-1 - own[start]] if own[start] < 0 else _phrase(problem, plan, own[start])
-            lines.append(f"{problem.state_words(names[start], names[end - 1])}: {text}")
         sections.append(Section(title, lines))
         room -= len(lines) + 2
     return sections
 
 
-def _over_two_fields(problem: Problem, plan: EvaluatedPolicy, codes: Ints, mixed: dict[int, str]) -> list[str]:
+def _lines(problem: Problem, plan: EvaluatedPolicy, codes: Ints, mixed: dict[int, str]) -> list[str]:
+    """Or none, if it would take too many. A function's states come as they were found, which is no order for a run."""
+    names, objects, order = opening_states(plan.mdp), plan.mdp.states.objects, np.arange(len(codes))
+
+    def phrase(code: int) -> str:
+        return mixed[-1 - code] if code < 0 else _phrase(problem, plan, code)
+
+    if objects is not None and all(isinstance(each, Real) for each in objects):
+        order = np.argsort(np.array(objects))
+    elif objects is not None:
+        if (lines := _over_two_fields(plan.mdp.states.fields, codes, phrase)) or len(codes) > _MOST_LISTED:
+            return lines
+        by_action = {code: [names[state] for state in np.flatnonzero(codes == code)] for code in codes.tolist()}
+        return [f"{listed(states, most=_MOST_LISTED)}: {phrase(code)}" for code, states in by_action.items()]
+    if np.count_nonzero(np.diff(codes[order])) >= _MOST_LINES:
+        return []
+    return [
+        f"{problem.state_words(names[order[first]], names[order[last]])}: {phrase(code)}"
+        for first, last, code in runs(codes[order].tolist())
+    ]
+
+
+def _over_two_fields(fields: Mapping[str, Sequence[Any]], codes: Ints, phrase: Callable[[int], str]) -> list[str]:
     """A line for each run of one field's values, with the runs of the other's; or nothing, if that takes too many."""
-    fields = plan.mdp.states.fields
     shortest: list[str] = []
     for (outer, firsts), (inner, seconds) in itertools.permutations(fields.items()) if len(fields) == 2 else ():
         rows: dict[object, list[tuple[object, int]]] = {}
@@ -112,8 +127,7 @@ def _over_two_fields(problem: Problem, plan: EvaluatedPolicy, codes: Ints, mixed
             rows.setdefault(firsts[state], []).append((seconds[state], int(codes[state])))
         texts = [
             "; ".join(
-                f"{inner} {span(str(row[first][0]), str(row[last][0]))}, "
-                f"{mixed[-1 - code] if code < 0 else _phrase(problem, plan, code)}"
+                f"{inner} {span(str(row[first][0]), str(row[last][0]))}, {phrase(code)}"
                 for first, last, code in runs([code for _, code in row])
             )
             for row in rows.values()

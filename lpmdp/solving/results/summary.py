@@ -187,7 +187,8 @@ def _near_ties(found: Findings) -> list[Section]:
             if regret > TOLERANCE * abs(plan.cost)
             else "is as good"
         )
-        lines.append(f"{problem.state_noun} {mdp.states.texts[state]}: {rival} {loss}.")
+        name = mdp.states.texts[state]
+        lines.append(f"{problem.state_words(name, name)}: {rival} {loss}.")
     return [Section("Near-ties", lines + [PRICED] * bool(lines and found.action_values.is_priced))]
 
 
@@ -213,7 +214,9 @@ def _uncertainty(found: Findings) -> list[Section]:
         where = f"lies between {shown(low)} and {'never' if high is None else shown(high)}"
         lines.append(f"{words} {f'stays at {shown(low)}' if low == high else where}.")
     if (states := moves["states_whose_action_moves"]) and not found.plan.mdp.census:
-        lines.append(f"The action may change at {problem.state_noun} {listed(states, most=6)}.")
+        lines.append(
+            f"The action may change at {listed((problem.state_words(each, each) for each in states), most=6)}."
+        )
     if moves["ends_with_no_solution"]:
         lines.append("At some ends of that range the limits cannot be met, so it understates the risk.")
     return [Section("Within the 95% uncertainty of the fit", lines)]

@@ -65,17 +65,18 @@ def budget_frontier(given: Context, time_limit: float | None) -> "BudgetFrontier
     points = [
         _point(fleet, float(np.max((np.cumsum(spend) if fleet.carry_over else spend) / multiples)), free.plan, 0.0)
     ]
-    complete = exact = True
+    assert isinstance(given.problem, Fleet)
+    budget = next((limit.max for limit in given.given if limit.measure == "spend"), given.problem.budgets[0])
+    complete, exact, own = True, True, None
     with clock.limited_to(time_limit):
         try:
             if (least := max(fleet.least_constant_budget(context) or 0.0, 0.0) * (1 + 1e-8)) < points[0]["bound"]:
                 points.append(point(least))
                 exact = _refine(points, point, int(np.clip(_WORK / mdp.pair_count, _FEWEST, _MOST)))
+                own = point(budget) if budget is not None and least < budget < points[0]["bound"] else None
         except OutOfTime:
             complete = exact = False
     status = Status.OPTIMAL if complete else Status.STOPPED
-    assert isinstance(given.problem, Fleet)
-    own = next((limit.max for limit in given.given if limit.measure == "spend"), given.problem.budgets[0])
     return BudgetFrontier(context, sorted(points, key=lambda each: each["bound"]), not exact, status.value, own)
 
 
@@ -125,7 +126,8 @@ class BudgetFrontier(ModelResult):
     corners: list[Json]
     sampled: bool
     status: str
-    _own_budget: float | None
+    _own: Json | None
+    """The point at the model's own budget, which need be no corner."""
 
     measure = "spend"
 
@@ -147,10 +149,10 @@ class BudgetFrontier(ModelResult):
     def _outline(self) -> Outline:
         problem, (table, _) = self._context.problem, self._tables()
         lead = [
-            f"On a budget of {problem.units.rate(each['bound'])}, the plan's present value is "
-            f"{problem.units.money(each['present_value'])}, and it leaves a backlog of "
+            f"On a budget of {problem.units.rate(each['bound'])}, the present value of all costs is "
+            f"{problem.units.money(each['present_value'])}, and the plan leaves a backlog of "
             f"{problem.units.money(each['backlog'])}."
-            for each in self.corners[:: max(len(self.corners) - 1, 1)]
+            for each in [*filter(None, [self._own]), *self.corners[:: max(len(self.corners) - 1, 1)]]
         ]
         how = (
             "The curve may run a little under the lines between them."
@@ -158,7 +160,8 @@ class BudgetFrontier(ModelResult):
             else "It is straight between them."
         )
         lead.append(
-            f"Less cannot meet the limits, and more is not used. Each of the {counted(len(self.corners), 'point')} is "
+            f"{'Less cannot meet the limits, and more' if self.corners[0]['bound'] else 'More'} is not used. Each of "
+            f"the {counted(len(self.corners), 'point')} is "
             f"certified. {how}"
         )
         some = np.unique(np.linspace(0, len(table) - 1, _FEWEST).round().astype(int)).tolist()
@@ -171,10 +174,12 @@ class BudgetFrontier(ModelResult):
         )
 
     def _slider(self) -> Slider | None:
-        return slider("Choose a budget", [each["bound"] for each in self.corners], self._own_budget, self._stop)
+        points = sorted([*self.corners, *filter(None, [self._own])], key=lambda each: each["bound"])
+        bounds, own = [each["bound"] for each in points], self._own["bound"] if self._own else None
+        return slider("Choose a budget", bounds, own, lambda at: self._stop(points[at]))
 
-    def _stop(self, at: int) -> Outline:
-        fleet, point = self._context.problem, self.corners[at]
+    def _stop(self, point: Json) -> Outline:
+        fleet = self._context.problem
         assert isinstance(fleet, Fleet)
         units, shown = fleet.units, {"spend": fleet.units.currency, "share": "%"}
 
@@ -191,7 +196,7 @@ class BudgetFrontier(ModelResult):
         )
         sections = [
             Section(f"Work in {fleet.in_words(1)}, to the nearest asset", table=table(point["work"])),
-            Section(f"Condition in {fleet.in_words(fleet.periods)}", table=table(point["condition"])),
+            Section(f"Expected condition in {fleet.in_words(fleet.periods)}", table=table(point["condition"])),
         ]
         return Outline(f"On a budget of {units.rate(point['bound'])}", [lead], sections)
 
