@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass
+from functools import lru_cache
 
 from lpmdp.base.caching import cached_property
 
@@ -22,6 +23,12 @@ def column_name(header: str) -> str:
 def letters(text: str) -> str:
     """`Next State`, `NextState` and `next_state:` all have the letters `nextstate`."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", text).casefold())
+
+
+@lru_cache(maxsize=1024)
+def _spellings(names: tuple[str, ...]) -> frozenset[str]:
+    """The search for a table's header row asks for the same few, cell after cell."""
+    return frozenset(map(letters, names))
 
 
 @dataclass(frozen=True)
@@ -50,7 +57,7 @@ class Header:
         return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.stem).casefold())
 
     def is_called(self, *names: str) -> bool:
-        return any(letters(name) in self.spellings for name in names)
+        return not self.spellings.isdisjoint(_spellings(names))
 
     @cached_property
     def _parts(self) -> tuple[str, str]:

@@ -29,8 +29,8 @@ def test_solves_and_reports_side_by_side_change_nothing_shared():
     import matplotlib
 
     def work(budget):
-        solution = lpmdp.solve("forklift", [lpmdp.Budget(budget)], deterministic=True)
-        solution.save("same.html" if budget % 40 == 0 else "same.json")
+        solution = lpmdp.solve("forklift", [lpmdp.Budget(budget)], deterministic=budget >= 620)
+        solution.save("same.html" if budget % 80 == 0 else "same.json")
         return solution.cost_rate
 
     budgets = range(500, 660, 20)

@@ -217,7 +217,7 @@ def test_years_and_named_tables():
     ).stdout
     assert "4,526" in said and "Work in 2027" in said and "over worst-first" in said
     assert set(pd.read_csv("plan.csv").year) == set(range(2027, 2035))
-    assert {"work_list", "priorities", "programme"} <= set(pd.ExcelFile("plan.xlsx").sheet_names)
+    assert {"work_list", "priorities", "programme"} <= set(pd.ExcelFile("plan.xlsx", engine="openpyxl").sheet_names)
     assert (
         'Did you mean "priorities"'
         in run("solve", "fleet.toml", "--out", "a.csv", "--table", "priority", status=2).stderr
@@ -311,7 +311,7 @@ def test_needs_and_the_frontier():
         ("forklift", {}),
         ("forklift", {"intervals": {"min": 0.1, "max": 2}, "failure.duration": "40 days"}),
         ("turbine-age", {}),
-        ("turbine-age", {"policy": "lives", "replacement_cost": 30000}),
+        ("turbine-age", {"policy": "lives", "replacement_cost": 30000, "max_lives": 3}),
         ("turbine-block", {}),
         ("pm-periodic", {}),
         ("pm-failure-limit", {}),

@@ -11,7 +11,7 @@ from lpmdp.problems.common.lifetime import Lifetime
 from lpmdp.problems.inspection import process
 
 
-@pytest.mark.parametrize(("name", "cost"), zip(MODELS, [2294.985385, 1.221914, 6.010318], strict=True))
+@pytest.mark.parametrize(("name", "cost"), [*zip(MODELS, [2294.985385, 1.221914, 6.010318], strict=True)])
 def test_searches_under_a_limit(name, cost):
     assert lpmdp.solve(MODELS[name]()).cost_rate == approx(cost, abs=1e-6)
 

@@ -149,7 +149,7 @@ def test_action_values_under_a_limit_and_in_the_workbook():
         and "Lagrangian" in solution.action_values.attrs["note"]
     )
     solution.save("a.xlsx")
-    assert "Lagrangian" in pd.read_excel("a.xlsx", "action_values").columns[-1]
+    assert "Lagrangian" in pd.read_excel("a.xlsx", "action_values", engine="openpyxl").columns[-1]
 
 
 def test_near_ties_are_named():

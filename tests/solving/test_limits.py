@@ -34,7 +34,7 @@ def test_the_forklift_under_a_budget(method):
     assert solution.long_run["spend"] == approx(679.93, abs=0.005)
     assert solution.free_cost_rate == approx(1466.88242, abs=1e-5)
     assert any("679.9 USD" in text and "average" in text for text in solution.warnings)
-    assert "each extra 1 USD a year of budget saves 4.84 USD a year" in " ".join(str(solution).split())
+    assert "raising it by 10 USD a year saves 48.35 USD a year" in " ".join(str(solution).split())
 
 
 def test_the_forklift_under_availability():

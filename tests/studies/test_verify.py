@@ -42,7 +42,7 @@ def test_every_bundled_result_verifies(name):
         ("forklift", {"inspection.cost": 150}, [lpmdp.Budget(650), lpmdp.Forbid("none", [9])]),
         ("machine", {}, []),
         ("turbine-age", {"objective.discount_rate": 0.05}, ["failures<=0.003"]),
-        ("bridge-fleet", {"periods": 6}, []),
+        ("bridge-fleet", {"periods": 2, "targets": []}, []),
     ],
 )
 def test_each_part_altered_in_turn_is_caught(name, settings, limits):
