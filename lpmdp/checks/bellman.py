@@ -31,10 +31,11 @@ def lagrangian_below(cost: Floats, rows: Sequence[Row], multipliers: Floats) -> 
     sizes, worth = np.abs(cost), 0.0
     for row, multiplier in zip(rows, multipliers.tolist(), strict=True):
         if multiplier:
-            sizes = sizes + np.abs(multiplier * row.amounts)
+            sizes += abs(multiplier) * np.abs(row.amounts)
             worth += abs(multiplier * row.active_bound(multiplier))
     share = (np.count_nonzero(multipliers) + 4) * UNIT
-    return priced - share * sizes, offset + share * worth
+    sizes *= share
+    return np.subtract(priced, sizes, out=sizes), offset + share * worth
 
 
 def q_values(mdp: MDP, cost: Floats, values: Values) -> Floats:

@@ -18,6 +18,8 @@ Rows = tuple[Floats, Ints, Ints]
 """A sparse matrix's `data`, `indices` and `indptr`."""
 System = tuple[Rows, Floats, Floats, int, bool, Floats]
 """A `linear.System`: K, the inverse diagonal, the border and its anchor, whether it is transposed, and its response."""
+Factors = tuple[Rows, Ints, Floats]
+"""A ⊗ B, as the rows of A, and the offsets and entries of the diagonals of B."""
 
 # Flow this small is left where it is, since arithmetic near underflow is many times slower.
 _NO_FLOW = 1e-250
@@ -36,7 +38,7 @@ def _compiled(loop: Loop, fastmath: frozenset[str] = frozenset()) -> Loop:
 
 def _vectorised(loop: Loop) -> Loop:
     """Its sums may be taken in any order. That pays on dense vectors, but slows the short rows of a sparse matrix."""
-    return _compiled(loop, frozenset({"reassoc"}))
+    return _compiled(loop, frozenset({"reassoc", "contract"}))
 
 
 @_compiled
@@ -74,6 +76,12 @@ def bellman_sweep(
 
 
 @_compiled
+def charge(cost: Floats, multiplier: float, amounts: Floats, total: Floats) -> None:
+    for pair in range(len(total)):
+        total[pair] = cost[pair] + multiplier * amounts[pair]
+
+
+@_compiled
 def copy_rows(whole: Rows, pairs: Ints, weights: Floats, states: Ints, rows: Rows, staying: Floats) -> None:
     """Fills in those pairs' rows, each times its weight, and what of each leads back to its own state."""
     (given, following, given_first), (data, indices, first) = whole, rows
@@ -96,6 +104,37 @@ def expect(rows: Rows, values: Floats, result: Floats) -> None:
         for entry in range(first[state], first[state + 1]):
             total += data[entry] * values[indices[entry]]
         result[state] = total
+
+
+@_vectorised
+def kronecker_product(factors: Factors, given: Floats, result: Floats) -> None:
+    """(A ⊗ B)·given. Every inner loop runs along a whole row of B's width."""
+    (data, indices, first), offsets, diagonals = factors
+    width = diagonals.shape[1]
+    padded = np.zeros(3 * width)
+    for row in range(len(first) - 1):
+        mixed, target = padded[width : 2 * width], result[row * width : (row + 1) * width]
+        for place in range(width):
+            mixed[place] = target[place] = 0.0
+        for entry in range(first[row], first[row + 1]):
+            weight, source = data[entry], given[indices[entry] * width :]
+            for place in range(width):
+                mixed[place] += weight * source[place]
+        for number in range(len(offsets)):
+            diagonal, source = diagonals[number], padded[width + offsets[number] :]
+            for place in range(width):
+                target[place] += diagonal[place] * source[place]
+
+
+@_compiled
+def spread(rows: Rows, flow: Floats, result: Floats) -> None:
+    """Kᵀ·flow."""
+    data, indices, first = rows
+    for state in range(len(result)):
+        result[state] = 0.0
+    for state in range(len(flow)):
+        for entry in range(first[state], first[state + 1]):
+            result[indices[entry]] += data[entry] * flow[state]
 
 
 @_compiled
@@ -135,18 +174,23 @@ def border_response(rows: Rows, inverse: Floats, border: Floats, anchor: int, tr
 
 
 @_compiled
-def solve(system: System, right: Floats, goal: float, steps: int, solution: Floats, zeros: Floats) -> bool:
-    """Plain sweeps while they gain quickly, and then van der Vorst's BiCGSTAB over them, with two sweeps a step."""
+def solve(
+    system: System, factors: Factors | None, right: Floats, goal: float, steps: int, solution: Floats, zeros: Floats
+) -> bool:
+    """Plain sweeps while they gain quickly, and then van der Vorst's BiCGSTAB over them, with two sweeps a step.
+
+    With `factors`, K is the system's rows times their product, and a plain product takes the place of each sweep.
+    """
     rows, inverse, _, anchor, transposed, response = system
     residual, search, image, other, moved = zeros[0], zeros[1], zeros[2], zeros[3], zeros[4]
-    if transposed:
+    if transposed or factors is not None:
         _copy(right, residual)
     else:
         sweep_values(rows, inverse, right, 1.0, residual)
         _add(-residual[anchor], response[0], residual)
     last = np.inf
     for _ in range(steps):
-        direction = _apply(system, residual, other, moved)
+        direction = _apply(system, factors, residual, other, moved)
         size, is_within = _step(1.0, direction, other, solution, residual, transposed, goal)
         if is_within:
             return True
@@ -159,13 +203,13 @@ def solve(system: System, right: Floats, goal: float, steps: int, solution: Floa
         beta = rho / last * alpha / omega
         for state in range(len(right)):
             search[state] = residual[state] + beta * (search[state] - omega * image[state])
-        direction = _apply(system, search, image, moved)
+        direction = _apply(system, factors, search, image, moved)
         alpha = rho / _shadow(image)
         if not math.isfinite(alpha):
             break
         if _step(alpha, direction, image, solution, residual, transposed, goal)[1]:
             return True
-        direction = _apply(system, residual, other, moved)
+        direction = _apply(system, factors, residual, other, moved)
         omega = _inner(other, residual) / _inner(other, other)
         if not math.isfinite(omega):
             break
@@ -175,8 +219,11 @@ def solve(system: System, right: Floats, goal: float, steps: int, solution: Floa
 
 
 @_compiled
-def _apply(system: System, given: Floats, image: Floats, moved: Floats) -> Floats:
+def _apply(system: System, factors: Factors | None, given: Floats, image: Floats, moved: Floats) -> Floats:
     """Fills in the preconditioned product, and returns the change of the solution that it stands for."""
+    if factors is not None:
+        _multiply(system, factors, given, image, moved)
+        return given
     rows, inverse, border, anchor, transposed, response = system
     _copy(given, image)
     if transposed:
@@ -190,6 +237,21 @@ def _apply(system: System, given: Floats, image: Floats, moved: Floats) -> Float
     for state in range(len(given)):
         image[state] = given[state] - image[state] + share * through_border[state]
     return moved if transposed else given
+
+
+@_compiled
+def _multiply(system: System, factors: Factors, given: Floats, image: Floats, between: Floats) -> None:
+    rows, _, border, anchor, transposed, _ = system
+    if transposed:
+        spread(rows, given, between)
+        kronecker_product(factors, between, image)
+        image[anchor] -= _inner(border, given)
+    else:
+        kronecker_product(factors, given, between)
+        expect(rows, between, image)
+    share = 0.0 if transposed else given[anchor]
+    for state in range(len(given)):
+        image[state] = given[state] - image[state] + share * border[state]
 
 
 @_vectorised

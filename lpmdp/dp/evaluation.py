@@ -63,7 +63,7 @@ class Chain:
     def shares_its_work(self) -> bool:
         """Whether solves are safe side by side, and gain. Under the average criterion one may move the anchor."""
         is_large = self.mdp.state_count >= _WORTH_SHARING and self.mdp.stages is None
-        return is_large and not self.mdp.average and self._system.rows is not None
+        return is_large and not self.mdp.average and self._system.compiled_solver is not None
 
     def together(self, solves: Sequence[Callable[[], Any]]) -> list[Any]:
         return side_by_side(solves) if self.shares_its_work() else [solve() for solve in solves]

@@ -20,7 +20,7 @@ from lpmdp.base.arrays import Floats, compact, inner, largest
 from lpmdp.base.caching import cached_property
 from lpmdp.base.errors import SolverError
 from lpmdp.dp.gauss_seidel import Sweep, gauss_seidel
-from lpmdp.dp.sweeps import CompiledRows, is_worth_compiling
+from lpmdp.dp.sweeps import CompiledParts, CompiledRows, is_worth_compiling
 from lpmdp.mdp.kernel import Kernel
 from lpmdp.mdp.policy_kernel import PolicyKernel
 
@@ -100,13 +100,21 @@ class System:
         return LinearMethod.GCROT if self._diverged and known is LinearMethod.KRYLOV else known
 
     @property
-    def rows(self) -> CompiledRows | None:
+    def _rows(self) -> CompiledRows | None:
         """If compiled sweeps are the method."""
         return self._compiled if self.memory.compiled and self._method is LinearMethod.SWEPT else None
+
+    @property
+    def compiled_solver(self) -> CompiledRows | CompiledParts | None:
+        return self._parts if self.memory.compiled and self._method is LinearMethod.KRYLOV else self._rows
 
     @cached_property
     def _compiled(self) -> CompiledRows:
         return CompiledRows(self.kernel)
+
+    @cached_property
+    def _parts(self) -> CompiledParts | None:
+        return CompiledParts.of(self.kernel)
 
     def solve(
         self,
@@ -133,9 +141,9 @@ class System:
                 correction, converged = self._factored(residual, transposed), True
             elif method is LinearMethod.PLAIN:
                 correction, converged = self._plain(residual, lambda step: enough(solution + step, first), transposed)  # noqa: B023
-            elif rows := self.rows:
+            elif solver := self.compiled_solver:
                 steps = _TRIALS[method][0]
-                correction, converged = rows.solve(self.border, self.anchor, residual, transposed, goal / 2, steps)
+                correction, converged = solver.solve(self.border, self.anchor, residual, transposed, goal / 2, steps)
             else:
                 correction, converged = self._krylov(residual / size, _MARGIN * goal / size, transposed)
                 correction *= size
@@ -150,13 +158,13 @@ class System:
                 if method is not LinearMethod.KRYLOV or size < _NEAR_ROUNDING * norm(solution):
                     break  # only rounding is left
                 converged = False  # BiCGSTAB's own residual has drifted from the true one
-            if not converged and not share < _TRIALS[method][1] and not self._fall_back():
+            if not converged and not share < _TRIALS[method][1] and not self._fall_back(method):
                 break  # the certificate will show what is left
         return solution
 
-    def _fall_back(self) -> bool:
-        """Whether there is another way to try."""
-        method, rows = self._method, self.kernel.rows
+    def _fall_back(self, method: LinearMethod) -> bool:
+        """Whether there is another way to try, where that one has failed."""
+        rows = self.kernel.rows
         if method is LinearMethod.KRYLOV and rows.nonzeros > min(_WRITABLE * rows.work, _FACTORABLE_NONZEROS):
             self._diverged = True
         elif method is LinearMethod.GCROT and rows.nonzeros > _FACTORABLE_NONZEROS:
@@ -187,12 +195,12 @@ class System:
         return correction, False
 
     def _product(self, vector: Floats) -> Floats:
-        result = vector - (self.rows or self.kernel).expect(vector)
+        result = vector - (self._rows or self.kernel).expect(vector)
         result += vector[self.anchor] * compact(self.border)
         return result
 
     def _transposed_product(self, vector: Floats) -> Floats:
-        result = vector - (self.rows or self.kernel).spread(vector)
+        result = vector - (self._rows or self.kernel).spread(vector)
         result[self.anchor] += inner(self.border, vector)
         return result
 

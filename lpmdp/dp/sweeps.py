@@ -13,13 +13,13 @@ from lpmdp.base.arrays import Floats, Ints, compact, pick
 from lpmdp.base.threads import WORTH_TWO_THREADS, side_by_side
 from lpmdp.dp.gauss_seidel import STUCK
 from lpmdp.mdp.kernel import Kernel, SparseKernel
-from lpmdp.mdp.kronecker import KroneckerKernel
+from lpmdp.mdp.kronecker import Halves, KroneckerKernel
 from lpmdp.mdp.markov_chain import Mixture
 from lpmdp.mdp.model import MDP, Values
 from lpmdp.mdp.policy_kernel import PolicyKernel
 
 if TYPE_CHECKING:
-    from lpmdp.dp.compiled import Rows
+    from lpmdp.dp.compiled import Factors, Rows
 
 _WORTH_COMPILING = 100_000
 
@@ -79,6 +79,20 @@ def rivals(mdp: MDP, cost: Floats, values: Values, policy: Ints, compiled: bool)
 
     _by_halves(sweep, count, kernel.work)
     return found
+
+
+def charged(cost: Floats, amounts: Sequence[Floats], multipliers: Floats, into: Floats) -> Floats:
+    """c + Σ λ·d, written over an array that is kept, since fresh memory would take longer than the sum."""
+    from lpmdp.dp.compiled import charge
+
+    def add(some: slice) -> None:
+        total = _plain(cost[some])
+        for multiplier, own in zip(multipliers.tolist(), amounts, strict=True):
+            charge(total, multiplier, _plain(own[some]), into[some])
+            total = into[some]
+
+    _by_halves(add, len(cost), len(cost))
+    return into
 
 
 def advantages(mdp: MDP, states: Ints, pairs: Ints, amounts: Sequence[Floats], values: Sequence[Values]) -> Floats:
@@ -143,7 +157,38 @@ class CompiledRows:
         if (response := self._responses.get(transposed)) is None:
             border_response(*system, response := np.zeros((1 + transposed, len(right))))
             self._responses[transposed] = response
-        return solution, solve((*system, response), _plain(right), goal, steps, solution, np.zeros((5, len(right))))
+        return solution, solve(
+            (*system, response), None, _plain(right), goal, steps, solution, np.zeros((5, len(right)))
+        )
+
+
+class CompiledParts:
+    """A policy's discounted kernel as S·(A ⊗ B), where S takes each state to those in which its actions land it."""
+
+    def __init__(self, halves: Halves, states: Ints, landing: Ints, weights: Floats) -> None:
+        first = np.concatenate([[0], np.bincount(states).cumsum()])
+        self._halves, self._rows = halves, _entries(weights, landing.astype(np.int32), first.astype(np.int32))
+
+    @classmethod
+    def of(cls, kernel: PolicyKernel) -> "CompiledParts | None":
+        whole, policy = kernel.whole, kernel.policy
+        parts = whole.rows if isinstance(whole, Mixture) else whole
+        if not isinstance(parts, KroneckerKernel) or parts.halves is None:
+            return None
+        weights = kernel.discount * policy.probability
+        if isinstance(whole, Mixture):
+            return cls(parts.halves, whole.state, parts.landing, weights[whole.state] * whole.weights)
+        return cls(parts.halves, kernel.states, parts.landing.take(policy.pairs), weights)
+
+    def solve(
+        self, border: Floats, anchor: int, right: Floats, transposed: bool, goal: float, steps: int
+    ) -> tuple[Floats, bool]:
+        from lpmdp.dp.compiled import solve
+
+        factors = _factors(*(half.T if transposed else half for half in self._halves))
+        system = self._rows, np.empty(0), _plain(border), anchor, transposed, np.empty((0, 0))
+        solution = np.zeros(len(right))
+        return solution, solve(system, factors, _plain(right), goal, steps, solution, np.zeros((5, len(right))))
 
 
 def _by_halves(work: Callable[[slice], None], count: int, size: int) -> None:
@@ -152,6 +197,13 @@ def _by_halves(work: Callable[[slice], None], count: int, size: int) -> None:
         work(slice(0, count))
     else:
         side_by_side([partial(work, slice(0, count // 2)), partial(work, slice(count // 2, count))])
+
+
+def _factors(outer: sparse.sparray, inner: sparse.sparray) -> "Factors":
+    """SciPy lines up a diagonal's entries by column, so those of the transpose are lined up by row."""
+    rows, by_row = sparse.csr_array(outer), sparse.dia_array(inner.T)
+    diagonals = np.pad(by_row.data, [(0, 0), (0, inner.shape[0] - by_row.data.shape[1])])
+    return _entries(rows.data, rows.indices, rows.indptr), -by_row.offsets.astype(np.intp), diagonals
 
 
 def _entries(data: Floats, indices: Ints, first: Ints) -> "Rows":

@@ -19,7 +19,7 @@ import numpy as np
 from lpmdp.base import clock
 from lpmdp.base.arrays import Floats, Ints, inner, largest, pick
 from lpmdp.dp.evaluation import Chain, Evaluator
-from lpmdp.dp.sweeps import advantages
+from lpmdp.dp.sweeps import Rivals, advantages, charged
 from lpmdp.lp.knapsack import knapsack
 from lpmdp.mdp.answer import EvaluatedPolicy, Method, Optimum, Policy
 from lpmdp.mdp.limits import Row, lagrangian_cost
@@ -46,6 +46,8 @@ class _Switches:
     multipliers: Floats
     is_held: bool
     """Whether the multipliers were kept from going further."""
+    is_settled: bool
+    """Whether their step is too small to change any state's choice."""
 
 
 class ConstrainedIteration:
@@ -55,6 +57,7 @@ class ConstrainedIteration:
         self._evaluator, self._mdp, self._pairs = evaluator, evaluator.mdp, free.policy.pairs
         self._values, self._occupation = free.values, free.occupation
         self._measure_values: Sequence[Values] = []
+        self._cost = np.empty(self._mdp.pair_count)
         self._multipliers, self._last_step = np.zeros((2, len(rows)))
         self._units = np.array([row.scale(float(free.occupation.sum())) for row in rows])
         sizes = np.maximum(self._units, [free.gross(row.amounts) for row in rows])
@@ -66,22 +69,14 @@ class ConstrainedIteration:
         mdp, roughly, self._reach = self._mdp, _ROUGHLY, self._first_reach
         weighed, visits, kept = mdp.state_count, set(), None
         for round_number in range(1, _MOST_ROUNDS + 1):
-            chain, cost = (
-                self._evaluator.chain(Policy.of(self._pairs)),
-                lagrangian_cost(mdp.cost, rows, self._multipliers),
-            )
+            chain, cost = self._evaluator.chain(Policy.of(self._pairs)), self._lagrangian_cost(rows)
             if chain.classes is not None or clock.out_of_time():
                 return None
             self._evaluate(chain, cost, rows, roughly)
             ranked = self._evaluator.eliminator.rank(cost, self._values, self._pairs)
-            noise = _ROUNDING * (np.abs(self._values.relative) + np.abs(pick(cost, self._pairs)))
-            noise += 2 * largest(ranked.own - self._values.relative)
-            loss = ranked.least - ranked.own
-            states = _least(loss, weighed + 2 * int(np.count_nonzero(loss < -noise)))
-            slopes = advantages(mdp, states, ranked.pairs[states], [row.amounts for row in rows], self._measure_values)
-            if (switches := self._switches(rows, states, loss[states], slopes, noise[states])) is None:
+            if (switches := self._best_switches(rows, ranked, self._noise(cost, ranked.own), weighed)) is None:
                 return None
-            step = self._move_to(switches.multipliers)
+            self._move_to(switches.multipliers)
             clock.progress(f"constrained policy iteration: round {round_number}, {len(switches.whole):,} states change")
             if not (len(switches.whole) or switches.is_held):
                 extra = ranked.pairs[switches.mixed]
@@ -91,7 +86,7 @@ class ConstrainedIteration:
                 )
                 if (overdrawn := kept[switches.mixed] < 0).any():
                     switches = replace(switches, whole=switches.mixed[overdrawn])
-                elif not roughly and np.all(np.abs(step) @ np.abs(slopes) <= 10 * noise[states]):
+                elif not roughly and switches.is_settled:
                     return self._finished(rows, switches, extra, kept)
                 else:
                     roughly = 0.0
@@ -109,6 +104,11 @@ class ConstrainedIteration:
             weighed = mdp.state_count if switches.is_held else _FEWEST_RIVALS + _RIVALS_A_SWITCH * len(switches.whole)
         return None
 
+    def _lagrangian_cost(self, rows: Sequence[Row]) -> Floats:
+        if not self._evaluator.is_compiled:
+            return lagrangian_cost(self._mdp.cost, rows, self._multipliers)
+        return charged(self._mdp.cost, [row.amounts for row in rows], self._multipliers, into=self._cost)
+
     def _evaluate(self, chain: Chain, cost: Floats, rows: Sequence[Row], roughly: float) -> None:
         """The values of the Lagrangian and of each measure, and the occupation, each from its last."""
         accuracy, amounts = self._evaluator.accuracy, [cost, *(row.amounts for row in rows)]
@@ -117,6 +117,27 @@ class ConstrainedIteration:
         self._occupation, self._values, *self._measure_values = chain.together(
             [partial(chain.flow_from_start, self._occupation, accuracy, roughly), *solves]
         )
+
+    def _noise(self, cost: Floats, own: Floats) -> Floats:
+        """What a switch must gain, or tied states would take turns for ever.
+
+        It is less where a state is busy, so that among tied states a few busy ones switch, and one of them mixes.
+        """
+        values, x = self._values.relative, self._occupation
+        rounding = _ROUNDING * (np.abs(values) + np.abs(pick(cost, self._pairs)))
+        return (rounding + 2 * largest(own - values)) * (1 + 1 / (1 + x / x.mean()))
+
+    def _best_switches(self, rows: Sequence[Row], ranked: Rivals, noise: Floats, weighed: int) -> _Switches | None:
+        """Among the rivals that lose least. More are weighed before a multiplier leaps for want of one."""
+        mdp, loss, amounts = self._mdp, ranked.least - ranked.own, [row.amounts for row in rows]
+        weighed += 2 * int(np.count_nonzero(loss < -noise))
+        while True:
+            states = _least(loss, weighed)
+            slopes = advantages(mdp, states, ranked.pairs[states], amounts, self._measure_values)
+            switches = self._switches(rows, states, loss[states], slopes, noise[states])
+            if switches is None or not switches.is_held or weighed >= mdp.state_count:
+                return switches
+            weighed *= 10
 
     def _switches(
         self, rows: Sequence[Row], states: Ints, loss: Floats, slopes: Floats, noise: Floats
@@ -132,7 +153,6 @@ class ConstrainedIteration:
         up = np.where(np.isfinite(upper), self._reach, np.minimum(self._reach, -prices))
         side, room = np.where(np.isfinite(upper), 1.0, -1.0), np.where(np.isfinite(upper), upper, lower) - totals
         offered, width = _sample(x)
-        # A switch must gain more than rounding, or tied states would take turns for ever.
         cost = np.concatenate([down * units, up * units, side * prices * units, (loss + noise)[offered]])
         matrix = np.hstack([np.eye(count), -np.eye(count), np.diag(side), slopes[:, offered] / units[:, None]])
         width = np.concatenate([np.full(2 * count, np.inf), (upper - lower) / units, width])
@@ -148,18 +168,17 @@ class ConstrainedIteration:
         whole = loss + noise + np.einsum("k,kj->j", multipliers - prices, slopes) < 0
         whole[offered] = packed.full[3 * count :]
         mixed = states[offered[place[kind == 3]]]
-        return _Switches(
-            states[whole], mixed, packed.amounts[kind == 3], multipliers, bool(np.any((kind < 2) & ~is_slack))
-        )
+        is_held = bool(np.any((kind < 2) & ~is_slack))
+        is_settled = bool(np.all(np.einsum("k,kj->j", np.abs(multipliers - prices), np.abs(slopes)) <= 10 * noise))
+        return _Switches(states[whole], mixed, packed.amounts[kind == 3], multipliers, is_held, is_settled)
 
-    def _move_to(self, multipliers: Floats) -> Floats:
+    def _move_to(self, multipliers: Floats) -> None:
         """A multiplier's reach doubles while it presses on, and shrinks when it turns back."""
         step = multipliers - self._multipliers
         reach = np.where(np.abs(step) > 0.999 * self._reach, _GROWTH * self._reach, self._reach)
         reach = np.where(step * self._last_step < 0, np.maximum(np.abs(step), np.abs(self._last_step)) / 2, reach)
         self._reach = np.maximum(reach, _LEAST_REACH * np.abs(multipliers))
         self._multipliers, self._last_step, self._values = multipliers, step, self._priced(step)
-        return step
 
     def _priced(self, change: Floats) -> Values:
         """The policy's Lagrangian values, with the multipliers changed by so much."""

@@ -4,7 +4,6 @@ Each pair sends the system to a known state at once, `landing`; then each part m
 selection of rows of W₁ ⊗ W₂ ⊗ … ⊗ Wₙ, and a product with it is a few small dense products and one gather.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 
@@ -16,6 +15,10 @@ from lpmdp.base.caching import cached_property
 
 # Neighbouring parts are merged into blocks of up to this many states, a size at which dense products run fastest.
 _BLOCK = 40
+# Over so many multiplications a state, those dense products beat sparse ones.
+_SPARSE = 48
+
+Halves = tuple[sparse.csr_array, sparse.csr_array]
 
 
 class KroneckerKernel:
@@ -35,6 +38,14 @@ class KroneckerKernel:
     def terms(self) -> int:
         return sum(self._shape) + math.prod(self._shape).bit_length()
 
+    @cached_property
+    def halves(self) -> Halves | None:
+        """A and B, where the product is A ⊗ B, if A has short rows and B has few diagonals."""
+        blocks, middle = self._blocks, len(self._blocks) // 2
+        longest = math.prod(int(np.count_nonzero(block, axis=1).max()) for block in blocks[:middle])
+        diagonals = math.prod(len(np.unique(np.subtract(*block.nonzero()))) for block in blocks[middle:])
+        return None if longest + diagonals > _SPARSE else (_written(blocks[:middle]), _written(blocks[middle:]))
+
     def expect(self, values: Floats) -> Floats:
         return self.after_landing(values).take(self.landing)
 
@@ -49,8 +60,7 @@ class KroneckerKernel:
         return KroneckerKernel(self._blocks, self.landing.take(pairs))
 
     def matrix(self) -> sparse.csr_array:
-        blocks = [sparse.coo_array(block) for block in self._blocks]
-        return sparse.csr_array(functools.reduce(lambda a, b: sparse.kron(a, b, format="coo"), blocks))[self.landing]
+        return _written(self._blocks)[self.landing]
 
     def draw(self, pairs: Ints, random: np.random.Generator) -> Ints:
         moved = [
@@ -65,6 +75,13 @@ def _merged(parts: Sequence[Floats]) -> list[Floats]:
     for part in parts[1:]:
         blocks += [np.kron(blocks.pop(), part) if len(blocks[-1]) * len(part) <= _BLOCK else part]
     return blocks
+
+
+def _written(blocks: Sequence[Floats]) -> sparse.csr_array:
+    product = sparse.coo_array([[1.0]])
+    for block in blocks:
+        product = sparse.kron(product, sparse.coo_array(block), format="coo")
+    return sparse.csr_array(product)
 
 
 def _product(blocks: Sequence[Floats], vector: Floats) -> Floats:

@@ -43,18 +43,18 @@ class Mixture:
     """For each state, a weighted sum of some rows of another kernel."""
 
     def __init__(self, rows: Kernel, state: Ints, weights: Floats) -> None:
-        self._rows, self._state, self._weights = rows, state, weights
+        self.rows, self.state, self.weights = rows, state, weights
         self.nonzeros, self.work = rows.nonzeros, rows.work
         self.terms = rows.terms + 3 * int(np.bincount(state).max())
 
     def expect(self, values: Floats) -> Floats:
-        return np.bincount(self._state, self._weights * self._rows.expect(values))
+        return np.bincount(self.state, self.weights * self.rows.expect(values))
 
     def spread(self, weights: Floats) -> Floats:
-        return self._rows.spread(self._weights * weights[self._state])
+        return self.rows.spread(self.weights * weights[self.state])
 
     def take(self, pairs: Ints) -> Kernel:
-        return self if np.array_equal(pairs, np.arange(self._state[-1] + 1)) else self._written.take(pairs)
+        return self if np.array_equal(pairs, np.arange(self.state[-1] + 1)) else self._written.take(pairs)
 
     def matrix(self) -> sparse.csr_array:
         return self._written.matrix()
@@ -69,8 +69,8 @@ class Mixture:
     @cached_property
     def as_given(self) -> sparse.csr_array:
         """A state that mixes has the entries of its rows one after another."""
-        rows, count = self._rows.matrix(), self._state[-1] + 1
-        data = np.repeat(self._weights, np.diff(rows.indptr))
+        rows, count = self.rows.matrix(), self.state[-1] + 1
+        data = np.repeat(self.weights, np.diff(rows.indptr))
         data *= rows.data
-        first = rows.indptr[np.searchsorted(self._state, np.arange(count + 1))]
+        first = rows.indptr[np.searchsorted(self.state, np.arange(count + 1))]
         return sparse.csr_array((data, rows.indices, first), (count, rows.shape[1]))

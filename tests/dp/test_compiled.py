@@ -51,3 +51,31 @@ def test_values_and_occupation(seed, share, factor):
     inverse = np.linalg.inv(np.eye(count) - factor * mixing @ matrix.toarray())
     assert plan.state_values == approx(inverse @ mixing @ cost, rel=1e-9)
     assert plan.state_occupation == approx(inverse[0], abs=1e-9 * inverse[0].sum())
+
+
+@pytest.mark.parametrize("share", [0, 0.3])
+@pytest.mark.parametrize("levels", [(6, 6, 6), (3, 9, 4, 2), (7, 7, 5), (2, 11, 3, 4)])
+def test_values_and_occupation_of_parts(levels, share):
+    parts = [
+        {"name": f"part {k}", "levels": count, "wear": 0.1 + 0.1 * k, "planned_cost": 5 + k, "corrective_cost": 20}
+        for k, count in enumerate(levels)
+    ]
+    mdp = lpmdp.Components(components=parts, downtime_cost=50, objective={"discount_factor": 0.99}).build()
+    random, count = np.random.default_rng(0), mdp.state_count
+    weights = np.zeros((count, mdp.width))
+    for chance in (1 - share, share):
+        weights[np.arange(count), random.integers(0, mdp.width, count) * (random.random(count) < 0.3)] += chance
+    policy = Policy.in_proportion(mdp, np.arange(mdp.pair_count), weights.ravel(), mdp.first_pair[:-1])
+    evaluator = Evaluator(mdp)
+    plan = evaluator.evaluate(policy)
+    mixing = sparse.block_diag(weights[:, None, :])
+    inverse = np.linalg.inv(np.eye(count) - 0.99 * (mixing @ mdp.kernel.matrix()).toarray())
+    assert isinstance(evaluator.chain(policy)._system.compiled_solver, sweeps.CompiledParts)
+    assert plan.state_values == approx(inverse @ (mixing @ mdp.cost), rel=1e-9)
+    assert plan.state_occupation == approx(inverse[0], abs=1e-9 * inverse[0].sum())
+
+
+def test_the_lagrangian_cost_is_written_over_the_last():
+    cost, *amounts = np.random.default_rng(0).random((3, 101))
+    found = sweeps.charged(cost, amounts, np.array([2.0, -3.0]), into=np.full(101, np.nan))
+    assert found == approx(cost + 2 * amounts[0] - 3 * amounts[1])

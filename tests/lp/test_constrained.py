@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import lpmdp
-from benchmarks.families import FAMILIES
+from benchmarks.families import FAMILIES, parts
 from lpmdp.lp import constrained
 from lpmdp.lp.decomposition import Decomposition
 from lpmdp.lp.knapsack import knapsack
@@ -66,3 +66,15 @@ def test_a_sample_stands_for_all_the_states(monkeypatch):
     monkeypatch.setattr(constrained, "_FEWEST_RIVALS", 10)
     solution, least = solved_both_ways("random", 250, 0.99, [(0, 0.7)])
     assert solution.cost_rate == approx(least, rel=1e-6)
+
+
+@pytest.mark.parametrize("share", [0.85, 0.95])
+def test_many_tied_states_and_few_rivals_weighed(share, monkeypatch):
+    """States that differ only in the parts that are replaced change their choice at the same price."""
+    monkeypatch.setattr(constrained, "_FEWEST_RIVALS", 1)
+    monkeypatch.setattr(Decomposition, "minimise", lambda *_: pytest.fail("the master program was needed"))
+    model = parts(4, 0.99)
+    budget = [lpmdp.Budget(share * lpmdp.solve(model, cross_check=False).measures["spend"])]
+    found = lpmdp.solve(model, budget, method="decomposition", cross_check=False)
+    monkeypatch.undo()
+    assert found.cost_rate == approx(lpmdp.solve(model, budget, method="lp", cross_check=False).cost_rate, rel=1e-8)
