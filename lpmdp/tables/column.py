@@ -224,5 +224,5 @@ def require_called(header: str, columns: Sequence[Column], table: str) -> Column
 def _moments(dates: Iterable[datetime | None]) -> Moments:
     seconds = np.array([np.nan if moment is None else (moment - _EPOCH).total_seconds() for moment in dates])
     moments = np.nan_to_num(seconds).astype(np.int64).astype("datetime64[s]")
-    moments[np.isnan(seconds)] = np.datetime64("NaT")
+    moments[np.isnan(seconds)] = np.datetime64("NaT", "s")
     return moments

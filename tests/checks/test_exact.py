@@ -7,6 +7,7 @@ from pytest import approx
 from scipy.optimize import linprog
 
 import lpmdp
+from lpmdp.checks.fractions import as_float
 from lpmdp.checks.rational import solve_rational
 from tests.support import Dense, case, limits, run, run_json, solved, table_model
 
@@ -56,7 +57,7 @@ def test_the_rational_simplex_from_any_basis(seed):
         assert vertex.x is None
     else:
         assert min(vertex.x.values()) >= 0
-        assert float(sum(int(cost[j]) * value for j, value in vertex.x.items())) == approx(least)
+        assert as_float(sum(int(cost[j]) * value for j, value in vertex.x.items())) == approx(least)
 
 
 def test_the_size_limit_is_stated():

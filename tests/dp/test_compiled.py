@@ -68,7 +68,7 @@ def test_values_and_occupation_of_parts(levels, share):
     policy = Policy.in_proportion(mdp, np.arange(mdp.pair_count), weights.ravel(), mdp.first_pair[:-1])
     evaluator = Evaluator(mdp)
     plan = evaluator.evaluate(policy)
-    mixing = sparse.block_diag(weights[:, None, :])
+    mixing = sparse.block_diag([sparse.coo_array([row]) for row in weights])
     inverse = np.linalg.inv(np.eye(count) - 0.99 * (mixing @ mdp.kernel.matrix()).toarray())
     assert isinstance(evaluator.chain(policy)._system.compiled_solver, sweeps.CompiledParts)
     assert plan.state_values == approx(inverse @ (mixing @ mdp.cost), rel=1e-9)

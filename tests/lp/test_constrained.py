@@ -68,10 +68,11 @@ def test_a_sample_stands_for_all_the_states(monkeypatch):
     assert solution.cost_rate == approx(least, rel=1e-6)
 
 
-@pytest.mark.parametrize("share", [0.85, 0.95])
+@pytest.mark.parametrize("share", [0.8, 0.9])
 def test_many_tied_states_and_few_rivals_weighed(share, monkeypatch):
     """States that differ only in the parts that are replaced change their choice at the same price."""
-    monkeypatch.setattr(constrained, "_FEWEST_RIVALS", 1)
+    for name, value in {"_FEWEST_RIVALS": 1, "_RIVALS_A_SWITCH": 0, "_MOST_ROUNDS": 32}.items():
+        monkeypatch.setattr(constrained, name, value)
     monkeypatch.setattr(Decomposition, "minimise", lambda *_: pytest.fail("the master program was needed"))
     model = parts(4, 0.99)
     budget = [lpmdp.Budget(share * lpmdp.solve(model, cross_check=False).measures["spend"])]

@@ -102,7 +102,7 @@ def plain_program(assets, budgets, carry_over=False, most_repairs=None, fixed=No
         for period in range(1, periods + 1):
             chosen = (costs.action == (fixed or {}).get((asset.asset, period))).to_numpy()
             most += [None if is_it or not can else 0 for is_it, can in zip(chosen, (own @ chosen) @ own, strict=True)]
-    flow = sparse.kron(np.eye(periods), own) - sparse.kron(np.eye(periods, k=-1), chances.T)
+    flow = sparse.kron(sparse.eye_array(periods), own) - sparse.kron(sparse.eye_array(periods, k=-1), chances.T)
     summing = np.tri(periods) if carry_over else np.eye(periods)
     rows, bounds = [np.kron(assets["size"].to_numpy(), np.kron(summing, spend))], [summing @ budgets]
     if most_repairs:
