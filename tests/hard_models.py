@@ -131,7 +131,12 @@ class HardModel:
 
     def solve(self, **options):
         mdp = lpmdp.MDP.from_arrays(
-            self.cost, self.chances, measures={"usage": self.usage}, duration=self.duration, **self.objective
+            self.cost,
+            self.chances,
+            measures={"usage": self.usage},
+            duration=self.duration,
+            axes="state-first",
+            **self.objective,
         )
         return lpmdp.solve(mdp, [] if self.bound is None else [lpmdp.Limit("usage", max=self.bound)], **options)
 

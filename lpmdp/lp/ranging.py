@@ -14,7 +14,7 @@ import numpy as np
 from lpmdp.base.arrays import Bools
 from lpmdp.lp.engine import FarkasRay
 from lpmdp.lp.optimiser import Optimiser
-from lpmdp.mdp.answer import HIGHS, Optimum
+from lpmdp.mdp.answer import HIGHS, Method, Optimum
 from lpmdp.mdp.limits import Row, lagrangian_cost
 from lpmdp.mdp.model import MDP, some_blocks
 from lpmdp.mdp.structure import end_components
@@ -22,6 +22,8 @@ from lpmdp.mdp.structure import end_components
 _TIE = 1e-11
 # A share of the occupation that is only rounding.
 _NOTHING = 1e-13
+# Up to so many states of tied blocks are solved whole: each end is then a few pivots from the last.
+_WHOLE = 100_000
 
 
 def price_ranges(optimum: Optimum, solver: str = HIGHS) -> list[tuple[float, float]]:
@@ -56,7 +58,7 @@ def _by_block(
         row.among(among).between(*np.clip([row.lower - rest, row.upper - rest], [-np.inf, total], [total, np.inf]))
         for row, rest, total in zip(held, rests, own, strict=True)
     ]
-    face = Optimiser(part, held, solver=solver)
+    face = Optimiser(part, held, Method.LP if part.state_count <= _WHOLE else Method.AUTO, solver)
     rows = [
         replace(row, offset=row.shown(rest), lower=row.lower - rest, upper=row.upper - rest)
         for row, rest in zip(optimum.rows, rests, strict=True)
