@@ -1,3 +1,4 @@
+import re
 import shlex
 import tomllib
 from pathlib import Path
@@ -31,6 +32,9 @@ def test_the_command_that_init_prints_leads_to_a_certified_plan():
         assert lpmdp.load(Path("plant", own["model"])).lifetime.scale == approx(life["scale"])
     solution = lpmdp.solve("plant/fleet.toml", [lpmdp.Budget(250_000)])
     assert solution.status == "optimal" and len({row["asset"] for row in solution.decisions["work_list"]}) == 60
+    solution.save("plan.html")
+    bands = re.findall(r">(\d+) to (\d+)<", Path("plan.html").read_text(encoding="utf-8"))
+    assert [age for low, high in bands for age in range(int(low), int(high) + 1)] == list(range(1, 19))
 
 
 def test_upkeep_and_states_against_a_walk_through_every_day():

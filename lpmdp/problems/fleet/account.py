@@ -165,13 +165,16 @@ def charts(assets: Assets, decisions: Decisions, units: Units) -> list[Chart]:
 
 
 def _good_to_bad(assets: Assets, states: list[str]) -> list[str]:
-    """By what a state leaves to pay, as its place among those of its class."""
+    """By what a state leaves to pay: in the order of a class that has them all, or by its place within its classes."""
     places: dict[str, list[float]] = {state: [] for state in states}
     for member in range(len(assets.members)):
         own = np.flatnonzero((assets.member == member) & (assets.phase == 0))
         own = own[assets.block[own] == assets.block[own[0]]] if len(own) else own
-        for place, state in enumerate(own[np.argsort(assets.terminal[own], kind="stable")]):
-            places.setdefault(assets.state_names[state], []).append(place / max(len(own) - 1, 1))
+        order = [assets.state_names[state] for state in own[np.argsort(assets.terminal[own], kind="stable")]]
+        if set(states) <= set(order):
+            return [state for state in order if state in states]
+        for place, name in enumerate(order):
+            places.setdefault(name, []).append(place / max(len(order) - 1, 1))
     return sorted(states, key=lambda state: float(np.mean(places[state] or [1.0])))
 
 
