@@ -17,6 +17,7 @@ import numpy as np
 
 from lpmdp.base import clock
 from lpmdp.base.arrays import Floats, Ints, inner, largest, pick
+from lpmdp.base.errors import SolverError
 from lpmdp.dp.evaluation import Evaluator
 from lpmdp.dp.policy_iteration import GreedyPolicy, policy_iteration
 from lpmdp.lp.engine import FarkasRay, OutOfTime, RawSolution, with_valid_signs
@@ -139,6 +140,8 @@ class Decomposition:
             cost = ((costs - near) / unit).clip(-_DEAREST, _DEAREST)
         run = self._solver.master(Matrices.of(cost, [limits, (whole, 1.0, 1.0)]))
         weights, multipliers = run.x[:count].clip(min=0), with_valid_signs(rows, -run.duals[:-1] * unit / units)
+        if not weights.any():
+            raise SolverError("The decomposition's master program lost its weights to rounding.")
         return _MasterSolution(weights / weights.sum(), multipliers, run.bound * unit + near)
 
     def _raw_solution(self, master: "_MasterSolution", finished: bool) -> RawSolution:
