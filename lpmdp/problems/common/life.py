@@ -38,6 +38,10 @@ class Life:
         with np.errstate(all="ignore"):
             return self._form.cdf(age)
 
+    def density(self, age: Floats | float) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.exp(self._form.logpdf(age))
+
     def cumulative_hazard(self, age: Floats | float) -> Floats:
         age = np.asarray(age, dtype=float)
         with np.errstate(all="ignore"):
@@ -136,4 +140,4 @@ class Life:
 
 def discounted_length(length: Floats | float, rate: float) -> Floats:
     """∫ e^(−rate·t) dt over the length."""
-    return -np.expm1(-rate * np.asarray(length)) / rate if rate else np.asarray(length, dtype=float)
+    return -np.expm1(-rate * np.asarray(length)) / rate if rate else 1.0 * np.asarray(length)

@@ -9,6 +9,7 @@ from lpmdp.base.arrays import Floats
 from lpmdp.base.errors import InputError
 from lpmdp.base.words import quoted, suggestion
 from lpmdp.mdp.check import Check
+from lpmdp.problems.common.complex_step import with_jacobian
 from lpmdp.problems.common.protocols import SearchContext
 
 SEARCH_TOLERANCE = 1e-7
@@ -20,8 +21,7 @@ FULL_DESCENT, SCAN_DESCENT = 1e-15, 1e-11
 Rates = Mapping[str, Floats]
 """The `cost` and each measure per time unit, with an entry for each of several points."""
 
-_STEP = 1e-5
-_BROKEN = 1e-10
+_BROKEN, _HUGE = 1e-10, 1e30
 # The search aims this far inside a bound, so that rounding in the linear program cannot put it outside.
 _MARGIN = 3e-11
 
@@ -114,23 +114,24 @@ class ScheduleProgram:
     def minimise(
         self, rates_of: Callable[[Floats], Rates], start: Floats, lower: Floats, upper: Floats, tolerance: float
     ) -> Candidate:
-        """Descend from the start. `rates_of` takes one point a row, all within a tiny step of the first."""
+        """Descend from the start. `rates_of` takes one point a row, and must carry a complex step."""
         from scipy.optimize import minimize
 
-        first = self.fixed(rates_of(start[None]), start)
-        size = abs(float(self.objective(rates_of(start[None]))[0])) or 1.0
-        offsets = _STEP * np.vstack([np.zeros(len(start)), np.eye(len(start)), -np.eye(len(start))])
+        at_start = rates_of(start[None])
+        first, size = self.fixed(at_start, start), abs(float(self.objective(at_start)[0])) or 1.0
         last: dict[bytes, tuple[Floats, Floats]] = {}
 
+        def objective_and_excess(points: Floats) -> Floats:
+            rates = rates_of(points)
+            return np.vstack([self.objective(rates) / size, self.excess(rates)])
+
         def at(point: Floats) -> tuple[Floats, Floats]:
-            """The objective and then each bound's excess, and their gradients."""
+            """The objective and then each bound's excess, and their gradients. What overflows is huge, and flat."""
             if (key := point.tobytes()) not in last:
                 with np.errstate(all="ignore"):
-                    rates = rates_of(point + offsets)
-                    table = np.vstack([self.objective(rates) / size, self.excess(rates)])
-                table = np.nan_to_num(table, nan=1e30).clip(-1e30, 1e30)
+                    values, gradients = with_jacobian(objective_and_excess, point)
                 last.clear()
-                last[key] = table[:, 0], (table[:, 1 : len(start) + 1] - table[:, len(start) + 1 :]) / (2 * _STEP)
+                last[key] = np.fmin(values, _HUGE).clip(min=-_HUGE), np.where(np.abs(gradients) < _HUGE, gradients, 0)
             return last[key]
 
         within = {

@@ -18,6 +18,7 @@ from lpmdp.mdp.kernel import SparseKernel
 from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.objective import Objective
+from lpmdp.problems.common.complex_step import chain_rule
 from lpmdp.problems.common.life import Life, discounted_length
 from lpmdp.problems.common.search import Rates
 from lpmdp.problems.imperfect_pm.keys import ImperfectPMKeys
@@ -39,10 +40,12 @@ FINE, COARSE = _tanh_sinh(1 / 16), _tanh_sinh(1 / 2)
 def start_ages(keys: ImperfectPMKeys, lengths: Floats, improvement: Floats) -> Floats:
     """The virtual age at the start of each interval."""
     if keys.schedule == "failure-limit":
-        return np.maximum(keys.limit_age - lengths, 0)
-    removed = np.cumprod(improvement, axis=-1) if keys.age_reduction == "geometric" else improvement
-    kept = (1 - removed) * lengths
-    return np.maximum(np.cumsum(kept, axis=-1) - kept, 0)
+        ages = keys.limit_age - lengths
+    else:
+        removed = np.cumprod(improvement, axis=-1) if keys.age_reduction == "geometric" else improvement
+        kept = (1 - removed) * lengths
+        ages = np.cumsum(kept, axis=-1) - kept
+    return ages - np.minimum(ages.real, 0)  # rounding may put an age under 0; its complex step must stay
 
 
 def limit_lengths(keys: ImperfectPMKeys, improvement: Floats) -> Floats:
@@ -62,14 +65,14 @@ def failures(life: Life, ages: Floats, lengths: Floats, rate: float, rule: tuple
         return so_far[..., -1] + rate * lengths * (so_far[..., :-1] @ rule[1])
 
 
-def nearby_failures(life: Life, ages: Floats, lengths: Floats, rate: float) -> Floats:
-    """`failures` for rows that lie a tiny step from the first, by the first row's own derivatives."""
-    centre = failures(life, ages[0], lengths[0], rate)
+def stepped_failures(life: Life, ages: Floats, lengths: Floats, rate: float) -> Floats:
+    """`failures` for rows that differ by their complex steps alone."""
+    age, length = ages[0].real, lengths[0].real
+    failed = failures(life, age, length, rate)
     with np.errstate(invalid="ignore", over="ignore"):
-        at_start, at_end = life.hazard(np.array([ages[0], ages[0] + lengths[0]]))
-        by_length = np.nan_to_num(np.exp(-rate * lengths[0]) * at_end)
-        by_age = np.nan_to_num(by_length - at_start + rate * centre, posinf=0, neginf=0)
-        return centre + by_age * (ages - ages[0]) + by_length * (lengths - lengths[0])
+        at_start, at_end = life.hazard(np.array([age, age + length]))
+        by_length = np.exp(-rate * length) * at_end
+        return chain_rule(failed, (by_length, lengths), (by_length - at_start + rate * failed, ages))
 
 
 def cycle_rates(keys: ImperfectPMKeys, lengths: Floats, improvement: Floats, failed: Floats) -> Rates:
@@ -88,7 +91,8 @@ def cycle_rates(keys: ImperfectPMKeys, lengths: Floats, improvement: Floats, fai
         )
         totals = {"cost": spend + keys.repair_cost * repairs, "spend": spend, "failures": repairs, "downtime": downtime}
         totals = keys.with_own_measures(totals, before(at_end), at_end)
-        return {name: total / discounted_length(ends, rate) for name, total in totals.items()}
+        length = discounted_length(ends, rate)
+        return {name: total / length for name, total in totals.items()}
 
 
 def schedule_mdp(keys: ImperfectPMKeys, choice: Json, objective: Objective) -> MDP:

@@ -22,7 +22,7 @@ from lpmdp.problems.common.search import (
     gain_over,
     scan_check,
 )
-from lpmdp.problems.imperfect_pm.cycle import COARSE, cycle_rates, failures, limit_lengths, nearby_failures, start_ages
+from lpmdp.problems.imperfect_pm.cycle import COARSE, cycle_rates, failures, limit_lengths, start_ages, stepped_failures
 from lpmdp.problems.imperfect_pm.keys import ImperfectPMKeys
 
 _LEAST_IMPROVEMENT = 1e-4
@@ -51,7 +51,7 @@ class _Family:
         return np.concatenate([np.resize(improvement, self.sizes[0]), np.resize(log_length, self.sizes[1])])
 
     def schedule(self, points: Floats) -> tuple[Floats, Floats]:
-        improvement = np.ones((len(points), self.count))
+        improvement = np.ones((len(points), self.count), dtype=points.dtype)
         improvement[:, :-1] = points[:, : self.sizes[0]] if self.sizes[0] else self.keys.improvement.factor or 1.0
         if self.keys.schedule == "failure-limit":
             return limit_lengths(self.keys, improvement), improvement
@@ -60,9 +60,8 @@ class _Family:
 
     def rates(self, points: Floats) -> Rates:
         keys, (lengths, improvement) = self.keys, self.schedule(points)
-        failed = nearby_failures(
-            keys.lifetime.life, start_ages(keys, lengths, improvement), lengths, keys.objective.rate
-        )
+        counted = stepped_failures if np.iscomplexobj(points) else failures
+        failed = counted(keys.lifetime.life, start_ages(keys, lengths, improvement), lengths, keys.objective.rate)
         return {name: rates[:, -1] for name, rates in cycle_rates(keys, lengths, improvement, failed).items()}
 
     def descend(self, program: ScheduleProgram, start: Floats, tolerance: float = FULL_DESCENT) -> Candidate:

@@ -19,7 +19,8 @@ from lpmdp.base.errors import InputError
 from lpmdp.problems.common.life import Life
 from lpmdp.problems.common.lifetime import Lifetime
 
-Spline = Callable[[Floats], Floats]
+Spline = Callable[[Floats, int], Floats]
+"""Of the times, and the order of the derivative."""
 
 SHRINKING_TERMS = 20
 _CELLS = 2048
@@ -48,19 +49,23 @@ class QuasiRenewal:
         later = self._read(time, 0)
         return Estimate(self._life.failing(time, self._rate) + later.value, later.error)
 
+    def density(self, time: Floats) -> Floats:
+        """The derivative of `failures`: the discounted renewal density."""
+        return np.exp(-self._rate * time) * self._life.density(time) + self._read(time, 0, derivative=1).value
+
     def overflow(self, time: Floats | float) -> Estimate:
         """The chance of more failures than are counted."""
         chance = self._read(time, 1)
         return Estimate(np.minimum(chance.value, 1), chance.error)
 
-    def _read(self, time: Floats | float, column: int) -> Estimate:
+    def _read(self, time: Floats | float, column: int, derivative: int = 0) -> Estimate:
         time = np.asarray(time, dtype=float)
         value, error = np.zeros(time.shape), np.zeros(time.shape)
         matters = self._life.failed(time) > 1e-13  # a second failure is less likely than the first
         octave = np.ceil(np.log(np.where(matters, time, 1.0) / self._life.median) / math.log(4))
         for each in np.unique(octave[matters]):
             own = matters & (octave == each)
-            coarse, fine = (spline(time[own])[:, column] for spline in self._octave(int(each)))
+            coarse, fine = (spline(time[own], derivative)[:, column] for spline in self._octave(int(each)))
             value[own], error[own] = np.maximum((4 * fine - coarse) / 3, 0), np.abs(fine - coarse) + 1e-11
         return Estimate(value[()], error[()])
 

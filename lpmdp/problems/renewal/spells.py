@@ -16,6 +16,7 @@ from lpmdp.mdp.kernel import SparseKernel
 from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.objective import Objective
+from lpmdp.problems.common.complex_step import chain_rule
 from lpmdp.problems.common.life import discounted_length
 from lpmdp.problems.common.search import Rates
 from lpmdp.problems.renewal.keys import RenewalKeys
@@ -23,10 +24,8 @@ from lpmdp.problems.renewal.keys import RenewalKeys
 PM, RUN, BUY = "pm", "run-to-failure", "+buy"
 
 
-def spell(
-    keys: RenewalKeys, scale: Floats | float, ages: Floats, rate: float, buys: object = False
-) -> dict[str, Floats]:
-    """For each age, a spell's discounted cost, measures and `length`, and the discount at its `end`."""
+def _expected(keys: RenewalKeys, scale: Floats | float, ages: Floats, rate: float) -> tuple[Floats, Floats, Floats]:
+    """A spell's discounted length, failures and PMs."""
     life, timed = keys.lifetime.life, np.isfinite(ages)
     planned = np.exp(-rate * np.where(timed, ages, 0)) * timed
     length, failures = life.running_and_failing(ages / scale, rate * scale)
@@ -36,6 +35,30 @@ def spell(
         length[timed] = discounted_length(ages[timed], rate)
     else:
         planned *= life.survival(ages / scale)
+    return length, failures, planned
+
+
+def _stepped(keys: RenewalKeys, scale: Floats | float, ages: Floats, rate: float) -> tuple[Floats, Floats, Floats]:
+    """The same, for rows of finite ages that differ by their complex steps alone."""
+    age = ages[0].real
+    length, failures, planned = _expected(keys, scale, age, rate)
+    if keys.policy == "block":
+        failing, lasting = keys.process(rate).density(age), -rate * planned
+    else:
+        failing = np.exp(-rate * age) * keys.lifetime.life.density(age / scale) / scale
+        lasting = -rate * planned - failing
+    return (
+        chain_rule(length, (planned, ages)),
+        chain_rule(failures, (failing, ages)),
+        chain_rule(planned, (lasting, ages)),
+    )
+
+
+def spell(
+    keys: RenewalKeys, scale: Floats | float, ages: Floats, rate: float, buys: object = False
+) -> dict[str, Floats]:
+    """For each age, a spell's discounted cost, measures and `length`, and the discount at its `end`."""
+    length, failures, planned = (_stepped if np.iscomplexobj(ages) else _expected)(keys, scale, ages, rate)
     end = np.maximum(1 - rate * length, 0)
     spend = keys.pm_cost * planned + buys * end * (keys.replacement_cost or 0.0)
     downtime = keys.pm_downtime * planned + keys.repair_downtime * failures + buys * end * keys.replacement_downtime
