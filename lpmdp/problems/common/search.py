@@ -89,9 +89,10 @@ class ScheduleProgram:
         return (np.array(beyond).T / self._scales).T if beyond else np.full((1, *rates["cost"].shape), -1.0)
 
     def scores(self, rates: Rates) -> Floats:
-        """The objective, or infinity where a limit is broken."""
+        """The objective, or infinity where a limit is broken or the cost has no end."""
         objective = self.objective(rates)
-        return np.where((self.excess(rates).max(axis=0) <= _BROKEN) & np.isfinite(objective), objective, np.inf)
+        is_finite = np.isfinite(objective) & np.isfinite(rates["cost"])
+        return np.where((self.excess(rates).max(axis=0) <= _BROKEN) & is_finite, objective, np.inf)
 
     def lagrangian(self, rates: Rates, best: Candidate) -> Floats:
         """The objective with each limit priced as at the best point. It is no higher, wherever the limits are kept."""
@@ -119,6 +120,8 @@ class ScheduleProgram:
 
         at_start = rates_of(start[None])
         first, size = self.fixed(at_start, start), abs(float(self.objective(at_start)[0])) or 1.0
+        if not np.isfinite(size):
+            return first
         last: dict[bytes, tuple[Floats, Floats]] = {}
 
         def objective_and_excess(points: Floats) -> Floats:

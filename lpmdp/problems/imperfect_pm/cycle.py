@@ -34,7 +34,7 @@ def _tanh_sinh(step: float) -> tuple[Floats, Floats]:
     return nodes, step * np.pi * np.cosh(t) * nodes * (1 - nodes)
 
 
-FINE, COARSE = _tanh_sinh(1 / 16), _tanh_sinh(1 / 2)
+_FINE, _COARSE = _tanh_sinh(1 / 16), _tanh_sinh(1 / 2)
 
 
 def start_ages(keys: ImperfectPMKeys, lengths: Floats, improvement: Floats) -> Floats:
@@ -53,16 +53,28 @@ def limit_lengths(keys: ImperfectPMKeys, improvement: Floats) -> Floats:
     return keys.limit_age * np.cumprod(improvement, axis=-1) / improvement
 
 
-def failures(life: Life, ages: Floats, lengths: Floats, rate: float, rule: tuple[Floats, Floats] = FINE) -> Floats:
+def failures(life: Life, ages: Floats, lengths: Floats, rate: float) -> Floats:
     """Discounted to each interval's start."""
     with np.errstate(invalid="ignore", over="ignore"):
         before = life.cumulative_hazard(ages)
         if not rate:
             return life.cumulative_hazard(ages + lengths) - before
         lengths = np.minimum(lengths, _FORGOTTEN / rate)
-        times = lengths[..., None] * np.append(rule[0], 1)
+        times = lengths[..., None] * np.append(_FINE[0], 1)
         so_far = np.exp(-rate * times) * (life.cumulative_hazard(ages[..., None] + times) - before[..., None])
-        return so_far[..., -1] + rate * lengths * (so_far[..., :-1] @ rule[1])
+        return so_far[..., -1] + rate * lengths * (so_far[..., :-1] @ _FINE[1])
+
+
+def rough_failures(life: Life, ages: Floats, lengths: Floats, rate: float) -> Floats:
+    """`failures` for a scan. Its few nodes are spread over the discount, not the time, so they suit any length."""
+    if not rate:
+        return failures(life, ages, lengths, rate)
+    lengths = np.minimum(lengths, _FORGOTTEN / rate)
+    discounted = -np.expm1(-rate * lengths)
+    times = np.concatenate([-np.log1p(-discounted[..., None] * _COARSE[0]) / rate, lengths[..., None]], axis=-1)
+    with np.errstate(invalid="ignore", over="ignore"):
+        so_far = life.cumulative_hazard(ages[..., None] + times) - life.cumulative_hazard(ages)[..., None]
+        return np.exp(-rate * lengths) * so_far[..., -1] + discounted * (so_far[..., :-1] @ _COARSE[1])
 
 
 def stepped_failures(life: Life, ages: Floats, lengths: Floats, rate: float) -> Floats:

@@ -22,7 +22,14 @@ from lpmdp.problems.common.search import (
     gain_over,
     scan_check,
 )
-from lpmdp.problems.imperfect_pm.cycle import COARSE, cycle_rates, failures, limit_lengths, start_ages, stepped_failures
+from lpmdp.problems.imperfect_pm.cycle import (
+    cycle_rates,
+    failures,
+    limit_lengths,
+    rough_failures,
+    start_ages,
+    stepped_failures,
+)
 from lpmdp.problems.imperfect_pm.keys import ImperfectPMKeys
 
 _LEAST_IMPROVEMENT = 1e-4
@@ -31,7 +38,7 @@ _DECADES = 9
 _REACH = _DECADES * np.log(10)
 # Another valley of one N is worth a descent if its scanned cost is within this share of the lowest.
 _RIVAL = 0.03
-_PATIENCE, _RANDOM_STARTS = 4, 12
+_PATIENCE, _RANDOM_STARTS, _MOST_SCANS = 4, 12, 6
 
 
 @dataclass(frozen=True)
@@ -82,7 +89,7 @@ def _even_schedules(keys: ImperfectPMKeys, improvements: Floats, log_lengths: Fl
         lengths = keys.limit_age * improvement ** np.arange(keys.max_intervals)
     else:
         lengths = keys.lifetime.life.median * np.exp(points[:, 1:]) * np.ones(keys.max_intervals)
-    failed = failures(keys.lifetime.life, start_ages(keys, lengths, improvement), lengths, keys.objective.rate, COARSE)
+    failed = rough_failures(keys.lifetime.life, start_ages(keys, lengths, improvement), lengths, keys.objective.rate)
     return points, cycle_rates(keys, lengths, improvement, failed)
 
 
@@ -101,11 +108,19 @@ def _valleys(program: ScheduleProgram, rates: Rates, improvements: int, count: i
 
 
 def _window(keys: ImperfectPMKeys, program: ScheduleProgram, size: int) -> Floats:
-    """Logarithms of intervals: a few over the whole reach, and most of them round the best of a first look."""
+    """Logarithms of intervals: a few over the whole reach, and most of them round the best of a first look.
+
+    Very long intervals all cost about the same, and may win that look. Then the window reaches down past the median.
+    """
     wide = np.linspace(-_REACH, _REACH, 4 * _DECADES + 1)
     points, rates = _even_schedules(keys, np.array([0.2, 0.6, 0.95]), wide)
     best = program.most_promising({name: table.ravel() for name, table in rates.items()}) // keys.max_intervals
-    return np.union1d(wide[::6], np.clip(points[best, 1] + np.linspace(-2.5, 2.5, size), -_REACH, _REACH))
+    rate, centre = keys.objective.rate, float(points[best, 1])
+    level_from = np.log(3 / (rate * keys.lifetime.life.median)) if rate else np.inf
+    low = min(level_from, 0.0) if centre > min(level_from, 2.5) else centre
+    high = min(centre, level_from)
+    dense = np.linspace(low - 2.5, high + 2.5, round(size * (1 + (high - low) / 5)))
+    return np.union1d(wide[::6], np.clip(dense, -_REACH, _REACH))
 
 
 def search_schedule(keys: ImperfectPMKeys, context: SearchContext) -> Choice | None:
@@ -144,12 +159,16 @@ def search_schedule(keys: ImperfectPMKeys, context: SearchContext) -> Choice | N
         return None
     family = _Family(keys, best)
     winner = family.descend(program, found[best].point)
+    if sequential and family.sizes[0]:
+        winner = _with_slighter_end(program, family, winner)
     # With a hazard that does not rise, the cost falls for ever as the interval grows, too slowly to follow.
     if keys.schedule != "failure-limit":
         endless = program.fixed(_Family(keys, 1).rates(np.array([[_REACH]])), np.array([_REACH]))
         if not clearly_better(winner.objective, endless.objective):
             family, winner = _Family(keys, 1), endless
-    check = _check(keys, program, family, winner) if context.is_checked else None
+    check = None
+    if context.is_checked:
+        family, winner, check = _checked(program, family, winner)
     return _choice(family, winner, check, fixed=bool(context.limits or context.goal))
 
 
@@ -159,25 +178,52 @@ def _stretched(old: _Family, point: Floats, new: _Family) -> Floats:
     return np.concatenate([np.append(part, part[-1:])[:size] for part, size in zip(parts, new.sizes, strict=True)])
 
 
-def _check(keys: ImperfectPMKeys, program: ScheduleProgram, family: _Family, winner: Candidate) -> Check:
+def _with_slighter_end(program: ScheduleProgram, family: _Family, winner: Candidate) -> Candidate:
+    """Among perfect PMs the last, which serves one interval alone, may be better slight. No even start leads there."""
+    start, last = winner.point.copy(), family.sizes[0] - 1
+    if start[last] < 1 - 1e-9:
+        return winner
+    start[last] = 0.3
+    other = family.descend(program, start)
+    return other if clearly_better(other.objective, winner.objective) else winner
+
+
+def _checked(program: ScheduleProgram, family: _Family, winner: Candidate) -> tuple[_Family, Candidate, Check]:
+    """A schedule that beats the winner takes its place, and must then pass a scan with new random starts."""
+    random = np.random.default_rng(0)
+    for scans in range(1, _MOST_SCANS + 1):
+        other, rival, scanned = _scan(program, family, winner, random)
+        check = scan_check(gain_over(winner.objective, rival.objective), scanned)
+        if check.passed or scans == _MOST_SCANS:
+            break
+        family, winner = other, other.descend(program, rival.point)
+    return family, winner, check
+
+
+def _scan(
+    program: ScheduleProgram, family: _Family, winner: Candidate, random: np.random.Generator
+) -> tuple[_Family, Candidate, str]:
+    """The best schedule that it finds, and what was scanned."""
+    keys, rivals = family.keys, []
     size = 2000 if keys.schedule == "failure-limit" else 30 if keys.objective.rate else 60
     points, rates = _even_schedules(keys, np.linspace(0.005, 0.995, size), _window(keys, program, size // 3 * 4))
     # The scan is rough, so the best point of each promising N is costed in full.
-    scores, least = program.scores(rates), np.inf
+    scores = program.scores(rates)
     for count in np.argsort(scores.min(axis=0))[:5] + 1:
         other = _Family(keys, int(count))
-        least = min(least, program.scores(other.rates(other.point(*points[scores[:, count - 1].argmin()])[None]))[0])
+        point = other.point(*points[scores[:, count - 1].argmin()])
+        rivals.append((other, program.fixed(other.rates(point[None]), point)))
     scanned = f"{scores.size:,} schedules"
     if keys.schedule == "sequential":
-        random, middle = np.random.default_rng(0), winner.point[family.sizes[0] :].mean()
+        middle = winner.point[family.sizes[0] :].mean()
         for count in np.clip(family.count + random.integers(-2, 3, _RANDOM_STARTS), 1, keys.max_intervals):
             other = _Family(keys, int(count))
             start = other.point(
                 random.uniform(0.05, 0.95, count), np.clip(middle + random.normal(0, 0.7, count), -_REACH, _REACH)
             )
-            least = min(least, other.descend(program, start, SCAN_DESCENT).objective)
+            rivals.append((other, other.descend(program, start, SCAN_DESCENT)))
         scanned = f"{scores.size:,} even schedules, and descents from {_RANDOM_STARTS} random uneven ones,"
-    return scan_check(gain_over(winner.objective, least), scanned)
+    return *min(rivals, key=lambda each: each[1].objective), scanned
 
 
 def _choice(family: _Family, winner: Candidate, check: Check | None, fixed: bool) -> Choice:
@@ -197,15 +243,17 @@ def _choice(family: _Family, winner: Candidate, check: Check | None, fixed: bool
         )
         warnings.append(f"An interval is on a bound of the search, 1e{_DECADES} times off the median life: {meaning}.")
     if not fixed and count < keys.max_intervals and not np.any(log_lengths >= _REACH - 1e-9):
-        # One interval more, so that the linear program could choose a longer cycle as well as a shorter one.
-        improvement = np.append(
-            improvement[:-1], [improvement[-2] if count > 1 else keys.improvement.factor or 0.5, 1.0]
-        )
-        lengths = (
-            limit_lengths(keys, improvement) if keys.schedule == "failure-limit" else np.append(lengths, lengths[-1])
-        )
+        lengths, improvement = _one_longer(keys, lengths, improvement)
     values = {"intervals": lengths.tolist(), "improvement_factors": improvement[:-1].tolist(), "fixed": fixed}
     return Choice(values, check, warnings, winner.slopes.tolist(), cost_rate=winner.objective)
+
+
+def _one_longer(keys: ImperfectPMKeys, lengths: Floats, improvement: Floats) -> tuple[Floats, Floats]:
+    """So that the linear program could choose a longer cycle as well as a shorter one, if the life lasts so long."""
+    more = np.append(improvement[:-1], [improvement[-2] if len(lengths) > 1 else keys.improvement.factor or 0.5, 1.0])
+    longer = limit_lengths(keys, more) if keys.schedule == "failure-limit" else np.append(lengths, lengths[-1])
+    failed = failures(keys.lifetime.life, start_ages(keys, longer, more), longer, keys.objective.rate)
+    return (longer, more) if np.isfinite(failed).all() else (lengths, improvement)
 
 
 def cost_by_improvement(keys: ImperfectPMKeys, improvements: Floats, length: float) -> Floats:
