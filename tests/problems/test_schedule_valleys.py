@@ -78,3 +78,12 @@ def test_a_life_with_an_end():
     assert lpmdp.solve(problem).cost_rate == approx(best.fun, rel=1e-8)
     with pytest.raises(lpmdp.InfeasibleError):
         lpmdp.solve(problem, [lpmdp.Budget(4)])
+
+
+def test_a_life_with_a_failure_free_age():
+    """Nothing fails before 2, and then failures come at the rate 1/3."""
+    keys = {"replacement_cost": 50, "repair_cost": 2, "pm_fixed_cost": 60, "max_intervals": 3}
+    problem = lpmdp.ImperfectPM(
+        schedule="periodic", lifetime=stats.expon(2, 3), **keys, objective={"discount_rate": 0.1}
+    )
+    assert lpmdp.solve(problem).cost_rate == approx(2 / 3 * np.exp(-0.2), rel=1e-9)

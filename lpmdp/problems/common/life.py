@@ -75,6 +75,11 @@ class Life:
             last = float(self.age_at_survival(1e-15))
         return float(np.clip(first, 1e-40 * self.median, 1e-9 * self.median)), min(last, 1e40 * self.median)
 
+    @cached_property
+    def failure_free(self) -> float:
+        """The age before which nothing fails at all, such as the location of a three-parameter Weibull."""
+        return float(self.distribution.support()[0])
+
     @property
     def mean(self) -> float:
         return float(self.running(np.inf))

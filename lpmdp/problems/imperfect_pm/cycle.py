@@ -53,28 +53,33 @@ def limit_lengths(keys: ImperfectPMKeys, improvement: Floats) -> Floats:
     return keys.limit_age * np.cumprod(improvement, axis=-1) / improvement
 
 
+def _at_risk(life: Life, ages: Floats, lengths: Floats, rate: float) -> tuple[Floats, Floats, Floats]:
+    """The part of each interval past the failure-free age, where the hazard may jump: its age, length and discount."""
+    wait = np.clip(life.failure_free - ages, 0, lengths)
+    return ages + wait, np.minimum(lengths - wait, _FORGOTTEN / rate), np.exp(-rate * wait)
+
+
 def failures(life: Life, ages: Floats, lengths: Floats, rate: float) -> Floats:
     """Discounted to each interval's start."""
     with np.errstate(invalid="ignore", over="ignore"):
-        before = life.cumulative_hazard(ages)
         if not rate:
-            return life.cumulative_hazard(ages + lengths) - before
-        lengths = np.minimum(lengths, _FORGOTTEN / rate)
-        times = lengths[..., None] * np.append(_FINE[0], 1)
-        so_far = np.exp(-rate * times) * (life.cumulative_hazard(ages[..., None] + times) - before[..., None])
-        return so_far[..., -1] + rate * lengths * (so_far[..., :-1] @ _FINE[1])
+            return life.cumulative_hazard(ages + lengths) - life.cumulative_hazard(ages)
+        ages, lengths, discount = _at_risk(life, ages, lengths, rate)
+        times, before = lengths[..., None] * np.append(_FINE[0], 1), life.cumulative_hazard(ages)[..., None]
+        so_far = np.exp(-rate * times) * (life.cumulative_hazard(ages[..., None] + times) - before)
+        return discount * (so_far[..., -1] + rate * lengths * (so_far[..., :-1] @ _FINE[1]))
 
 
 def rough_failures(life: Life, ages: Floats, lengths: Floats, rate: float) -> Floats:
     """`failures` for a scan. Its few nodes are spread over the discount, not the time, so they suit any length."""
     if not rate:
         return failures(life, ages, lengths, rate)
-    lengths = np.minimum(lengths, _FORGOTTEN / rate)
-    discounted = -np.expm1(-rate * lengths)
-    times = np.concatenate([-np.log1p(-discounted[..., None] * _COARSE[0]) / rate, lengths[..., None]], axis=-1)
     with np.errstate(invalid="ignore", over="ignore"):
+        ages, lengths, discount = _at_risk(life, ages, lengths, rate)
+        lost = -np.expm1(-rate * lengths)
+        times = np.concatenate([-np.log1p(-lost[..., None] * _COARSE[0]) / rate, lengths[..., None]], axis=-1)
         so_far = life.cumulative_hazard(ages[..., None] + times) - life.cumulative_hazard(ages)[..., None]
-        return np.exp(-rate * lengths) * so_far[..., -1] + discounted * (so_far[..., :-1] @ _COARSE[1])
+        return discount * (np.exp(-rate * lengths) * so_far[..., -1] + lost * (so_far[..., :-1] @ _COARSE[1]))
 
 
 def stepped_failures(life: Life, ages: Floats, lengths: Floats, rate: float) -> Floats:
