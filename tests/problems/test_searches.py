@@ -19,6 +19,11 @@ def test_searches_under_a_limit(name, cost):
     assert lpmdp.solve(MODELS[name]()).cost_rate == approx(cost, abs=1e-6)
 
 
+def test_the_sequential_models_cost_with_no_limit():
+    """Repairing for ever costs 1.978679."""
+    assert lpmdp.solve(MODELS["imperfect-pm, sequential"]()).free_cost_rate == approx(1.9105, rel=1e-3)
+
+
 @pytest.mark.parametrize(
     "keys",
     [

@@ -38,6 +38,8 @@ _DECADES = 9
 _REACH = _DECADES * np.log(10)
 # Another valley of one N is worth a descent if its scanned cost is within this share of the lowest.
 _RIVAL = 0.03
+# Once the scan at a searched N is within this share of its lowest, more intervals have nothing left to offer.
+_LEVEL = 1e-3
 _PATIENCE, _RANDOM_STARTS, _MOST_SCANS = 4, 12, 6
 
 
@@ -143,8 +145,10 @@ def search_schedule(keys: ImperfectPMKeys, context: SearchContext) -> Choice | N
         hopeless = too_dear or (np.isfinite(least) and not sequential and misses[count - 1] > 3 / size)
         if count > 1 and (count > best + _PATIENCE or not sequential) and hopeless:
             continue
-        if sequential and count > max(best, scanned.argmin() + 1) + _PATIENCE and np.isfinite(found[best].objective):
-            break
+        if sequential and count > best + _PATIENCE and np.isfinite(found[best].objective):
+            is_level = scanned[max(found) - 1] < scanned.min() + _LEVEL * abs(scanned.min())
+            if count > scanned.argmin() + 1 + _PATIENCE or is_level:
+                break
         starts = [family.point(*points[at]) for at in _valleys(program, _column(rates, count), len(factors), count)]
         if count > 2 and (previous := found.get(count - 1)):
             starts.append(_stretched(_Family(keys, count - 1), previous.point, family))
