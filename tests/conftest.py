@@ -1,8 +1,12 @@
 import os
+from pathlib import Path
 
 # Test processes run side by side, and idle BLAS threads would spin against each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "agg"
+# Two processes that first import QuantEcon at once can leave numba a cache that aborts whoever loads it.
+if worker := os.environ.get("PYTEST_XDIST_WORKER"):
+    os.environ["NUMBA_CACHE_DIR"] = str(Path(__file__).parents[1] / ".pytest_cache" / "numba" / worker)
 
 import pytest
 

@@ -62,7 +62,7 @@ def test_a_slight_pm_after_perfect_ones():
 
 def test_a_schedule_that_the_scan_finds_is_taken(monkeypatch):
     """With no patience, the search stops short of the best N."""
-    monkeypatch.setattr("lpmdp.problems.imperfect_pm.schedules._PATIENCE", -2)
+    monkeypatch.setattr("lpmdp.problems.imperfect_pm.schedules._PATIENCE", 0)
     solution = lpmdp.solve(lpmdp.load("pm-periodic", {"schedule": "sequential", "pm_fixed_cost": 1}))
     assert (solution.cost_rate, solution.checks["search"]["passed"]) == (approx(11.768602, rel=1e-6), True)
     monkeypatch.setattr("lpmdp.problems.imperfect_pm.schedules._MOST_SCANS", 1)
