@@ -30,7 +30,7 @@ from .solving.program import formulate as formulate
 from .solving.results.solution import Solution as Solution
 from .solving.solve import solve as solve
 from .studies.check_values import check_values as check_values
-from .studies.compare import compare as compare
+from .studies.compare.compare import compare as compare
 from .studies.evaluate import evaluate as evaluate
 from .studies.export.export import export as export
 from .studies.frontier.frontier import frontier as frontier

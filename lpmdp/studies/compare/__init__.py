@@ -1,0 +1,1 @@
+"""`compare`: which of several models costs least, and where that changes."""

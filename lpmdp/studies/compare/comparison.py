@@ -1,0 +1,193 @@
+"""What `compare` returns: its rows, words and figures."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from lpmdp.base.caching import cached_property
+from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Table, versions_section
+from lpmdp.base.result import Result
+from lpmdp.base.rounding import rounded
+from lpmdp.base.units import Units
+from lpmdp.base.words import counted, figure, listed
+from lpmdp.mdp.answer import Status
+from lpmdp.solving.results.findings import Findings
+from lpmdp.studies.compare.race import SHARES, Entry
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Result):
+    """`rows` run from the best.
+
+    `break_even` has the first `value` at which the best changes, and all such `changes`.
+    """
+
+    _entries: Sequence[Entry]
+    break_even: Json | None
+
+    def __repr__(self) -> str:
+        return f"<Comparison of {counted(len(self.rows), 'alternative')}: {self.best}>"
+
+    @property
+    def best(self) -> str:
+        return self.rows[0]["name"]
+
+    @property
+    def _units(self) -> Units:
+        problems = [each.context.problem for each in self._entries]
+        own = {name: unit for each in problems for name, unit in each.units.own.items()}
+        return replace(
+            problems[0].units, currency=next(filter(None, (each.currency for each in problems)), ""), own=own
+        )
+
+    @cached_property
+    def rows(self) -> list[Json]:
+        ranked = sorted(self._entries, key=lambda each: each.loss)
+        return [
+            {
+                "name": each.name,
+                "status": (Status.OPTIMAL if each.found else Status.INFEASIBLE).value,
+                "cost_rate": each.cost_rate if each.found else None,
+                "over_best": each.loss - ranked[0].loss if each.found else None,
+                "present_value": each.present_value,
+                "purchase_cost": each.context.problem.purchase_cost,
+                "measures": {
+                    name: rate * (1 if name in SHARES else each.periods)
+                    for name, rate in each.found.plan.measures.items()
+                }
+                if each.found
+                else {},
+                "policy": _in_words(each.found) if each.found else "No policy meets the limits.",
+            }
+            for each in ranked
+        ]
+
+    @property
+    def warnings(self) -> list[str]:
+        problems = {each.name: each.context.problem for each in self._entries}
+        warnings = [
+            f"{each.name}: {text}" for each in self._entries for text in (each.found.warnings if each.found else ())
+        ]
+        for unit in ("time_unit", "currency"):
+            if 0 < len(bare := [name for name, each in problems.items() if not getattr(each, unit)]) < len(problems):
+                warnings.append(f"{listed(bare)}: with no {unit}, it was taken to be that of the others.")
+        for name, each in problems.items():
+            if each.purchase_cost and each.objective.average:
+                warnings.append(f"{name}: a long-run average leaves out its purchase_cost. Compare at a discount.")
+            elif each.purchase_cost and each.kind == "replacement":
+                warnings.append(f"{name}: its purchase_cost is paid as well as its price.")
+        return warnings
+
+    def _content(self) -> Json:
+        units, records = self._units, {each.name: each.context.record() for each in self._entries}
+        members = {name: getattr(self, name) for name in ("best", "rows", "break_even", "warnings")}
+        return {
+            "time_unit": self._entries[0].context.problem.time_unit,
+            "currency": units.currency or None,
+            **members,
+            "models": records,
+        }
+
+    def _outline(self) -> Outline:
+        units, (best, second, *_) = self._units, self.rows
+        lead = [
+            f"Choose {best['name']}, at "
+            f"{units.rate(best['cost_rate'])}{' with its purchase' * bool(best['purchase_cost'])}, "
+            f"{self._entries[0].context.problem.objective.describe(units)}."
+        ]
+        if second["over_best"] is not None:
+            lead.append(f"That is {units.rate(second['over_best'])} better than {second['name']}, the next best.")
+        if found := self.break_even:
+            lead += [
+                f"The best changes from {each['below']} to {each['above']} where {found['key']} passes "
+                f"{rounded(each['value'])}."
+                for each in found["changes"]
+            ]
+            lead += (
+                []
+                if found["changes"]
+                else [
+                    f"{found['below']} is best for {found['key']} from {figure(found['low'])} to "
+                    f"{figure(found['high'])}."
+                ]
+            )
+        table = self._tables()[0]
+        shown = {
+            name: own
+            for name, own in table.columns.items()
+            if name in ("name", "cost_rate", "over_best", "purchase_cost", *units.own)
+        }
+        moved = [
+            name
+            for name in self._measures
+            if any(row["measures"].get(name, 0) not in (0, int(name == "availability")) for row in self.rows)
+        ]
+        sections = [
+            Section("The alternatives", table=replace(table, columns=shown)),
+            Section("The best policy for each", [f"{row['name']}: {row['policy']}" for row in self.rows]),
+            Section(
+                "Every measure",
+                table=replace(table, columns={k: v for k, v in table.columns.items() if k == "name" or k in moved}),
+                detail=True,
+            ),
+            Section("Checks", ["Each policy is certified optimal for its own model."]),
+            versions_section(),
+        ]
+        return Outline("A comparison of alternatives", lead, sections, self.warnings)
+
+    @property
+    def _measures(self) -> list[str]:
+        return list(dict.fromkeys(name for row in self.rows for name in row["measures"]))
+
+    def _tables(self) -> list[Table]:
+        units = self._units
+        rows = [
+            {**{name: each for name, each in row.items() if name != "measures"}, **row["measures"]} for row in self.rows
+        ]
+        named = {name: units.of(name) for name in self._measures} | dict.fromkeys(
+            ("cost_rate", "over_best"), units.cost_rate
+        )
+        named |= dict.fromkeys(("present_value", "purchase_cost"), units.currency)
+        return [
+            Table.of_rows("alternatives", rows, named),
+            *([Table.of_rows("break_even", self.break_even["curve"])] if self.break_even else []),
+        ]
+
+    def _charts(self) -> list[Chart]:
+        units, rows = self._units, [row for row in self.rows if row["cost_rate"] is not None]
+        axis, at = f"cost ({units.cost_rate})", range(len(rows))
+        bought = [
+            row["cost_rate"] * row["purchase_cost"] / row["present_value"] if row["present_value"] else 0.0
+            for row in rows
+        ]
+        bars = [
+            Series("purchase", [0.0] * len(rows), at, "range", bought),
+            Series("all else", bought, at, "range", [row["cost_rate"] for row in rows]),
+        ]
+        charts = [
+            Chart(
+                "costs",
+                "What each alternative costs",
+                axis,
+                "",
+                bars[not any(bought) :],
+                y_names=[row["name"] for row in rows],
+            )
+        ]
+        if found := self.break_even:
+            own = {row["name"]: [each for each in found["curve"] if each["name"] == row["name"]] for row in self.rows}
+            lines = [
+                Series(name, [each["value"] for each in points], [each["cost_rate"] for each in points])
+                for name, points in own.items()
+            ]
+            charts.append(Chart("break-even", "Where the best alternative changes", found["key"], axis, lines))
+        return charts
+
+    def _inputs(self) -> list[Path]:
+        return [path for each in self._entries for path in each.context.problem._origin.inputs()]
+
+
+def _in_words(found: Findings) -> str:
+    problem, plan = found.context.problem, found.plan
+    lines = problem.advice(plan, found.own_decisions)[:1] or ["; ".join(found.policy_in_words()[0].lines)]
+    return f"{lines[0].rstrip('.')}." if lines[0] else "See its own report."
