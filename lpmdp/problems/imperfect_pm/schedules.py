@@ -194,9 +194,14 @@ def _with_slighter_end(program: ScheduleProgram, family: _Family, winner: Candid
 
 def _checked(program: ScheduleProgram, family: _Family, winner: Candidate) -> tuple[_Family, Candidate, Check]:
     """A schedule that beats the winner takes its place, and must then pass a scan with new random starts."""
-    random = np.random.default_rng(0)
+    sequential, random = family.keys.schedule == "sequential", np.random.default_rng(0)
+    even, size = _even_rivals(family.keys, program)
+    scanned = f"{size:,} schedules"
+    if sequential:
+        scanned = f"{size:,} even schedules, and descents from {_RANDOM_STARTS} random uneven ones,"
     for scans in range(1, _MOST_SCANS + 1):
-        other, rival, scanned = _scan(program, family, winner, random)
+        uneven = _uneven_rivals(program, family, winner, random) if sequential else []
+        other, rival = min(even + uneven, key=lambda each: each[1].objective)
         check = scan_check(gain_over(winner.objective, rival.objective), scanned)
         if check.passed or scans == _MOST_SCANS:
             break
@@ -204,30 +209,30 @@ def _checked(program: ScheduleProgram, family: _Family, winner: Candidate) -> tu
     return family, winner, check
 
 
-def _scan(
-    program: ScheduleProgram, family: _Family, winner: Candidate, random: np.random.Generator
-) -> tuple[_Family, Candidate, str]:
-    """The best schedule that it finds, and what was scanned."""
-    keys, rivals = family.keys, []
+def _even_rivals(keys: ImperfectPMKeys, program: ScheduleProgram) -> tuple[list[tuple[_Family, Candidate]], int]:
+    """And how many were scanned. The scan is rough, so the best point of each promising N is costed in full."""
     size = 2000 if keys.schedule == "failure-limit" else 30 if keys.objective.rate else 60
     points, rates = _even_schedules(keys, np.linspace(0.005, 0.995, size), _window(keys, program, size // 3 * 4))
-    # The scan is rough, so the best point of each promising N is costed in full.
-    scores = program.scores(rates)
+    scores, rivals = program.scores(rates), []
     for count in np.argsort(scores.min(axis=0))[:5] + 1:
         other = _Family(keys, int(count))
         point = other.point(*points[scores[:, count - 1].argmin()])
         rivals.append((other, program.fixed(other.rates(point[None]), point)))
-    scanned = f"{scores.size:,} schedules"
-    if keys.schedule == "sequential":
-        middle = winner.point[family.sizes[0] :].mean()
-        for count in np.clip(family.count + random.integers(-2, 3, _RANDOM_STARTS), 1, keys.max_intervals):
-            other = _Family(keys, int(count))
-            start = other.point(
-                random.uniform(0.05, 0.95, count), np.clip(middle + random.normal(0, 0.7, count), -_REACH, _REACH)
-            )
-            rivals.append((other, other.descend(program, start, SCAN_DESCENT)))
-        scanned = f"{scores.size:,} even schedules, and descents from {_RANDOM_STARTS} random uneven ones,"
-    return *min(rivals, key=lambda each: each[1].objective), scanned
+    return rivals, scores.size
+
+
+def _uneven_rivals(
+    program: ScheduleProgram, family: _Family, winner: Candidate, random: np.random.Generator
+) -> list[tuple[_Family, Candidate]]:
+    """Descents from random starts, of about the winner's N and intervals."""
+    middle, rivals = winner.point[family.sizes[0] :].mean(), []
+    for count in np.clip(family.count + random.integers(-2, 3, _RANDOM_STARTS), 1, family.keys.max_intervals):
+        other = _Family(family.keys, int(count))
+        start = other.point(
+            random.uniform(0.05, 0.95, count), np.clip(middle + random.normal(0, 0.7, count), -_REACH, _REACH)
+        )
+        rivals.append((other, other.descend(program, start, SCAN_DESCENT)))
+    return rivals
 
 
 def _choice(family: _Family, winner: Candidate, check: Check | None, fixed: bool) -> Choice:
