@@ -5,7 +5,7 @@ A kind's search and its further decisions reach the solvers only through the met
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
 from enum import Enum, auto
 from typing import TYPE_CHECKING, cast
 
@@ -71,6 +71,15 @@ class Options:
     """Whether the further decisions may be read. If not, a reduction need not make sure that they exist."""
 
 
+@dataclass(frozen=True)
+class Request:
+    """A sort of answer that the caller asks for in place of the plain optimum. The table of reductions reads it."""
+
+    name: str
+    settings: Json
+    """Plain data. A result saves it, so that `verify` can make the same request."""
+
+
 def _parse_limit(text: str) -> Limit:
     """Read a limit from text. A word `within` after the bound makes it a chance."""
     return Chance.parse(text) if re.search(r"[=≤≥].*\swithin\b", text) else Limit.parse(text)
@@ -88,6 +97,7 @@ class Context:
     solver: str = HIGHS
     is_checked: bool = True
     """Whether the check of a search will be read. If it will not, the search may skip it."""
+    request: Request | None = None
 
     @classmethod
     def of(cls, model: Model, constraints: Constraints = (), confidence: float | None = None) -> "Context":
@@ -108,6 +118,9 @@ class Context:
             if isinstance(item, Limit) and (reason := context.refusal(Use.CUSTOM_LIMIT)):
                 item.require_standard_row(reason)
         return context
+
+    def asks_for(self, name: str) -> bool:
+        return self.request is not None and self.request.name == name
 
     @cached_property
     def _reductions(self) -> "tuple[Reduction, ...]":
@@ -201,6 +214,8 @@ class Context:
         tables = {key: {"name": sheet.name, **sheet.account()} for key, sheet in origin.all_sheets().items()}
         if custom := [item.label for item in self.added if isinstance(item, Limit) and item.has_own_row]:
             settings["custom_limits"] = custom
+        if self.request is not None:
+            settings["request"] = asdict(self.request)
         record = {"settings": settings, "model": origin.record(), "tables": tables, "versions": versions()}
         if fitted := origin.all_fitted():
             record["fitted"] = {key: fit.parameters for key, fit in fitted.items()}

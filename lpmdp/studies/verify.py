@@ -39,7 +39,7 @@ from lpmdp.problems.problem import Problem, RuleKeys, read_limit
 from lpmdp.report.result import Result
 from lpmdp.solving import pipeline
 from lpmdp.solving.audit import differences
-from lpmdp.solving.context import Context, Use
+from lpmdp.solving.context import Context, Request, Use
 from lpmdp.solving.results.findings import Chain, Findings
 from lpmdp.solving.results.saved import VALUES_SEAL, Saved, farkas_from, fitted_parameters, seal_of
 from lpmdp.solving.results.solution import Solution
@@ -229,7 +229,8 @@ def _restore_context(model: Model, saved: Saved, settings: Mapping[str, object],
     if stand_in:
         rules = stand_in.rules_to_apply(rules)
     problem = _load_problem(model, {**saved_settings["set"], **settings})
-    return Context(problem, [*limits, *rules], solver=SCIPY)
+    request = Request(**saved_settings["request"]) if "request" in saved_settings else None
+    return Context(problem, [*limits, *rules], solver=SCIPY, request=request)
 
 
 def _check_model(saved: Saved, problem: Problem) -> Check:
