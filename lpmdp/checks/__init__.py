@@ -8,6 +8,7 @@ To follow the optimality certificate, read these modules in order:
 4. `bellman` holds the Bellman operator and the Lagrangian that the checks use.
 
 `cross_check` gives a second opinion by value iteration, and `simulation` a third by Monte Carlo. `total_cost`,
-`total_iteration` and `total_exact` are the counterparts for the total cost until an end. The remaining modules work in
-exact rational arithmetic.
+`total_iteration` and `total_exact` are the counterparts for the total cost until an end. `robust`, `robust_bellman` and
+`robust_iteration` are those for transition probabilities within intervals. The remaining modules work in exact rational
+arithmetic.
 """
