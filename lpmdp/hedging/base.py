@@ -42,6 +42,8 @@ class Goal:
 
     criterion: Criterion = Criterion.MEAN
     confidence: float = 1.0
+    gap: float = 1e-3
+    """A plan that is proved to be within this share of the best counts as optimal, though the search did not end."""
 
     def required(self, count: int) -> int:
         """Return in how many of `count` scenarios the limits must hold."""
@@ -90,7 +92,7 @@ class Chosen:
     bound: float | None = None
     """A mean cost rate, or a worst regret, that no plan within the limits can beat. None if none is proved."""
     stopped: bool = False
-    """Whether the time limit ended the choice."""
+    """Whether the choice ended early, because of the time limit or with a gap above the goal's."""
     checks: Mapping[str, Check] = field(default_factory=dict)
     warnings: Sequence[str] = ()
 
@@ -106,6 +108,9 @@ class Description:
     sections: Sequence[Section] = ()
     tables: Sequence[Table] = ()
     charts: Sequence[Chart] = ()
+    steps: Sequence[str] = ()
+    """Lines that expand on the first sentence of the advice."""
+    warnings: Sequence[str] = ()
 
 
 class HedgeReduction(ABC):
@@ -113,6 +118,15 @@ class HedgeReduction(ABC):
 
     noun = "policy"
     """What the report calls a plan."""
+    describes_own_plans = False
+    """Whether `describe` reads the scenarios' own plans. They are then saved, since another solver may break ties in
+    another way, and `verify` gives `describe` the saved ones."""
+    tolerance = 1e-8
+    """How far, as a share of the costs, a figure that `verify` computes again may differ from the saved one."""
+
+    def sign(self, context: Context) -> float:
+        """Return 1 if the model minimises a cost, and −1 if it maximises a reward."""
+        return context.built().sign if context.model.builds_without_solving else 1.0
 
     def require_supported(self, context: Context) -> None:
         """Raise InputError, with the reason and a cure, if this model cannot be hedged."""

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from lpmdp.base.errors import InputError, SolverError
 from lpmdp.base.outline import Json
@@ -25,7 +26,20 @@ from lpmdp.tables.reading import read_table
 from lpmdp.tables.sheet import Sheet
 from lpmdp.tables.sources import Source
 
-PolicySource = Source | Solution | OwnPolicy
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class ChosenPolicy(ModelResult):
+    """The result of a command other than `solve` that chooses a policy. It can be given wherever a solution can."""
+
+    @property
+    @abstractmethod
+    def policy(self) -> "pd.DataFrame":
+        """The policy, with the columns of a solution's."""
+
+
+PolicySource = Source | Solution | ChosenPolicy | OwnPolicy
 """Every form in which a user may give a policy."""
 
 
@@ -44,7 +58,7 @@ def given_policy(context: Context, source: PolicySource) -> GivenPolicy:
     context.require(Use.POLICY_TABLE)
     if isinstance(source, Mapping) or callable(source):
         return _own_policy(context, source)
-    table = source.policy if isinstance(source, Solution) else source
+    table = source.policy if isinstance(source, Solution | ChosenPolicy) else source
     sheet = read_table(table, problem.policy_roles, name="the policy")
     wanted = Wanted(problem.time_unit, problem.currency)
     # A saved workbook names the unit even of a model that has none.
