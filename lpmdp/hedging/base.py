@@ -134,7 +134,11 @@ class HedgeReduction(ABC):
 
     @abstractmethod
     def solve_scenario(self, context: Context) -> OwnOptimum:
-        """Solve and certify one scenario, or the nominal model. Raise an LpmdpError if that fails."""
+        """Solve and certify one scenario. Raise an LpmdpError if that fails."""
+
+    def solve_nominal(self, context: Context) -> OwnOptimum:
+        """Solve the model as it is given, so that the plan is the one that `solve` returns."""
+        return self.solve_scenario(context)
 
     @abstractmethod
     def choose(self, context: Context, nominal: OwnOptimum, scenarios: Scenarios, goal: Goal) -> Chosen:
