@@ -15,6 +15,7 @@ from scipy import optimize, sparse
 
 from lpmdp.base.arrays import Bools, Floats, Ints
 from lpmdp.base.clock import stop_if_out_of_time
+from lpmdp.base.concurrency import cached_property
 
 # This is the 97.5% quantile of the standard normal distribution.
 NORMAL_95 = 1.959963984540054
@@ -105,6 +106,25 @@ class Estimates:
                     step *= _MAX_LOG_STEP / np.abs(step[self.logged]).max(initial=_MAX_LOG_STEP)
                 step = np.where(self.logged, step.clip(-_MAX_LOG_STEP, _MAX_LOG_STEP), step)
                 yield self.values(-step), self.values(step)
+
+    def draw(self, random: np.random.Generator) -> Floats:
+        """Draw the parameters from the normal approximation to their sampling distribution, on the search's scale."""
+        step = self._covariance_root @ random.standard_normal(len(self.point))
+        return self.values(step)
+
+    def notes_on_draws(self) -> list[str]:
+        return []
+
+    @cached_property
+    def _covariance_root(self) -> Floats:
+        """A matrix R with R Rᵀ = covariance.
+
+        It comes from the symmetric root of the correlations, which is unique. A seed therefore gives the same draws
+        whatever signs and order a computer gives to the eigenvectors.
+        """
+        scale = np.where(self.spread > 0, self.spread, 1.0)
+        variances, axes = np.linalg.eigh(self.covariance / np.outer(scale, scale))
+        return self.spread[:, None] * ((axes * np.sqrt(variances.clip(min=0))) @ axes.T)
 
     def band(self, function: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
         """Return a pointwise 95% interval for a function of the parameters, by the delta method."""

@@ -238,6 +238,10 @@ class Problem(Keys, ReleasedHooks):
         for fitted in self._origin.fitted.values():
             yield from ((self.changed(low), self.changed(high)) for low, high in fitted.ends())
 
+    def _parts(self) -> "list[tuple[str, str, Problem]]":
+        """List the models that this one is made of. Each comes after its dotted key and its name."""
+        return []
+
     def build(self, choice: ChoiceValues = None) -> MDP:
         """Build the MDP. If the kind searches, `choice` is the `values` of the `Choice` that `choose` returned."""
         raise InputError(f"the kind {self.kind} builds no MDP.")

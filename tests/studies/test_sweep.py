@@ -9,8 +9,8 @@ from pytest import approx
 
 import lpmdp
 from lpmdp.base import clock
+from lpmdp.base.workers import Processes
 from lpmdp.studies.sweep import running
-from lpmdp.studies.sweep.workers import Processes
 from tests.support import run, run_json, solved
 
 RATES = {"wear_rate": [0.4, 0.5, 0.6]}

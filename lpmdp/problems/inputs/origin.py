@@ -6,12 +6,14 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar, cast
 
+from lpmdp.base.arrays import Floats
 from lpmdp.base.outline import Json, to_json_data
 from lpmdp.problems.inputs.settings import as_data, with_settings
 from lpmdp.tables.sheet import Sheet
 from lpmdp.tables.sources import paths_of
 
 if TYPE_CHECKING:
+    from lpmdp.mdp.model import MDP
     from lpmdp.problems.inputs.records import Fitted
 
 T = TypeVar("T")
@@ -33,6 +35,8 @@ class Origin:
     """The origins of the models that this one is made of, by name."""
     working_folder: Path = field(default_factory=Path.cwd)
     """The working folder when the problem was made. Without a model file, paths are relative to it."""
+    probabilities: Floats | None = None
+    """In a scenario, the probabilities that replace the shares of the model's counted transitions."""
 
     @property
     def folder(self) -> Path:
@@ -41,7 +45,18 @@ class Origin:
     def changed(self, settings: Mapping[str, object]) -> "Origin":
         """Return the origin of a copy with further settings. It shares this origin's cache."""
         keys = with_settings(self.keys, settings)
-        return Origin(keys, self.path, {**self.settings, **settings}, self.reads, working_folder=self.working_folder)
+        return replace(self, keys=keys, settings={**self.settings, **settings}, sheets={}, fitted={}, parts={})
+
+    def with_probabilities(self, probabilities: Floats) -> "Origin":
+        """Return the origin of a copy whose counted transitions have these probabilities."""
+        return replace(self.changed({}), probabilities=probabilities)
+
+    def at_probabilities(self, mdp: "MDP") -> "MDP":
+        """Return the MDP at this origin's `probabilities`, or as it is if there are none."""
+        if self.probabilities is None:
+            return mdp
+        assert mdp.uncertain is not None
+        return mdp.with_probabilities(self.probabilities[mdp.uncertain.source])
 
     def unread(self) -> "Origin":
         """Return a copy without the cache, which is small enough to send to another process."""

@@ -66,23 +66,24 @@ class Fitted:
     """The unit's value of each covariate, where wear was fitted with covariates."""
 
     @property
-    def _values(self) -> Floats:
+    def vector(self) -> Floats:
+        """The parameter values that the model uses, in the order of the fit's estimates."""
         return self.fit._ranked[0].values() if self.values is None else self.values
 
     @property
     def parameters(self) -> Json:
         """The parameter values that the model uses, by name."""
-        return named_parameters(self.fit, self._values)
+        return named_parameters(self.fit, self.vector)
 
     @property
     def settings(self) -> Settings:
-        return self._settings(self._values)
+        return self.settings_at(self.vector)
 
     def ends(self) -> Iterator[tuple[Settings, Settings]]:
         """Yield the settings at the two ends of each independent direction in which the fit is uncertain."""
-        return ((self._settings(low), self._settings(high)) for low, high in self.fit._ranked[0].ends())
+        return ((self.settings_at(low), self.settings_at(high)) for low, high in self.fit._ranked[0].ends())
 
-    def _settings(self, values: Floats) -> Settings:
+    def settings_at(self, values: Floats) -> Settings:
         """Return the model's keys, by dotted name, for a vector of parameter values."""
         naming = self.fit._naming
         best = self.fit._ranked[0]

@@ -14,6 +14,7 @@ from pathlib import Path
 from lpmdp.base import clock
 from lpmdp.base.errors import InfeasibleError, InputError, LpmdpError
 from lpmdp.base.outline import Json, to_json_data
+from lpmdp.base.workers import Processes, on_cluster, why_not_portable
 from lpmdp.mdp.answer import Status
 from lpmdp.mdp.limits import Limit
 from lpmdp.mdp.rules import Rule
@@ -23,7 +24,6 @@ from lpmdp.solving.context import Context, Options
 from lpmdp.solving.results.findings import Findings
 from lpmdp.studies.sweep.values import Settings, is_number
 from lpmdp.studies.sweep.variants import Variants, digest_of
-from lpmdp.studies.sweep.workers import Processes, on_cluster, why_not_portable
 
 FAILED = "failed"
 # A change of policy is described state by state only in a model with at most this many states.

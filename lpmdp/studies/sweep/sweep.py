@@ -18,7 +18,7 @@ from lpmdp.solving.results.base import ModelResult
 from lpmdp.studies.sweep.lines import elasticities, find_brackets, narrow_brackets
 from lpmdp.studies.sweep.running import CUT_OFF, PointResult, Runner, cost_in
 from lpmdp.studies.sweep.values import Settings, Vary, is_number, list_points, values_by_key
-from lpmdp.studies.sweep.variants import FunctionVariants, Variants, variants_of
+from lpmdp.studies.sweep.variants import FunctionVariants, Variants, refuse_unfit_keys, variants_of
 from lpmdp.tables.sources import paths_of
 
 # A report draws the cost against only this many keys, those that move it most.
@@ -125,9 +125,7 @@ class _Plan:
 def _plan_for_keys(model: Model, vary: Vary, grid: bool) -> _Plan:
     problem = as_problem(model)
     values = to_json_data(values_by_key(vary))
-    other_settings = {key: key_values[0] for key, key_values in values.items()} if grid else {}
-    for key, key_values in values.items():
-        _refuse_if_none_fits(problem, key, key_values, other_settings)
+    refuse_unfit_keys(problem, values, grid)
     base_values = {key: as_data(problem._value_of(key)) for key in values}
     integer_keys = {key for key in values if type(problem._value_of(key)) is int}
     return _Plan(problem, variants_of(problem), values, base_values, integer_keys)
@@ -157,20 +155,6 @@ def _nothing_solved(outcomes: Sequence[PointResult], result: "Sweep") -> LpmdpEr
         error = InfeasibleError
     example = (breakdowns or infeasible or outcomes)[0]
     return error(f"No point of the sweep was solved. For example: {example.row['reason']}", result)
-
-
-def _refuse_if_none_fits(problem: Problem, key: str, values: Sequence[object], others: Settings) -> None:
-    """Refuse a key for which the model accepts no value, since its name is then probably misspelled."""
-    faults = []
-    for value in values:
-        for settings in ({key: value}, {**others, key: value}):
-            try:
-                problem.changed(settings)
-            except InputError as error:
-                faults.append(error)
-            else:
-                return
-    raise faults[0]
 
 
 def _make_rows(

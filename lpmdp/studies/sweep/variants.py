@@ -75,6 +75,27 @@ def variants_of(problem: Problem) -> Variants:
     return KeyVariants(type(problem), problem._origin, not any(_mdps_among(problem._origin.keys)))
 
 
+def refuse_unfit_keys(problem: Problem, values: Mapping[str, Sequence[object]], grid: bool) -> None:
+    """Refuse each key for which the model accepts no value, alone or, on a grid, beside the other keys."""
+    other_settings = {key: key_values[0] for key, key_values in values.items()} if grid else {}
+    for key, key_values in values.items():
+        _refuse_if_none_fits(problem, key, key_values, other_settings)
+
+
+def _refuse_if_none_fits(problem: Problem, key: str, values: Sequence[object], others: Settings) -> None:
+    """Refuse a key for which the model accepts no value, since its name is then probably misspelled."""
+    faults = []
+    for value in values:
+        for settings in ({key: value}, {**others, key: value}):
+            try:
+                problem.changed(settings)
+            except InputError as error:
+                faults.append(error)
+            else:
+                return
+    raise faults[0]
+
+
 class FunctionVariants:
     """The models that a user's function returns. A dotted key, which no argument can be, changes the returned model.
 
