@@ -30,6 +30,7 @@ from lpmdp.mdp.answer import Optimum
 from lpmdp.mdp.limits import Limit
 from lpmdp.mdp.model import MDP
 from lpmdp.problems.common.capabilities import Audited, Calendar, ChoiceValues, Decisions, SolveContext, WorkPlanner
+from lpmdp.problems.problem import Problem
 
 
 class Fleet(FleetKeys, Calendar, WorkPlanner, Audited):
@@ -97,6 +98,11 @@ class Fleet(FleetKeys, Calendar, WorkPlanner, Audited):
                 low = {f"classes.{index + 1}.model": ends_of[models[index]][0] for index in indices}
                 high = {f"classes.{index + 1}.model": ends_of[models[index]][1] for index in indices}
                 yield self.changed(low), self.changed(high)
+
+    def _parts(self) -> list[tuple[str, str, Problem]]:
+        """Return the key, the name and the problem of each class."""
+        numbered = enumerate(self._layouts.classes, 1)
+        return [(f"classes.{number}.model", built.name, built.problem) for number, built in numbered]
 
     # The MDP and its limits.
 
