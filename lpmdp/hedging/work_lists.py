@@ -19,7 +19,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lpmdp.base import clock
-from lpmdp.base.arrays import Floats, Ints, inner
+from lpmdp.base.arrays import Bools, Floats, Ints, inner
+from lpmdp.base.concurrency import cached_property
 from lpmdp.base.errors import SolverError
 from lpmdp.base.outline import Json
 from lpmdp.base.words import quoted
@@ -94,7 +95,7 @@ class Cuts:
     lots: tuple[tuple[str, str | None, int, str | None], ...]
     """Each lot's class, name and count, and its state if it has no name. Scenarios must agree on these."""
     actions: tuple[str, ...]
-    is_allowed: np.ndarray
+    is_allowed: Bools
     """Whether each lot may take each action."""
     sign: float
     free_cost: Affine
@@ -165,8 +166,8 @@ class FleetScenario:
         for lot, action, count in work.entries:
             if lot >= len(counts):
                 raise ValueError("the work list names an asset that the fleet does not have")
-            column = self.mdp.actions.positions.get(action)
-            if column is None or not self._is_allowed[lot, column]:
+            column = self.column_of(lot, action)
+            if column is None:
                 name = self.assets.lots.name[lot]
                 asset = "an asset" if name is None else quoted(name)
                 raise ValueError(f"the work list gives {asset} the action {quoted(action)}, which is not allowed")
@@ -183,15 +184,20 @@ class FleetScenario:
             cells // len(self.actions), cells, self._pair.ravel()[cells], counts.ravel()[cells].astype(int)
         )
 
-    @property
+    def column_of(self, lot: int, action: str) -> int | None:
+        """Return the position of an action, or None if this lot may not take it."""
+        column = self.mdp.actions.positions.get(action)
+        return column if column is not None and self._is_allowed[lot, column] else None
+
+    @cached_property
     def spend(self) -> Floats:
         """The expected spend of one asset of each lot, under each action."""
         return self._per_asset(self.assets.spend(self.mdp))
 
-    @property
-    def is_job(self) -> np.ndarray:
-        """Whether each action is a job for each lot: one that costs money, and does more than leave the asset."""
-        return ((self.spend != 0) | ~self._is_allowed) & ~np.isin(self.actions, IDLE_ACTIONS)
+    def is_job(self, lot: int, action: str) -> bool:
+        """Say whether an action does more than leave the asset, and is not known to be free."""
+        column = self.column_of(lot, action)
+        return action not in IDLE_ACTIONS and (column is None or bool(self.spend[lot, column]))
 
     def _per_asset(self, amounts: Floats) -> Floats:
         """Convert amounts by pair, which are for an asset of the mean size, to amounts by lot and action."""
