@@ -15,7 +15,6 @@ from scipy import optimize, sparse
 
 from lpmdp.base.arrays import Bools, Floats, Ints
 from lpmdp.base.clock import stop_if_out_of_time
-from lpmdp.base.concurrency import cached_property
 
 # This is the 97.5% quantile of the standard normal distribution.
 NORMAL_95 = 1.959963984540054
@@ -24,7 +23,7 @@ WALD = "maximum likelihood; 95% Wald intervals from the observed information, on
 # A standard error on the log scale past this one says that the likelihood is flat, and has no maximum.
 FLAT_STANDARD_ERROR = 100.0
 # The end of an interval lies at most this far from the estimate on the log scale, so that a model can still use it.
-_MAX_LOG_STEP = 5.0
+MAX_LOG_STEP = 5.0
 # A direction with less variance than this in the correlation matrix belongs to a fixed parameter.
 _NEGLIGIBLE_VARIANCE = 1e-12
 # The optimisers need finite values, so this loss stands for a likelihood of 0.
@@ -60,6 +59,8 @@ class Estimates:
     quantile: float = NORMAL_95
     shares: Bools | bool = False
     """The parameters that lie from 0 to 1."""
+    centre: Floats | None = None
+    """For a Weibull whose scale was fitted for the average unit and restated for z = 0, that unit's covariates."""
 
     @property
     def aic(self) -> float:
@@ -103,28 +104,9 @@ class Estimates:
                 step = self.quantile * np.sqrt(variance) * axis * scale
                 if self.is_coefficient.any():
                     # A baseline's step offsets those of the coefficients, so the whole step is shortened together.
-                    step *= _MAX_LOG_STEP / np.abs(step[self.logged]).max(initial=_MAX_LOG_STEP)
-                step = np.where(self.logged, step.clip(-_MAX_LOG_STEP, _MAX_LOG_STEP), step)
+                    step *= MAX_LOG_STEP / np.abs(step[self.logged]).max(initial=MAX_LOG_STEP)
+                step = np.where(self.logged, step.clip(-MAX_LOG_STEP, MAX_LOG_STEP), step)
                 yield self.values(-step), self.values(step)
-
-    def draw(self, random: np.random.Generator) -> Floats:
-        """Draw the parameters from the normal approximation to their sampling distribution, on the search's scale."""
-        step = self._covariance_root @ random.standard_normal(len(self.point))
-        return self.values(step)
-
-    def notes_on_draws(self) -> list[str]:
-        return []
-
-    @cached_property
-    def _covariance_root(self) -> Floats:
-        """A matrix R with R Rᵀ = covariance.
-
-        It comes from the symmetric root of the correlations, which is unique. A seed therefore gives the same draws
-        whatever signs and order a computer gives to the eigenvectors.
-        """
-        scale = np.where(self.spread > 0, self.spread, 1.0)
-        variances, axes = np.linalg.eigh(self.covariance / np.outer(scale, scale))
-        return self.spread[:, None] * ((axes * np.sqrt(variances.clip(min=0))) @ axes.T)
 
     def band(self, function: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
         """Return a pointwise 95% interval for a function of the parameters, by the delta method."""

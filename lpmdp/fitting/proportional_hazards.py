@@ -319,7 +319,9 @@ class _Search:
         point = np.where(self.free, point, self._given)
         names = [*self.names, *self._likelihood.design.names]
         covariance = jacobian @ covariance @ jacobian.T
-        return Estimates(self._form, names, point, covariance, self._logged & self.free, total, int(self.free.sum()))
+        logged = self._logged & self.free
+        centre = self._likelihood.mean if self._is_centred and self._form == "weibull" else None
+        return Estimates(self._form, names, point, covariance, logged, total, int(self.free.sum()), centre=centre)
 
 
 def overflows(fitted: Estimates) -> bool:

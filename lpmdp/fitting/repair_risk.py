@@ -153,6 +153,7 @@ class _Search:
             (logged & ~at_boundary)[kept],
             best.log_likelihood,
             int(free[kept].sum()),
+            centre=None if "scale" in self._fixed else self._centre,
         )
 
     def _greatest_variance(self, best: Maximum) -> float:

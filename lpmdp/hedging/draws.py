@@ -15,6 +15,7 @@ from lpmdp.base.arrays import Floats
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Json
 from lpmdp.base.words import listed, quoted
+from lpmdp.hedging.advice import how_to_state_uncertainty
 from lpmdp.hedging.scenarios import Basis, Scenario, at_probabilities
 from lpmdp.problems.problem import Problem
 
@@ -42,23 +43,22 @@ class _UncertainFit:
     uses: list[tuple[str, "Fitted"]]
 
     def __post_init__(self) -> None:
+        # The fitting package is slow to import, and only a model that names records needs it.
+        from lpmdp.fitting.sampling import Sampler
+
         self._fitted = self.uses[0][1]
-        self._estimates = self._fitted.fit._ranked[0]
-        self._is_free = self._estimates.spread != 0
-        names = [name for name, is_free in zip(self._estimates.names, self._is_free, strict=True) if is_free]
+        estimates = self._fitted.fit._ranked[0]
+        self._sampler = Sampler(estimates)
+        self._is_free = self._sampler.is_drawn
+        names = [name for name, is_free in zip(estimates.names, self._is_free, strict=True) if is_free]
         self.names = [f"{self.label}.{name}" for name in names]
         self.nominal = self._fitted.vector[self._is_free]
 
     def notes(self) -> list[str]:
-        return [f"{self.label}: {note}" for note in self._estimates.notes_on_draws()]
+        return [f"{self.label}: {note}" for note in self._sampler.warnings()]
 
     def draw(self, random: np.random.Generator) -> Floats:
-        if not np.isfinite(self._estimates.covariance).all():
-            raise InputError(
-                f"{self.label}: the records do not determine the fit's covariance, so it cannot be drawn from. "
-                "Give the values that you think possible with --vary."
-            )
-        return self._estimates.draw(random)[self._is_free]
+        return self._sampler.draw(random)[self._is_free]
 
     def apply(self, values: Floats, recipe: _Recipe) -> None:
         vector = self._fitted.vector.copy()
@@ -114,6 +114,7 @@ class Unknowns:
         self._has_intervals = False
         models = [("", "", problem), *((place, f"{name}.", part) for place, name, part in problem._parts())]
         groups = [*_find_fits(models), *self._find_counts(models)]
+        self._notes = [note for group in groups for note in group.notes()]
         self._groups = [group for group in groups if group.names]
         self.names = _numbered_if_repeated([name for group in self._groups for name in group.names])
 
@@ -133,7 +134,7 @@ class Unknowns:
 
     def notes(self) -> list[str]:
         """Return warnings about any uncertainty that the draws leave out or cut short."""
-        notes = [note for group in self._groups for note in group.notes()]
+        notes = list(self._notes)
         if self._has_intervals:
             notes.append(
                 "Intervals give no distribution to draw from, so every scenario has their plain probabilities."
@@ -149,12 +150,13 @@ class Unknowns:
                 "the model's probabilities have intervals, which give no distribution to draw scenarios from. Use "
                 "solve --robust for their worst case, or give the counts of the transitions in their place."
             )
-        fault = "nothing in the model is uncertain"
         if self._problem._origin.all_fitted():
-            fault += ", since every fitted parameter is fixed"
-        raise InputError(
-            f"{fault}, so there are no scenarios to hedge over. {_how_to_state_uncertainty(self._problem)}"
-        )
+            raise InputError(
+                "every fitted parameter is held fixed, or is not determined by the records, so there is nothing to "
+                "draw. Give the values that you think possible with --vary."
+            )
+        fault = "nothing in the model is uncertain"
+        raise InputError(f"{fault}, so there are no scenarios to hedge over. {how_to_state_uncertainty(self._problem)}")
 
     def draw(self, random: np.random.Generator) -> Json:
         """Return one draw of every quantity, by name."""
@@ -226,7 +228,3 @@ def _numbered_if_repeated(names: list[str]) -> list[str]:
         seen[name] = seen.get(name, 0) + 1
         distinct.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
     return distinct
-
-
-def _how_to_state_uncertainty(problem: Problem) -> str:
-    return "Give the values that you think possible with --vary KEY=1,2,3, or fit a key to records."
