@@ -217,6 +217,9 @@ class WorkListSearch:
 
     def _bound_on_every_list(self) -> float:
         """A list costs at least a scenario's optimum if it keeps the limits, and otherwise its optimum with none."""
+        if self._goal.criterion is Criterion.REGRET:
+            # The list keeps the limits in at least one scenario, and its regret there is not negative.
+            return 0.0
         free = np.array([self._least_and_greatest(cut)[0] for cut in self._free_cost])
         return self._bound_objective(free, np.maximum(self._optima, free), ~self._has_optimum)
 

@@ -30,11 +30,14 @@ from lpmdp.fleet.problem import Fleet
 from lpmdp.fleet.work_list import IDLE_ACTIONS, Allocation
 from lpmdp.hedging.base import Costing
 from lpmdp.lp.optimiser import Optimiser, solve_and_certify
-from lpmdp.mdp.answer import FarkasCertificate, Optimum
+from lpmdp.mdp.answer import FarkasCertificate, Method, Optimum
 from lpmdp.mdp.check import TOLERANCE
 from lpmdp.mdp.limits import Row, lagrangian_cost, lagrangian_offset
 from lpmdp.mdp.model import MDP
 from lpmdp.solving.context import Context
+
+# With no more rows than this, decomposition takes less time than building the whole linear program, and goes first.
+_FEW_ROWS = 12
 
 _ACTIVITY = "costing the work lists"
 
@@ -116,13 +119,20 @@ class ListCosting(Costing):
 
 def solve_with_certificate(mdp: MDP, rows: Sequence[Row], solver: str) -> Optimum | FarkasCertificate:
     """Return a certified optimum or a certified proof that there is none. Otherwise raise SolverError."""
-    clock.stop_if_out_of_time(_ACTIVITY)
-    answer, check = solve_and_certify(Optimiser(mdp, rows, solver=solver))
-    is_stopped = isinstance(answer, Optimum) and answer.stopped is not None
-    if is_stopped or not check.passed:
+    methods = [Method.DECOMPOSITION, Method.AUTO] if len(rows) <= _FEW_ROWS else [Method.AUTO]
+    fault = SolverError("The fleet's plan could not be solved.")
+    for method in methods:
         clock.stop_if_out_of_time(_ACTIVITY)
-        raise SolverError(f"The fleet's plan failed its certificate: {check.says}.")
-    return answer
+        try:
+            answer, check = solve_and_certify(Optimiser(mdp, rows, method, solver))
+        except SolverError as error:
+            fault = error
+            continue
+        if check.passed and not (isinstance(answer, Optimum) and answer.stopped):
+            return answer
+        fault = SolverError(f"The fleet's plan failed its certificate: {check.says}.")
+    clock.stop_if_out_of_time(_ACTIVITY)
+    raise fault
 
 
 class FleetScenario:
