@@ -1,7 +1,8 @@
 """A copy of an MDP with other costs, which shares its transitions and everything else with the original.
 
-A pair's cost is held in up to five places, which must agree: the MDP's own array, the long-run twin, the amounts by
-outcome, the function that rebuilds it under another objective and, in a last period, a sum with the terminal value.
+A pair's cost is held in up to six places, which must agree: the MDP's own array, the long-run twin, the amounts by
+outcome, the uncertain rows, the function that rebuilds it under another objective and, in a last period, a sum with the
+terminal value.
 """
 
 from collections.abc import Callable, Hashable, Mapping
@@ -16,6 +17,7 @@ from numpy.typing import ArrayLike
 from lpmdp.base.arrays import Bools, Floats, Ints, max_abs
 from lpmdp.base.errors import InputError
 from lpmdp.mdp.horizon import opening_states
+from lpmdp.mdp.intervals import UncertainRows
 from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.objective import Objective
 from lpmdp.mdp.outcome import Outcomes, OutcomeSource
@@ -62,7 +64,25 @@ def _apply_changes(mdp: "MDP", amounts: Floats, is_changed: Bools) -> "MDP":
     rebuild = None
     if mdp.with_objective is not None:
         rebuild = partial(_under_objective, mdp.with_objective, amounts, is_changed, _period_count(mdp))
-    return replace(mdp, cost=total, by_outcome=by_outcome, undiscounted=twin, doubts=doubts, with_objective=rebuild)
+    return replace(
+        mdp,
+        cost=total,
+        by_outcome=by_outcome,
+        undiscounted=twin,
+        doubts=doubts,
+        with_objective=rebuild,
+        uncertain=_changed_rows(mdp, is_changed, ending, terminal),
+    )
+
+
+def _changed_rows(mdp: "MDP", is_changed: Bools, ending: Floats, terminal: Floats) -> UncertainRows | None:
+    """Return the uncertain rows in which a changed pair's cost varies by outcome only through the terminal cost."""
+    rows = mdp.uncertain
+    if rows is None or rows.cost_deviation is None:
+        return rows
+    pair = rows.pair_of_entry
+    surprise = ending[pair] * (terminal[rows.next_state] - mdp.kernel.expect(terminal)[pair])
+    return replace(rows, cost_deviation=np.where(is_changed[pair], surprise, rows.cost_deviation))
 
 
 def _period_count(mdp: "MDP") -> int:
@@ -238,12 +258,12 @@ def _changed_twin(mdp: "MDP", total: Floats, is_changed: Bools) -> "MDP":
         )
     cost = np.where(is_changed, total, twin.cost)
     by_outcome = None
+    no_ending = np.zeros(twin.pair_count)
+    no_terminal = np.zeros(twin.state_count)
     if twin.by_outcome is not None:
-        no_ending = np.zeros(twin.pair_count)
-        by_outcome = partial(
-            _changed_outcomes, twin.by_outcome, is_changed, cost, no_ending, np.zeros(twin.state_count)
-        )
-    return replace(twin, cost=cost, by_outcome=by_outcome)
+        by_outcome = partial(_changed_outcomes, twin.by_outcome, is_changed, cost, no_ending, no_terminal)
+    uncertain = _changed_rows(twin, is_changed, no_ending, no_terminal)
+    return replace(twin, cost=cost, by_outcome=by_outcome, uncertain=uncertain)
 
 
 def _itself(mdp: "MDP") -> "MDP":

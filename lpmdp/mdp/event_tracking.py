@@ -183,6 +183,7 @@ class _Layers:
             stages=stages,
             undiscounted=mdp.undiscounted and partial(_build_tracked, mdp.undiscounted, self._chances),
             by_outcome=self.outcomes,
+            uncertain=None,
         )
 
     def _kernel(self) -> SparseKernel:

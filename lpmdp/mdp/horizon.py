@@ -60,6 +60,7 @@ def unroll(mdp: "MDP", periods: int, terminal: Floats, phase: Floats | None = No
         stages=np.append(stages, states * periods),
         undiscounted=None,
         by_outcome=by_outcome,
+        uncertain=None if mdp.uncertain is None or phase.any() else mdp.uncertain.unroll(mdp, periods, terminal),
     )
 
 

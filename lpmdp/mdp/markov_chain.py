@@ -39,6 +39,7 @@ def markov_chain(mdp: MDP, policy: Policy) -> MDP:
         action=None,
         undiscounted=None,
         by_outcome=None,
+        uncertain=None,
     )
 
 

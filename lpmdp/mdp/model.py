@@ -35,10 +35,12 @@ from lpmdp.mdp.builders.from_rates import CostRate, EventFunction, Rates, explor
 from lpmdp.mdp.builders.from_storm import read_storm
 from lpmdp.mdp.changes import NewCosts, with_costs
 from lpmdp.mdp.horizon import unroll
+from lpmdp.mdp.intervals import UncertainRows
 from lpmdp.mdp.kernel import Kernel, SparseKernel
 from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.notebook import summary_html
 from lpmdp.mdp.objective import Objective
+from lpmdp.mdp.other_probabilities import uncertain_rows_of, with_probabilities
 from lpmdp.mdp.outcome import Outcomes, OutcomeSource, StoredOutcomes, follow_rows, keep_pairs
 from lpmdp.mdp.pairs import (
     Definition,
@@ -148,6 +150,8 @@ class MDP:
     """The parts of the model, in words, whose amounts vary by outcome but are known only as expectations."""
     with_objective: Callable[[Objective], "MDP"] | None = None
     """A function that builds the user's pairs under another objective. Read it through `lpmdp.mdp.other_objective`."""
+    uncertain: UncertainRows | None = None
+    """The intervals or counts of the transitions, or None if the probabilities are taken as known."""
 
     @staticmethod
     def from_function(
@@ -268,8 +272,11 @@ class MDP:
     def from_pairs(
         state: ArrayLike,
         cost: ArrayLike,
-        transitions: ArrayLike,
+        transitions: ArrayLike | None = None,
         *,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
+        counts: ArrayLike | None = None,
         measures: Mapping[str, ArrayLike] | None = None,
         duration: ArrayLike | None = None,
         states: Sequence[object] | None = None,
@@ -285,8 +292,13 @@ class MDP:
             Each pair's state, as an index.
         cost : array
             Each pair's cost. `inf` bars it. A matrix shaped like `transitions` gives a cost for each next state.
-        transitions : sparse or dense matrix
-            The probabilities, pairs × states.
+        transitions : sparse or dense matrix, optional
+            The probabilities, pairs × states. By default they are the shares of the `counts`.
+        low, high : sparse or dense matrix, optional
+            The ends of an interval for each probability, shaped like `transitions`, for ``solve(mdp, robust=True)``.
+        counts : sparse or dense matrix, optional
+            How often each transition was seen, shaped like `transitions`. A count of 0 is possible, and NaN is not.
+            Nor is an entry that a sparse matrix does not store.
         measures : mapping of arrays, optional
             Each pair's amounts, which limits may bound. These too may be by next state.
         duration : array, optional
@@ -309,11 +321,20 @@ class MDP:
         """
         about, objective = About.split_from(objective)
         options = {"measures": measures, "duration": duration, "states": states, "actions": actions}
+        options |= {"low": low, "high": high, "counts": counts}
         return _build_from(read_pairs(state, cost, transitions, {**options, "maximize": maximize, **objective}), about)
 
     @staticmethod
     def from_arrays(
-        cost: ArrayLike, transitions: ArrayLike, *, axes: str | None = None, by_period: bool = False, **options: object
+        cost: ArrayLike,
+        transitions: ArrayLike | None = None,
+        *,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
+        counts: ArrayLike | None = None,
+        axes: str | None = None,
+        by_period: bool = False,
+        **options: object,
     ) -> "MDP":
         """Build an MDP from dense arrays.
 
@@ -321,8 +342,12 @@ class MDP:
         ----------
         cost : array
             By state and action, or shaped like `transitions` if it depends on the next state. `inf` bars a pair.
-        transitions : array
-            By state, action and next state.
+        transitions : array, optional
+            By state, action and next state. By default they are the shares of the `counts`.
+        low, high : array, optional
+            The ends of an interval for each probability, shaped like `transitions`, for ``solve(mdp, robust=True)``.
+        counts : array, optional
+            How often each transition was seen, shaped like `transitions`. A count of 0 is possible, and NaN is not.
         axes : {"state-first", "action-first"}, optional
             "action-first" is MDPtoolbox's layout, in which `transitions` is by action, state and next state.
         by_period : bool
@@ -341,6 +366,7 @@ class MDP:
         2.0
         """
         about, options = About.split_from(options)
+        options |= {"low": low, "high": high, "counts": counts}
         if by_period:
             return _build_by_period(read_period_arrays(cost, transitions, axes, options), about)
         return _build_from(read_arrays(cost, transitions, axes, options), about)
@@ -352,7 +378,7 @@ class MDP:
         Parameters
         ----------
         transitions : DataFrame
-            `state`, `action`, `next_state` and `probability`.
+            `state`, `action`, `next_state` and `probability`. It may have `low` and `high`, or `count`.
         costs : DataFrame, optional
             `state`, `action` and `cost`, unless the transitions have the costs.
         **objective
@@ -426,6 +452,51 @@ class MDP:
         4.0
         """
         return with_costs(self, cost)
+
+    def with_probabilities(self, probability: ArrayLike) -> "MDP":
+        """Return the plain MDP in which the uncertain transitions have these probabilities.
+
+        Amounts that vary by outcome get new expectations.
+
+        Parameters
+        ----------
+        probability : array
+            One for each listed transition, in the order of ``uncertain.next_state``.
+
+        Returns
+        -------
+        MDP
+
+        Examples
+        --------
+        >>> mdp = lpmdp.MDP.from_pairs([0, 1], [0, 4], counts=[[3, 1], [2, 2]], criterion="average")
+        >>> round(lpmdp.solve(mdp.with_probabilities([0.5, 0.5, 0.5, 0.5])).cost_rate, 9)
+        2.0
+        """
+        return with_probabilities(self, probability)
+
+    def drawn(self, random: np.random.Generator) -> "MDP":
+        """Return a plain MDP whose probabilities are drawn from the Dirichlet posterior of the counts.
+
+        The prior is uniform over each row's listed transitions. One draw serves every period of a horizon.
+
+        Parameters
+        ----------
+        random : numpy.random.Generator
+
+        Returns
+        -------
+        MDP
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> mdp = lpmdp.MDP.from_pairs([0, 1], [0, 4], counts=[[3, 1], [2, 2]], criterion="average")
+        >>> mdp.drawn(np.random.default_rng(1))
+        <MDP: 2 states, 2 pairs>
+        """
+        rows = uncertain_rows_of(self)
+        return with_probabilities(self, rows.draw(random)[rows.source])
 
     def _repr_html_(self) -> str:
         return summary_html(self)
@@ -586,6 +657,7 @@ class MDP:
             action=self.action_of(pairs),
             undiscounted=partial(_build_restricted, self.undiscounted, allowed) if self.undiscounted else None,
             by_outcome=keep_pairs(self.by_outcome, pairs),
+            uncertain=self.uncertain and self.uncertain.keep_pairs(pairs),
         )
 
 
@@ -623,6 +695,7 @@ def build_mdp(pairs: Pairs, objective: Objective, twin: Callable[[], MDP] | None
         sign=pairs.sign,
         undiscounted=twin,
         by_outcome=pairs.by_outcome,
+        uncertain=pairs.uncertain,
     )
     if objective.horizon:
         return unroll(mdp, objective.horizon, terminal_costs(objective, pairs))
@@ -690,6 +763,7 @@ def select_blocks(mdp: MDP, kept: Bools) -> tuple[MDP, Bools]:
         stages=np.unique(np.searchsorted(states, mdp.stages)),
         blocks=(np.cumsum(kept) - 1)[mdp.blocks[states]],
         by_outcome=None,
+        uncertain=None,
     )
     return part, is_kept_pair
 

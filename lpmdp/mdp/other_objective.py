@@ -45,4 +45,5 @@ def _own_pairs(mdp: MDP) -> Pairs:
         action=mdp.action,
         sign=mdp.sign,
         by_outcome=mdp.by_outcome,
+        uncertain=mdp.uncertain,
     )

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from lpmdp.base.arrays import Bools, Floats, Ints
 from lpmdp.base.errors import InputError
+from lpmdp.mdp.intervals import UncertainRows
 from lpmdp.mdp.kernel import Kernel, SparseKernel, check_size, index_type
 from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.objective import AVERAGE, Objective
@@ -39,6 +40,8 @@ class Pairs:
     sign: float = 1.0
     by_outcome: OutcomeSource | None = None
     """The amounts of each outcome, if they vary. `cost` and `measures` are their expectations."""
+    uncertain: UncertainRows | None = None
+    """The intervals or counts of the transitions, if the user gave any."""
 
 
 @dataclass(frozen=True)

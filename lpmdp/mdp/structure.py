@@ -136,6 +136,7 @@ def choice_of_ending(mdp: MDP, ends: EndComponents, gains: Floats) -> MDP:
         duration=constant(1, len(order)),
         measures={},
         by_outcome=None,
+        uncertain=None,
         start=np.bincount(group, mdp.start),
         # Any discounted objective will do, because the solvers read the discount from `stop_probability`.
         objective=Objective(discount_factor=0.5),

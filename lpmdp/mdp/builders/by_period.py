@@ -14,6 +14,7 @@ from lpmdp.base.words import counted
 from lpmdp.mdp.builders.from_arrays import read_numbers
 from lpmdp.mdp.builders.from_function import Actions, Explorer, OutcomeFunction, check_objective, explore_with
 from lpmdp.mdp.builders.from_peers import read_arrays
+from lpmdp.mdp.builders.uncertain_arrays import given_uncertainty
 from lpmdp.mdp.kernel import SparseKernel, check_size
 from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.objective import Objective
@@ -73,6 +74,11 @@ def read_period_arrays(cost: Any, transitions: Any, axes: str | None, options: J
     """Read the arguments of `MDP.from_arrays`, whose arrays have a leading axis of periods."""
     if options.get("duration") is not None:
         raise InputError(NO_DURATIONS)
+    if given_uncertainty(transitions, options):
+        raise InputError(
+            "low, high and counts hold for every period alike, so they cannot go with by_period. Leave by_period out, "
+            "and give costs that change by period with mdp.changed(cost=...)."
+        )
     keys = {key: value for key, value in options.items() if key in Objective.model_fields}
     periods = count_periods(Objective(**keys))
     costs = _split_periods("cost", cost, periods)

@@ -1,6 +1,7 @@
 """Reading a user's arrays that have a row for each state-action pair. Each error names the entry at fault."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,14 @@ from lpmdp.base.concurrency import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Json
 from lpmdp.base.words import figure, quoted
+from lpmdp.mdp.builders.listing import Listing, OutcomeAmounts
+from lpmdp.mdp.builders.uncertain_arrays import (
+    UNCERTAINTY_OPTIONS,
+    given_uncertainty,
+    read_listing,
+    require_listed,
+    values_at,
+)
 from lpmdp.mdp.kernel import SparseKernel
 from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.objective import Objective
@@ -27,13 +36,17 @@ from lpmdp.mdp.pairs import (
 )
 
 # Any other keyword argument is a key of the objective.
-_ARRAY_OPTIONS = ("measures", "duration", "states", "actions", "maximize")
+_ARRAY_OPTIONS = ("measures", "duration", "states", "actions", "maximize", *UNCERTAINTY_OPTIONS)
 
 
-def read_pairs(state: ArrayLike, cost: ArrayLike, transitions: ArrayLike, options: Json) -> Definition:
+def read_pairs(state: ArrayLike, cost: ArrayLike, transitions: ArrayLike | None, options: Json) -> Definition:
     """Validate the arguments of `MDP.from_pairs`. `options` holds its keyword arguments."""
     objective = Objective(**{key: value for key, value in options.items() if key not in _ARRAY_OPTIONS})
-    matrix = _read_matrix(transitions)
+    listing = None
+    if uncertainty := given_uncertainty(transitions, options):
+        listing, matrix = read_listing(None if transitions is None else _read_matrix(transitions), uncertainty)
+    else:
+        matrix = _read_matrix(transitions)
     pair_count, state_count = matrix.shape
     state = _read_states(state, pair_count, state_count)
     by_next_state = _AmountsByNextState(matrix)
@@ -72,10 +85,15 @@ def read_pairs(state: ArrayLike, cost: ArrayLike, transitions: ArrayLike, option
         raise InputError(f"state {name} has no action with a finite cost. Give every state at least one.")
     if action_labels is None:
         action_labels = Labels.numbered("action", int(choices.max() if action is None else action.max() + 1))
+    if listing is not None and transitions is None:
+        listing.check(kept)
     kernel = stochastic(matrix, *_check_probabilities(matrix, kept))
     sign = -1.0 if maximize else 1.0
     by_outcome = by_next_state.outcomes(kept, cost, sign)
     pairs = Pairs(first_pair, cost, kernel, measures, state_labels, action_labels, action, duration, sign, by_outcome)
+    if listing is not None:
+        require_listed(listing, matrix, kept)
+        pairs = replace(pairs, uncertain=listing.uncertain_rows(pairs, kept, by_next_state.listed(listing, sign)))
     return Definition(pairs, objective)
 
 
@@ -90,13 +108,14 @@ class _AmountsByNextState:
         self._cost: Floats | None = None
         self._measures: dict[str, Floats] = {}
         self._duration: Floats | None = None
+        self._tables: dict[tuple[str, bool], Floats | sparse.csr_array] = {}
 
     def read_cost(self, given: ArrayLike) -> ArrayLike:
         expected, self._cost = self._read("cost", given)
         return expected
 
     def read_measure(self, name: str, given: ArrayLike) -> ArrayLike:
-        expected, amounts = self._read(name, given)
+        expected, amounts = self._read(name, given, is_measure=True)
         if amounts is not None:
             self._measures[name] = amounts
         return expected
@@ -123,6 +142,13 @@ class _AmountsByNextState:
         )
         return store_outcomes(table)
 
+    def listed(self, listing: Listing, sign: float) -> OutcomeAmounts:
+        """Return the amounts of the listed transitions, which include those whose plain probability is 0."""
+        amounts = {key: values_at(table, listing.row, listing.next_state) for key, table in self._tables.items()}
+        cost = amounts.get(("cost", False))
+        measures = {name: by_entry for (name, is_measure), by_entry in amounts.items() if is_measure}
+        return OutcomeAmounts(None if cost is None else sign * cost, measures, amounts.get(("duration", False)))
+
     @cached_property
     def _moves(self) -> sparse.coo_array:
         """The transitions that can happen. An amount on any other is never read."""
@@ -130,7 +156,7 @@ class _AmountsByNextState:
         moves.eliminate_zeros()
         return moves
 
-    def _read(self, name: str, given: Any) -> tuple[ArrayLike, Floats | None]:
+    def _read(self, name: str, given: Any, is_measure: bool = False) -> tuple[ArrayLike, Floats | None]:
         """Return each pair's expected amount, and each transition's amount if they were given by next state."""
         table = sparse.csr_array(given, dtype=float) if sparse.issparse(given) else read_numbers(name, given)
         if table.ndim != 2:
@@ -142,7 +168,8 @@ class _AmountsByNextState:
                 f"with a column for each of the {state_count} next states."
             )
         moves = self._moves
-        amounts = np.asarray(table[moves.row, moves.col]).ravel() if moves.nnz else np.zeros(0)
+        self._tables[name, is_measure] = table
+        amounts = values_at(table, moves.row, moves.col)
         return np.bincount(moves.row, moves.data * amounts, pair_count), amounts
 
 

@@ -13,6 +13,7 @@ from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Json
 from lpmdp.base.words import quoted, suggestion
 from lpmdp.mdp.builders.from_arrays import read_numbers, read_pairs
+from lpmdp.mdp.builders.uncertain_arrays import given_uncertainty, listed_entries
 from lpmdp.mdp.objective import CRITERIA
 from lpmdp.mdp.pairs import Definition
 
@@ -32,30 +33,41 @@ def read_arrays(cost: Any, transitions: Any, axes: str | None, options: Json) ->
     if axes == ACTION_FIRST:
         return _read_action_first(cost, transitions, options)
     hint = f'For MDPtoolbox\'s [action, state, next state], give axes="{ACTION_FIRST}".'
-    if isinstance(transitions, list | tuple) and any(map(sparse.issparse, transitions)):
-        raise InputError(f"transitions is a list of sparse matrices. {hint}")
     cost = read_numbers("cost", cost)
-    transitions = read_numbers("transitions", transitions)
-    if cost.ndim not in (2, 3) or transitions.shape != (*cost.shape[:2], len(cost)):
-        message = (
-            f"cost has shape {cost.shape} and transitions {transitions.shape}. "
-            "They must be (states, actions) and (states, actions, states)."
-        )
-        if transitions.ndim == 3 and transitions.shape[1] == transitions.shape[2]:
-            message += f" {hint}"
-        raise InputError(message)
+    tables = {}
+    for name, given in _transition_tables(transitions, options).items():
+        if isinstance(given, list | tuple) and any(map(sparse.issparse, given)):
+            raise InputError(f"{name} is a list of sparse matrices. {hint}")
+        table = tables[name] = read_numbers(name, given)
+        if cost.ndim not in (2, 3) or table.shape != (*cost.shape[:2], len(cost)):
+            message = (
+                f"cost has shape {cost.shape} and {name} {table.shape}. "
+                "They must be (states, actions) and (states, actions, states)."
+            )
+            if table.ndim == 3 and table.shape[1] == table.shape[2]:
+                message += f" {hint}"
+            raise InputError(message)
     shape = cost.shape[:2]
+    by_next_state = (*shape, len(cost))
 
     def by_pair(name: str, table: Any) -> Floats:
-        if np.shape(table) == transitions.shape:
+        if np.shape(table) == by_next_state:
             return np.reshape(table, (-1, len(cost)))
-        return _flatten(name, table, shape, transitions.shape)
+        return _flatten(name, table, shape, by_next_state)
 
-    definition = _read_rows(shape, by_pair("cost", cost), by_pair("transitions", transitions), by_pair, options)
-    if axes is None and len(cost) == cost.shape[1] and not np.array_equal(transitions, transitions.swapaxes(0, 1)):
+    rows = {name: by_pair(name, table) for name, table in tables.items()}
+    definition = _read_rows(shape, by_pair("cost", cost), rows, by_pair, options)
+    could_be_swapped = axes is None and len(cost) == cost.shape[1]
+    if could_be_swapped and not all(np.array_equal(table, table.swapaxes(0, 1), True) for table in tables.values()):
         warnings.warn(_AMBIGUOUS_AXES, stacklevel=3)
         return replace(definition, warnings=(_AMBIGUOUS_AXES,))
     return definition
+
+
+def _transition_tables(transitions: Any, options: Json) -> dict[str, Any]:
+    """Return those of the transitions, `low`, `high` and `counts` that were given, by name."""
+    uncertainty = given_uncertainty(transitions, options)
+    return uncertainty if transitions is None else {"transitions": transitions, **uncertainty}
 
 
 def _read_action_first(cost: Any, transitions: Any, options: Json) -> Definition:
@@ -63,11 +75,15 @@ def _read_action_first(cost: Any, transitions: Any, options: Json) -> Definition
 
     The cost may be by state and action, by state alone, or by action, state and next state.
     """
-    moves = [_read_sparse("transitions", matrix) for matrix in transitions]
-    if not moves or {matrix.shape for matrix in moves} != {(moves[0].shape[-1],) * 2}:
-        raise InputError(
-            f'with axes="{ACTION_FIRST}", transitions must hold a square matrix for matrix action, all of one size.'
-        )
+    tables = {}
+    for name, given in _transition_tables(transitions, options).items():
+        read = _read_sparse if name == "transitions" else listed_entries
+        tables[name] = [read(name, matrix) for matrix in given]
+        moves = next(iter(tables.values()))
+        if not moves or [matrix.shape for matrix in tables[name]] != [(moves[0].shape[-1],) * 2] * len(moves):
+            raise InputError(
+                f'with axes="{ACTION_FIRST}", {name} must hold a square matrix for each action, all of one size.'
+            )
     states = moves[0].shape[0]
     actions = len(moves)
     shape = (states, actions)
@@ -94,7 +110,8 @@ def _read_action_first(cost: Any, transitions: Any, options: Json) -> Definition
             if cost.T.shape != shape:
                 raise InputError(f"cost has shape {cost.shape}. It must be (states, actions), which is {shape}.")
             cost = cost.T
-    return _read_rows(shape, by_pair("cost", cost), by_pair("transitions", moves), by_pair, options)
+    rows = {name: by_pair(name, matrices) for name, matrices in tables.items()}
+    return _read_rows(shape, by_pair("cost", cost), rows, by_pair, options)
 
 
 def _read_sparse(name: str, matrix: Any) -> sparse.csr_array:
@@ -115,9 +132,9 @@ def _flatten(name: str, table: Any, shape: tuple[int, ...], by_next_state: tuple
 
 
 def _read_rows(
-    shape: tuple[int, ...], cost: Any, rows: Any, by_pair: Callable[[str, Any], Any], options: Json
+    shape: tuple[int, ...], cost: Any, rows: Json, by_pair: Callable[[str, Any], Any], options: Json
 ) -> Definition:
-    """`cost` and `rows` have a row for each pair. `by_pair` puts the measures and durations in that layout too."""
+    """`cost` and each of `rows` have a row for each pair. `by_pair` puts measures and durations in that layout."""
     states, actions = shape
     measures = options.get("measures") or {}
     arguments: Json = options | {"measures": {name: by_pair(name, table) for name, table in measures.items()}}
@@ -125,7 +142,8 @@ def _read_rows(
         arguments["duration"] = by_pair("duration", options["duration"])
     if options.get("actions") is not None:
         arguments["actions"] = list(options["actions"]) * states
-    return read_pairs(np.repeat(np.arange(states), actions), cost, rows, arguments)
+    arguments |= rows
+    return read_pairs(np.repeat(np.arange(states), actions), cost, arguments.pop("transitions", None), arguments)
 
 
 def read_quantecon(ddp: Any, options: Json) -> Definition:

@@ -12,6 +12,7 @@ from lpmdp.base.arrays import Floats, Ints
 from lpmdp.base.errors import InputError
 from lpmdp.base.keys import Keys, Label, Real
 from lpmdp.base.words import quoted, suggestion
+from lpmdp.mdp.intervals import UncertainRows
 from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.outcome import Outcomes
@@ -106,8 +107,10 @@ def with_measures(mdp: MDP, measures: OwnMeasures) -> MDP:
     rates = {name: measure.by_state(names, name) for name, measure in measures.items() if measure.states}
     adder = _MeasureAdder(mdp, measures, by_action, rates)
     amounts = adder.extend(np.arange(mdp.pair_count), {"cost": mdp.cost, **mdp.measures}, None)
+    uncertain = adder.uncertain_rows(amounts)
     return replace(
         mdp,
+        uncertain=uncertain,
         cost=amounts.pop("cost"),
         measures=amounts,
         undiscounted=mdp.undiscounted and partial(_rebuild_with_measures, mdp.undiscounted, measures),
@@ -145,6 +148,19 @@ class _MeasureAdder:
             return per_action + time * self.rates[name][mdp.state_of(pairs) % len(self.rates[name])]
 
         return extend_amounts(self.measures, amounts, direct)
+
+    def uncertain_rows(self, expected: Amounts) -> UncertainRows | None:
+        """Extend the amounts of the uncertain transitions. `expected` holds the extended amounts of the pairs."""
+        rows = self.mdp.uncertain
+        if rows is None or (rows.cost_deviation is None and rows.duration is None and not rows.measure_deviations):
+            return rows
+        pair = rows.pair_of_entry
+        own = {"cost": rows.outcome_costs(self.mdp), **rows.outcome_measures(self.mdp)}
+        amounts = self.extend(pair, own, rows.duration)
+        deviations = {name: by_entry - expected[name][pair] for name, by_entry in amounts.items()}
+        cost_deviation = deviations.pop("cost")
+        varying = {name: deviation for name, deviation in deviations.items() if deviation.any()}
+        return replace(rows, cost_deviation=cost_deviation, measure_deviations=varying)
 
     def outcomes(self, pairs: Ints, random: np.random.Generator | None) -> Outcomes:
         outcomes = self.mdp.outcomes(pairs, random)
