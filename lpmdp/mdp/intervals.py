@@ -1,8 +1,8 @@
 """Transition probabilities that are known only within intervals, or only from counts of observed transitions.
 
 `StatedRows` holds the probabilities as the user stated them, each once. `UncertainRows` lays them out over the pairs of
-an MDP, where one stated row may serve many pairs: it recurs in each period of a horizon, and a row of wear follows every
-treatment that leaves its grade.
+an MDP, where one stated row may serve many pairs: it recurs in each period of a horizon, and a row of wear follows
+every treatment that leaves its grade.
 
 A count of k among the n observations of a row gives the two-sided Clopper-Pearson interval
 

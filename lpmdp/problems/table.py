@@ -38,7 +38,7 @@ class Table(Problem, Rational):
     kind: Literal["table"] = "table"
     """The kind of model, whose page has its own keys."""
     transitions: object
-    """A table with `state`, `action`, `next_state` and `probability`; or a square matrix for each action."""
+    """A table with `state`, `action`, `next_state`, and `probability` or `count`; or a matrix for each action."""
     costs: Any = None
     """A table with `state`, `action` and `cost`. It may be left out if the transitions have the costs."""
     averaged_at_rate: NonNegative | None = None

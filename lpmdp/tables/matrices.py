@@ -1,7 +1,8 @@
 """Reading a square transition matrix for each action, and converting the matrices to a row for each transition.
 
 The matrices may be in one table with a column of actions, one under another, on separate sheets, or in separate files.
-An empty cell is read as 0. That is safe, because every row must still add up to 1.
+An empty cell is read as 0. That is safe, because every row must still add up to 1. In a matrix of counts, a written 0
+differs from an empty cell, and is kept.
 """
 
 import re
@@ -20,6 +21,7 @@ from lpmdp.tables.sheet import Sheet
 from lpmdp.tables.sources import Source, read_grids
 
 _HEADER = ("state", "action", "next_state", "probability")
+_COUNT_HEADER = (*_HEADER[:-1], "count")
 # Printed matrices use these marks for a probability of 0.
 _ZERO = ("", "0", "-", "–", "—", ".", "·")
 # A top left cell with these letters only labels the axes. Any other text there names the action.
@@ -80,8 +82,11 @@ def from_blocks(source: Source, folder: Path, known: Known) -> Grid | None:
     return _join_grids(grids, transitions) if transitions else None
 
 
-def from_each_action(sources: Mapping[str, object], folder: Path, known: Known) -> Grid:
-    """Convert a separate matrix for each action, given as a table, an array or a list of rows."""
+def from_each_action(sources: Mapping[str, object], folder: Path, known: Known, of_counts: bool = False) -> Grid:
+    """Convert a separate matrix for each action, given as a table, an array or a list of rows.
+
+    With `of_counts`, the last column is headed `count`, and a cell that holds 0 has a row too.
+    """
     transitions: list[Line] = []
     grids = []
     for action, source in sources.items():
@@ -97,11 +102,11 @@ def from_each_action(sources: Mapping[str, object], folder: Path, known: Known) 
                 "with the states along the top and down the side."
             )
         grid, rows = matrices[0]
-        transitions += _list_transitions(str(action), rows)
+        transitions += _list_transitions(str(action), rows, of_counts)
         grids.append(grid)
     if not transitions:
         raise InputError('transitions: name a matrix for each action, as in { keep = "keep.csv" }.')
-    return _join_grids(grids, transitions)
+    return _join_grids(grids, transitions, _COUNT_HEADER if of_counts else _HEADER)
 
 
 def _read_action_grids(source: object, folder: Path, action: str) -> list[Grid]:
@@ -192,25 +197,31 @@ def _unlabelled_rows(grid: Grid, lines: Sequence[Line], known: Known) -> list[Ma
     ]
 
 
-def _list_transitions(action: str, rows: Sequence[MatrixRow]) -> list[Line]:
+def _list_transitions(action: str, rows: Sequence[MatrixRow], keep_zeros: bool = False) -> list[Line]:
     return [
         (number, [state, action, next_state, probability])
         for number, state, cells in rows
         for next_state, probability in cells.items()
-        if probability not in _ZERO
+        if probability not in _ZERO or (keep_zeros and probability == "0")
     ]
 
 
-def _join_grids(grids: Sequence[Grid], transitions: Sequence[Line]) -> Grid:
+def _join_grids(grids: Sequence[Grid], transitions: Sequence[Line], header: Sequence[str] = _HEADER) -> Grid:
     name = listed(dict.fromkeys(grid.name for grid in grids), last="or")
-    return _build_long_grid(name, transitions, grids[0].delimiter, [note for grid in grids for note in grid.notes])
+    notes = [note for grid in grids for note in grid.notes]
+    return _build_long_grid(name, transitions, grids[0].delimiter, notes, header=header)
 
 
 def _build_long_grid(
-    name: str, transitions: Sequence[Line], delimiter: str, notes: Sequence[str], extra_headers: Sequence[str] = ()
+    name: str,
+    transitions: Sequence[Line],
+    delimiter: str,
+    notes: Sequence[str],
+    extra_headers: Sequence[str] = (),
+    header: Sequence[str] = _HEADER,
 ) -> Grid:
     """Build a grid with a row for each transition, which keeps the row number that it had in its file."""
-    if clash := next((header for header in extra_headers if letters(header) in ("nextstate", "probability")), None):
+    if clash := next((extra for extra in extra_headers if letters(extra) in ("nextstate", "probability")), None):
         raise InputError(f"{name}: it has the column {quoted(clash)}, and a column for each state. Keep one form.")
-    grid = Grid.of_values(name, transpose([[*_HEADER, *extra_headers], *(cells for _, cells in transitions)]))
+    grid = Grid.of_values(name, transpose([[*header, *extra_headers], *(cells for _, cells in transitions)]))
     return replace(grid, rows=np.array([0, *(number for number, _ in transitions)]), delimiter=delimiter, notes=notes)

@@ -13,7 +13,7 @@ from lpmdp.base.concurrency import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Json
 from lpmdp.base.words import figure, quoted
-from lpmdp.mdp.builders.listing import Listing, OutcomeAmounts
+from lpmdp.mdp.builders.listing import Listing, OutcomeAmounts, RowLabels
 from lpmdp.mdp.builders.uncertain_arrays import (
     UNCERTAINTY_OPTIONS,
     given_uncertainty,
@@ -93,7 +93,8 @@ def read_pairs(state: ArrayLike, cost: ArrayLike, transitions: ArrayLike | None,
     pairs = Pairs(first_pair, cost, kernel, measures, state_labels, action_labels, action, duration, sign, by_outcome)
     if listing is not None:
         require_listed(listing, matrix, kept)
-        pairs = replace(pairs, uncertain=listing.uncertain_rows(pairs, kept, by_next_state.listed(listing, sign)))
+        uncertain = listing.uncertain_rows(RowLabels.of(pairs), kept, by_next_state.listed(listing, sign))
+        pairs = replace(pairs, uncertain=uncertain)
     return Definition(pairs, objective)
 
 

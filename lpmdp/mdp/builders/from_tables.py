@@ -2,10 +2,12 @@
 
 A cost, a reward or a measure may also be given for each transition. Its expectation is then added to the pair's amount,
 and each row of the transitions is kept as an outcome. A transition may have its own duration too.
+The transitions may also have intervals or counts, which `uncertain_columns` reads.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +17,11 @@ from lpmdp.base.arrays import Floats, Ints
 from lpmdp.base.concurrency import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.base.words import figure, quoted, suggestion
+from lpmdp.mdp.builders.listing import Listing, OutcomeAmounts, RowLabels, unusable_rows
 from lpmdp.mdp.builders.table_columns import DURATION_DEVIATION, measure_names, read_tables
+from lpmdp.mdp.builders.uncertain_columns import HIGH, LOW, has_uncertainty, read_listing, require_matching_shares
 from lpmdp.mdp.exact_pairs import ExactPair, ExactPairs
+from lpmdp.mdp.intervals import UncertainRows
 from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.objective import Objective
 from lpmdp.mdp.outcome import Outcomes, StoredOutcomes, store_outcomes, varies
@@ -46,6 +51,10 @@ class Tables:
 
     def pairs(self) -> Pairs:
         """Return the pairs, sorted by state, without those that an infinite cost bars."""
+        return self._pairs
+
+    @cached_property
+    def _pairs(self) -> Pairs:
         actions = {name: index for index, name in enumerate(dict.fromkeys(action for _, action in self._rows))}
         state = np.array([self._states[name] for name, _ in self._rows])
         action = np.array([actions[name] for _, name in self._rows])
@@ -54,7 +63,7 @@ class Tables:
         kept = np.argsort(state, kind="stable")
         kept = kept[cost[kept] < np.inf]
         matrix = self._matrix(kept)[kept]
-        return Pairs(
+        pairs = Pairs(
             first_pair=first_pairs(state[kept], len(self._states)),
             cost=cost[kept],
             kernel=stochastic(matrix, matrix.sum(axis=1)),
@@ -66,6 +75,34 @@ class Tables:
             sign=self._sign,
             by_outcome=self._outcomes(kept),
         )
+        return replace(pairs, uncertain=self._uncertain_rows(pairs, kept))
+
+    def _uncertain_rows(self, pairs: Pairs, kept: Ints) -> UncertainRows | None:
+        """Read the intervals or counts of the `kept` pairs. Beside a probability, an error is kept for later."""
+        moves = self.transitions
+        if not has_uncertainty(moves):
+            return None
+        cost = None
+        if "cost" in moves:
+            cost = moves.numbers("cost", infinite=True)
+        elif "reward" in moves:
+            cost = -moves.numbers("reward", infinite=True)
+        measures = {name: moves.numbers(name) for name in self._measure_names if name in moves}
+        amounts = OutcomeAmounts(cost, measures, self._durations)
+        try:
+            require_matching_shares(self._listing, kept)
+            return self._listing.uncertain_rows(RowLabels.of(pairs), kept, amounts)
+        except InputError as error:
+            if "probability" not in moves:
+                raise
+            return unusable_rows(pairs, str(error))
+
+    @cached_property
+    def _listing(self) -> Listing:
+        keys = list(self._rows)
+        given = self._probabilities if "probability" in self.transitions else None
+        describe = partial(_describe_pair_at, keys)
+        return read_listing(self.transitions, self._pair, len(keys), self._next_state, describe, given)
 
     def typed(self) -> ExactPairs:
         """Return the same pairs with their figures as fractions, exactly as they were typed."""
@@ -99,6 +136,23 @@ class Tables:
         return bool(np.any((self._durations != self._mean(self._durations)[self._pair]) & (self._probabilities > 0)))
 
     def doubts(self) -> list[str]:
+        """Return warnings about the two tables."""
+        return self._unusable_uncertainty() + self._doubled_amounts()
+
+    def _unusable_uncertainty(self) -> list[str]:
+        """Warn of columns that seem meant as intervals or counts, and are not valid as such.
+
+        A lone column in a table that holds everything is an ordinary measure, and draws no warning.
+        """
+        moves = self.transitions
+        if not has_uncertainty(moves) or (self.costs is None and not (LOW.name in moves and HIGH.name in moves)):
+            return []
+        uncertain = self._pairs.uncertain
+        if uncertain is None or uncertain.stated.fault is None:
+            return []
+        return [f"The uncertainty of the probabilities was not read. {uncertain.stated.fault}"]
+
+    def _doubled_amounts(self) -> list[str]:
         """Warn of each amount that seems to be written in both tables, and so counts twice."""
         if self.costs is None:
             return []
@@ -167,6 +221,8 @@ class Tables:
 
     @cached_property
     def _probabilities(self) -> Floats:
+        if "probability" not in self.transitions:
+            return self._listing.probability
         probability = self.transitions.numbers("probability")
         within = (probability >= 0) & (probability <= 1 + ROW_SUM_TOLERANCE)
         self.transitions.require(within, "probability", "It must be from 0 to 1.")
@@ -174,7 +230,16 @@ class Tables:
 
     @cached_property
     def _exact_probabilities(self) -> list[Fraction]:
-        return [Fraction(probability) for probability in self.transitions.exact_numbers("probability")]
+        if "probability" in self.transitions:
+            return [Fraction(probability) for probability in self.transitions.exact_numbers("probability")]
+        counts = self._listing.counts
+        if counts is None:
+            return [Fraction(probability) for probability in self._probabilities]
+        totals = np.bincount(self._pair, counts.round())[self._pair]
+        return [
+            Fraction(round(count), round(total)) if total else Fraction(share)
+            for count, total, share in zip(counts.tolist(), totals.tolist(), self._probabilities.tolist(), strict=True)
+        ]
 
     @cached_property
     def _measure_names(self) -> list[str]:
@@ -326,6 +391,10 @@ class Tables:
             message = f"the probabilities of {_describe_pair(*key)} add up to {figure(sums[wrong[0]])}, not 1."
             raise self.transitions.fault(entries, message)
         return sparse.csr_array((self._probabilities, (pair, next_state)), shape=(len(self._rows), len(self._states)))
+
+
+def _describe_pair_at(keys: list[tuple[str, str]], pair: int) -> str:
+    return _describe_pair(*keys[pair])
 
 
 def _describe_pair(state: str, action: str) -> str:

@@ -10,6 +10,7 @@ from lpmdp.base.concurrency import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.base.words import figure
 from lpmdp.mdp.intervals import StatedRows, UncertainRows
+from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.outcome import varies
 from lpmdp.mdp.pairs import ROW_SUM_TOLERANCE, Pairs, rows_of_pairs
 
@@ -29,6 +30,22 @@ class OutcomeAmounts:
     cost: Floats | None = None
     measures: Mapping[str, Floats] = field(default_factory=dict)
     duration: Floats | None = None
+
+
+@dataclass(frozen=True)
+class RowLabels:
+    """The state of each row of a transition matrix, and its action if it has one."""
+
+    states: Labels
+    state: Ints
+    actions: Labels | None = None
+    action: Ints | None = None
+
+    @classmethod
+    def of(cls, pairs: Pairs) -> "RowLabels":
+        state = np.repeat(np.arange(len(pairs.first_pair) - 1), np.diff(pairs.first_pair))
+        action = np.arange(len(state)) - pairs.first_pair[state] if pairs.action is None else pairs.action
+        return cls(pairs.states, state, pairs.actions, action)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +78,8 @@ class Listing:
         weights[self._totals(weights)[self.row] == 0] = 1
         return weights / self._totals(weights)[self.row]
 
-    def uncertain_rows(self, pairs: Pairs, kept: Ints | None, amounts: OutcomeAmounts) -> UncertainRows:
-        """Check the rows that were `kept` to make these `pairs`, and return them with the amounts that they move."""
+    def uncertain_rows(self, labels: RowLabels, kept: Ints | None, amounts: OutcomeAmounts) -> UncertainRows:
+        """Check the `kept` rows, and return them in that order with the amounts that they move. None keeps all."""
         self.check(kept)
         self._check_amounts(kept, amounts)
         origin, entries = rows_of_pairs(self.row, self.row_count, kept)
@@ -74,7 +91,7 @@ class Listing:
         if self.counts is not None:
             columns = [amounts.cost, amounts.duration, *amounts.measures.values(), self.next_state]
             listed = _group_repeats([column[entries] for column in columns if column is not None] + [origin])
-        rows = UncertainRows.of(self._stated(pairs, kept, origin, entries, listed))
+        rows = UncertainRows.of(self._stated(labels, kept, origin, entries, listed))
         representative = entries[np.flatnonzero(np.diff(np.maximum.accumulate(listed), prepend=-1))]
 
         def deviation(by_entry: Floats | None) -> Floats | None:
@@ -147,22 +164,21 @@ class Listing:
             values = [part if isinstance(part, str) else f"{part[entry]:.8g}" for part in shown]
             raise InputError(f"{self.place(int(self.row[entry]), entry)}: {rule.format(*values)}")
 
-    def _stated(self, pairs: Pairs, kept: Ints | None, origin: Ints, entries: Ints, listed: Ints) -> StatedRows:
+    def _stated(self, labels: RowLabels, kept: Ints | None, origin: Ints, entries: Ints, listed: Ints) -> StatedRows:
         """Each of the `entries` belongs to the pair in `origin`, and to the stated probability in `listed`."""
         pair = np.zeros(listed.max() + 1, dtype=np.intp)
         pair[listed] = origin
         next_state = np.zeros_like(pair)
         next_state[listed] = self.next_state[entries]
         probability = np.bincount(listed, self.probability[entries])
-        state = np.repeat(np.arange(len(pairs.first_pair) - 1), np.diff(pairs.first_pair))
         stated = StatedRows(
             first=np.append(0, np.cumsum(np.bincount(pair))),
             next_state=next_state,
             probability=probability / np.bincount(pair, probability)[pair],
-            states=pairs.states,
-            state=state,
-            actions=pairs.actions,
-            action=np.arange(len(state)) - pairs.first_pair[state] if pairs.action is None else pairs.action,
+            states=labels.states,
+            state=labels.state,
+            actions=labels.actions,
+            action=labels.action,
         )
         if self.counts is not None:
             counts = np.bincount(listed, np.round(self.counts[entries]))
@@ -198,9 +214,9 @@ class Listing:
 
 
 def unusable_rows(pairs: Pairs, fault: str) -> UncertainRows:
-    """Return rows at the pairs' plain probabilities, which raise the error `fault` if their uncertainty is asked for."""
+    """Return rows at the pairs' plain probabilities, which raise the error `fault` when asked for bounds."""
     matrix = pairs.kernel.matrix()
-    state = np.repeat(np.arange(len(pairs.first_pair) - 1), np.diff(pairs.first_pair))
+    state = RowLabels.of(pairs).state
     return UncertainRows.of(StatedRows(matrix.indptr, matrix.indices, matrix.data, pairs.states, state, fault=fault))
 
 

@@ -4,10 +4,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from lpmdp.base.errors import InputError, OptionNeeded
 from lpmdp.base.units import is_time_unit
 from lpmdp.base.words import quoted
 from lpmdp.mdp.builders.from_function import intended_name
+from lpmdp.mdp.builders.uncertain_columns import UNCERTAINTY_ROLES, find_uncertainty
 from lpmdp.mdp.pairs import RESERVED_NAMES
 from lpmdp.tables import matrices
 from lpmdp.tables.column import Column
@@ -70,7 +73,7 @@ def measure_names(sheet: Sheet) -> list[str]:
     """Return the names of the sheet's measures, in the order of its columns."""
     excluded = list(NOT_MEASURES)
     if _NEXT_STATE.name in sheet.roles:
-        excluded += ["next_state", "probability", DURATION_DEVIATION]
+        excluded += ["next_state", "probability", DURATION_DEVIATION, *(role.name for role in UNCERTAINTY_ROLES)]
     return [
         name for column in sheet.columns for name in sheet.cast if sheet.cast[name] is column and name not in excluded
     ]
@@ -101,15 +104,36 @@ def _read_transitions(source: object, folder: Path, pairs: Sheet | None) -> Shee
     try:
         return read_table(source, _TRANSITION_ROLES, folder, name="transitions")
     except InputError as error:
+        listed = _read_without_probability(source, folder) if isinstance(error, OptionNeeded) else None
+        if listed is not None and set(listed.coded("next_state")[0]) <= set(listed.coded("state")[0]):
+            return listed
+        # The table may be a wide one, whose states are called "low" and "high".
         try:
             grid = matrices.from_wide(read_table(source, (_STATE, _ACTION), folder, name="transitions"))
         except OptionNeeded:
             grid = None
+        if grid is None and listed is not None:
+            return listed
         if grid is None and isinstance(error, OptionNeeded):
             grid = matrices.from_blocks(source, folder, known)
         if grid is None:
             raise error from None
     return build_sheet(grid, _TRANSITION_ROLES, paths_of(source, folder))
+
+
+def _read_without_probability(source: object, folder: Path) -> Sheet | None:
+    """Read transitions that have counts or intervals in place of probabilities. Return None if they have neither."""
+    for required in UNCERTAINTY_ROLES:
+        uncertainty = [role if role is required else role.optional for role in UNCERTAINTY_ROLES]
+        roles = (*_PAIR_ROLES, _NEXT_STATE, PROBABILITY.optional, *uncertainty)
+        try:
+            sheet = read_table(source, roles, folder, name="transitions")
+        except OptionNeeded:
+            continue
+        # The usual headings are aliases of these roles, and reading them needs no warning.
+        expected = tuple(f"was read as the {role}." for role in UNCERTAINTY_ROLES)
+        return replace(sheet, notes=[note for note in sheet.notes if not note.endswith(expected)])
+    return None
 
 
 def _with_deviations(moves: Sheet, pairs: Sheet) -> Sheet:
@@ -147,8 +171,12 @@ def _with_measures(sheet: Sheet, wanted: Wanted, every_number: bool) -> Sheet:
         )
         if column and not _keeps_its_unit(role, column, wanted):
             sheet = sheet.with_roles(role)
+    uncertainty = find_uncertainty(sheet) if "probability" in sheet else {}
     for column in sheet.unused:
         if not column.is_numeric or column.header.name in _NOTES:
+            continue
+        # A column that may state the uncertainty is a measure as well, wherever it can be one.
+        if column in uncertainty.values() and (not every_number or np.any(column.text[sheet.kept] == "")):
             continue
         if not every_number:
             sheet = sheet.noting(f"{sheet.name}: the column {column} was not read. A measure goes with the costs.")
@@ -166,6 +194,8 @@ def _with_measures(sheet: Sheet, wanted: Wanted, every_number: bool) -> Sheet:
             elif meant := intended_name(column.header.stem, _missing_roles(sheet, column)):
                 cure = f"If it is the {meant}, head it {quoted(meant)}."
                 sheet = sheet.noting(f"{sheet.name}: the column {column} was read as a measure. {cure}")
+    for role, column in uncertainty.items():
+        sheet = sheet.using(role, column)
     return sheet.in_units(wanted)
 
 

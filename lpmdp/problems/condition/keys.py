@@ -11,11 +11,13 @@ from lpmdp.base.concurrency import cached_property
 from lpmdp.base.errors import InputError
 from lpmdp.base.keys import Keys, Label, NonNegative, Real, Share, Whole
 from lpmdp.base.words import figure, quoted, suggestion
+from lpmdp.mdp.builders.listing import Listing, OutcomeAmounts, RowLabels
+from lpmdp.mdp.intervals import UncertainRows
 from lpmdp.mdp.kernel import check_size
 from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.pairs import RESERVED_NAMES, ROW_SUM_TOLERANCE, by_state
 from lpmdp.mdp.pomdp import require_discounted
-from lpmdp.problems.common.matrix_key import read_stochastic_matrix
+from lpmdp.problems.common.matrix_key import read_count_matrix, read_stochastic_matrix
 from lpmdp.problems.common.quantities import Duration, Rate
 from lpmdp.problems.problem import Problem
 
@@ -29,10 +31,12 @@ class Wear(Keys):
     """The rate of leaving each grade but the last, for the next."""
     matrix: Any = None
     """The transition probabilities for one period: a list of rows, or a table."""
+    counts: Any = None
+    """How often each move was seen in one period: a list of rows, or a table."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self.one_of("rates", "matrix")
+        self.one_of("rates", "matrix", "counts")
         return self
 
 
@@ -109,7 +113,7 @@ class ConditionKeys(Problem):
     grades: Annotated[tuple[Label, ...], Field(min_length=2)]
     """The names of the grades, from best to worst. Records of wear can supply them."""
     wear: Wear
-    """`rates`, a `matrix`, or `records` with the options of `fit inspections`."""
+    """`rates`, a `matrix`, `counts`, or `records` with the options of `fit inspections`."""
     operating_cost: tuple[Real, ...] | dict[Label, Real]
     """The cost of one period in each grade: a list, or a table by grade."""
     treatments: dict[str, Treatment] = Field(default_factory=dict)
@@ -186,7 +190,26 @@ class ConditionKeys(Problem):
         return super().doubts() + warnings
 
     @cached_property
+    def counted_wear(self) -> UncertainRows | None:
+        """The counts of wear, with a row for each grade, or None if the wear is not given by counts."""
+        if self.wear.counts is None:
+            return None
+        counts = read_count_matrix(self.wear.counts, self.grades, "wear.counts", self._origin)
+        improves = np.tri(len(counts), k=-1, dtype=bool)
+        grade, next_grade = np.nonzero(~np.isnan(counts) & ~(improves & (counts == 0)))
+
+        def place(row: int, entry: int | None) -> str:
+            move = "" if entry is None else f" to {quoted(self.grades[next_grade[entry]])}"
+            return f"wear.counts, row {row + 1} (from {quoted(self.grades[row])}{move})"
+
+        listing = Listing(grade, len(counts), next_grade, place, counts=counts[grade, next_grade])
+        labels = RowLabels(Labels({"state": list(self.grades)}), np.arange(len(counts)))
+        return listing.uncertain_rows(labels, None, OutcomeAmounts())
+
+    @cached_property
     def wear_matrix(self) -> Floats:
+        if self.counted_wear is not None:
+            return self.counted_wear.matrix(self.counted_wear.probability, len(self.grades)).toarray()
         if self.wear.rates is None:
             return read_stochastic_matrix(self.wear.matrix, self.grades, "wear.matrix", self._origin)
         from scipy.linalg import expm

@@ -1,11 +1,14 @@
 """The `condition` kind. In each period the asset may be treated, incurs its new grade's operating cost, and wears."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from lpmdp.base.arrays import Floats, Ints
+from lpmdp.base.errors import InputError
+from lpmdp.mdp.intervals import UncertainRows
 from lpmdp.mdp.kernel import SparseKernel
 from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.model import MDP, build_mdp
@@ -38,6 +41,11 @@ class Condition(ConditionKeys, Hideable, HasHiddenHooks):
         return self.inspections is not None
 
     def pomdp(self, exact: bool = False) -> POMDP:
+        if self.counted_wear is not None and not self.counted_wear.has_nominal:
+            raise InputError(
+                "wear.counts has a row in which every count is 0, and hidden wear needs the probabilities of every "
+                "grade. Add observations to that row, or give wear.matrix."
+            )
         return condition_pomdp(self, self.objective, exact)
 
     def hidden_hooks(self) -> HiddenHooks:
@@ -68,8 +76,20 @@ class Condition(ConditionKeys, Hideable, HasHiddenHooks):
             actions=Labels({"action": list(self.choices)}),
             action=action,
             by_outcome=by_outcome,
+            uncertain=self._uncertain_rows(after_treatment),
         )
         return build_mdp(pairs, self.objective)
+
+    def _uncertain_rows(self, after_treatment: Floats) -> UncertainRows | None:
+        """Give each pair the row of counted wear of each grade that its treatment may leave."""
+        if self.counted_wear is None:
+            return None
+        pair, grade = np.nonzero(after_treatment)
+        rows = self.counted_wear.select_rows(grade, pair, after_treatment[pair, grade])
+        if rows.has_row_per_pair:
+            return rows
+        deviation = self.operating_costs[grade] - (after_treatment @ self.operating_costs)[pair]
+        return replace(rows, cost_deviation=deviation[rows.row_of_entry])
 
 
 def _treat_and_wear(
