@@ -52,7 +52,7 @@ def _advise(problem: Problem, place: str) -> str:
         records = _RECORDS_BY_KEY[fittable[0].rpartition(".")[2]]
         ways.append(f'fit a key to your records of {records}, as in {fittable[0]} = {{ records = "{records}.csv" }}')
     if "wear" in fittable:
-        ways.append("give the moves between grades that you have counted, as in wear = { counts = [[8, 2], [0, 5]] }")
+        ways.append("give a matrix of the moves between grades that you have counted, as wear = { counts = … }")
     example = _example_of_vary(problem, keys, fittable)
     ways.append(f"list the values that you think possible, as in --vary {prefix}{example}")
     return f"You can {'. Or '.join(ways)}."
@@ -66,9 +66,9 @@ def _keys_named(name: str, keys: Mapping[str, object]) -> list[str]:
 
 def _example_of_vary(problem: Problem, keys: Mapping[str, object], preferred: list[str]) -> str:
     """Return KEY=VALUES for a number that the model lets vary, from the `preferred` keys if they have one."""
-    numbers = {
-        key: value for key, value in keys.items() if isinstance(value, int | float) and value and value is not True
-    }
+    # One cell of a matrix cannot vary alone, since its row must add up to 1.
+    scalars = {key: value for key, value in keys.items() if not re.search(r"\.\d+\.\d+$", key)}
+    numbers = {key: value for key, value in scalars.items() if isinstance(value, int | float) and value > 0}
     first = [key for name in preferred for key in numbers if f"{key}.".startswith(f"{name}.")]
     costs = [key for key in numbers if "cost" in key or "price" in key]
     for key in [*first[:_MAX_TRIALS], *costs[:_MAX_TRIALS]]:

@@ -199,7 +199,8 @@ class Unknowns:
 def _find_fits(models: list[tuple[str, str, Problem]]) -> Iterator[_UncertainFit]:
     found: dict[Hashable, _UncertainFit] = {}
     for place, label, model in models:
-        for key, fitted in model._origin.fitted.items():
+        # The keys are sorted, so that their order in the model file does not change the draws.
+        for key, fitted in sorted(model._origin.fitted.items()):
             estimates = fitted.fit._ranked[0]
             data = (estimates.form, tuple(estimates.names), estimates.point.tobytes(), estimates.covariance.tobytes())
             if data in found:
