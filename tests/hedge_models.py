@@ -1,0 +1,193 @@
+"""Random small multi-model MDPs, and their best hedged policy by listing every deterministic policy.
+
+A scenario's own optimum under limits may be randomised. It is found as the best mixture of the deterministic policies,
+because the occupation measures of all policies form the convex hull of theirs.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import linprog
+
+import lpmdp
+
+# The amounts of these models are near 1, so this serves as an absolute tolerance.
+ALLOWED = 1e-7
+# Squaring a lazy chain this many times reaches its limit.
+SQUARINGS = 28
+
+
+@dataclass(frozen=True)
+class RandomScenarios:
+    """The arrays run by scenario, state and action. Costs are in the minimised sign, and state 0 is the start."""
+
+    cost: np.ndarray
+    transitions: np.ndarray
+    measures: dict
+    duration: np.ndarray | None
+    factor: float | None
+    """The discount factor, or None for the long-run average."""
+    horizon: int | None
+    sign: int
+    criterion: str
+    tightness: dict
+    """For each limited measure, the share of the policies that should keep its limit."""
+    confidence: float | None
+    forbids: bool
+    """Whether a rule bars action 0 in state 1."""
+
+    @classmethod
+    def draw(cls, seed):
+        random = np.random.default_rng(seed)
+        horizon = int(random.integers(2, 4)) if random.random() < 0.2 else None
+        states = int(random.integers(2, 4 if horizon else 6))
+        shape = (int(random.integers(2, 6)), states, 2 if horizon else int(random.integers(2, 4)))
+        average = horizon is None and random.random() < 0.3
+        limited = ["spend", "wear"][: random.choice([0, 0, 1, 1, 2])]
+
+        transitions = random.dirichlet(np.ones(states), shape) + 0.02
+        # With limits, the best average cost of a multichain model may need a policy that is not stationary.
+        if not (average and limited) and random.random() < 0.6:
+            is_kept = (random.random(transitions.shape) < 0.4) | (transitions == transitions.max(-1, keepdims=True))
+            transitions *= is_kept
+        is_timed = horizon is None and random.random() < 0.25
+        return cls(
+            cost=random.integers(random.choice([0, -5]), 10, shape).astype(float),
+            transitions=transitions / transitions.sum(-1, keepdims=True),
+            measures={name: random.uniform(0, 4, shape[1:]) + random.uniform(0, 1, shape) for name in limited},
+            duration=random.choice([0.5, 1, 2], shape) if is_timed else None,
+            factor=None if average else float(random.choice([0.6, 0.9, 0.99])),
+            horizon=horizon,
+            sign=int(random.choice([1, 1, -1])),
+            criterion=str(random.choice(["mean", "regret"])),
+            tightness={name: random.uniform(0.1, 0.9) for name in limited},
+            confidence=float(random.choice([0.4, 0.5, 0.75])) if limited and random.random() < 0.5 else None,
+            forbids=random.random() < 0.2,
+        )
+
+    def mdp(self, scenario=0):
+        scenario = int(scenario)
+        objective = {"criterion": "average"} if self.factor is None else {"discount_factor": self.factor}
+        return lpmdp.MDP.from_arrays(
+            self.sign * self.cost[scenario],
+            self.transitions[scenario],
+            axes="state-first",
+            measures={name: amounts[scenario] for name, amounts in self.measures.items()},
+            duration=None if self.duration is None else self.duration[scenario],
+            maximize=self.sign == -1,
+            **objective,
+            **({"horizon": self.horizon} if self.horizon else {}),
+        )
+
+    @cached_property
+    def policies(self):
+        """Return every deterministic policy, by policy, period and state."""
+        _, states, actions = self.cost.shape
+        periods = self.horizon or 1
+        policies = np.reshape(list(itertools.product(range(actions), repeat=states * periods)), (-1, periods, states))
+        return policies[(policies[:, :, 1] != 0).all(axis=1)] if self.forbids else policies
+
+    def rates(self, amounts):
+        """Return the rate of these amounts for each scenario and policy."""
+        states = np.arange(self.cost.shape[1])
+        chains = self.transitions[:, states, self.policies]
+        steps = amounts[:, states, self.policies]
+        if self.horizon:
+            values = np.zeros_like(steps[:, :, 0])
+            for period in reversed(range(self.horizon)):
+                values = steps[:, :, period] + self.factor * np.einsum("kpij,kpj->kpi", chains[:, :, period], values)
+            return values[..., 0] / sum(self.factor**period for period in range(self.horizon))
+
+        chains = chains[:, :, 0]
+        steps = steps[:, :, 0]
+        durations = np.ones_like(steps) if self.duration is None else self.duration[:, states, self.policies[:, 0]]
+        identity = np.eye(len(states))
+        if self.factor is not None:
+            values = np.linalg.solve(identity - self.factor ** durations[..., None] * chains, steps[..., None])
+            return values[..., 0, 0] * (1 - self.factor if self.duration is None else -math.log(self.factor))
+        # This lazy chain spends the same share of its steps in each state as the process spends of its time.
+        limit = identity + 0.25 * (chains - identity) / durations[..., None]
+        for _ in range(SQUARINGS):
+            limit = limit @ limit
+            limit /= limit.sum(-1, keepdims=True)
+        return (limit[..., 0, :] * steps / durations).sum(-1)
+
+    @cached_property
+    def cost_rates(self):
+        return self.rates(self.cost)
+
+    @cached_property
+    def measure_rates(self):
+        return {name: self.rates(amounts) for name, amounts in self.measures.items()}
+
+    @cached_property
+    def bounds(self):
+        """Return each limit's bound. It is moved off the policies' own rates, so that rounding decides nothing."""
+        return {name: np.quantile(self.measure_rates[name], share) + 1e-4 for name, share in self.tightness.items()}
+
+    @cached_property
+    def optima(self):
+        """Return each scenario's own optimum, or NaN if its limits cannot be met."""
+        if not self.bounds:
+            return self.cost_rates.min(axis=1)
+        optima = []
+        for scenario, costs in enumerate(self.cost_rates):
+            rows = [self.measure_rates[name][scenario] for name in self.bounds]
+            mixture = linprog(costs, rows, list(self.bounds.values()), [np.ones(len(costs))], [1])
+            optima.append(mixture.fun if mixture.success else math.nan)
+        return np.array(optima)
+
+    @cached_property
+    def is_admissible(self):
+        """Mark the policies that keep all limits in enough scenarios."""
+        keeps = np.ones(self.cost_rates.shape, dtype=bool)
+        for name, bound in self.bounds.items():
+            keeps &= self.measure_rates[name] <= bound
+        return keeps.sum(axis=0) >= math.ceil(Fraction(str(self.confidence or 1)) * len(keeps))
+
+    def hedge(self):
+        constraints = [lpmdp.Limit(name, max=float(bound)) for name, bound in self.bounds.items()]
+        constraints += [lpmdp.Forbid("0", ["1"])] * self.forbids
+        vary = {"scenario": list(range(len(self.cost)))}
+        options = {"criterion": self.criterion, "confidence": self.confidence}
+        return lpmdp.hedge(self.mdp, constraints, vary=vary, jobs=1, **options)
+
+    def find_policy(self, table):
+        """Return the position of a result's policy in `policies`. A state that it leaves out may take any action."""
+        matches = np.ones(len(self.policies), dtype=bool)
+        for row in table.to_dict("records"):
+            matches &= self.policies[:, row.get("period", 1) - 1, int(row["state"])] == int(row["action"])
+        return int(np.flatnonzero(matches)[0])
+
+    def verdict(self):
+        """Return "right", "rightly infeasible", or "wrong:" and the first figure that brute force contradicts."""
+        try:
+            hedge = self.hedge()
+        except lpmdp.InfeasibleError:
+            return "wrong: called infeasible" if self.is_admissible.any() else "rightly infeasible"
+        chosen = self.find_policy(hedge.policy)
+        if not self.is_admissible[chosen]:
+            return "wrong: the policy breaks the limits in too many scenarios"
+
+        means = self.cost_rates.mean(axis=0)
+        regrets = np.nanmax(self.cost_rates - self.optima[:, None], axis=0)
+        objective = means if self.criterion == "mean" else regrets
+        best = objective[self.is_admissible].min()
+        costs = [self.sign * row["hedged_cost_rate"] for row in hedge.scenarios]
+        errors = {
+            "the policy": objective[chosen] - best,
+            "bound": (self.sign if self.criterion == "mean" else 1) * hedge.bound - best,
+            "gap": hedge.gap,
+            "mean_cost_rate": self.sign * hedge.mean_cost_rate - means[chosen],
+            "worst_regret": hedge.worst_regret - regrets[chosen],
+            "perfect_information_cost_rate": self.sign * hedge.perfect_information_cost_rate - np.nanmean(self.optima),
+            "a scenario's cost": np.abs(costs - self.cost_rates[:, chosen]).max(),
+        }
+        for name, error in errors.items():
+            if not abs(error) <= ALLOWED:
+                return f"wrong: {name} is off by {error:.3g}"
+        return "right"
