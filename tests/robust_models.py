@@ -150,7 +150,8 @@ class RandomRobustModel:
             previous = values
             values = np.array([min(self.worst_step(s, a, previous) for a in self.allowed(s)) for s in self.states])
             if sweep == self.horizon or (not self.horizon and np.abs(values - previous).max() < 1e-12):
-                return values
+                break
+        return values
 
     def values_under(self, policy, rows):
         """Return the values of a stationary policy when each state's outcomes have the probabilities in `rows`."""

@@ -1,0 +1,114 @@
+"""What the nominal, hedged and robust policies truly cost, when each is chosen from a small sample of a known model.
+
+`python -m benchmarks.small_samples [SAMPLES]` prints the tables of docs/thin-data.md.
+
+The model is made up. A machine wears through five grades, and may fail from any of them. Each period it is kept,
+overhauled or replaced. A sample holds equally many observed transitions of each state and action. The analyst knows the
+costs and which transitions are possible, but not their probabilities. Each policy is then costed on the true model, by
+a plain linear solve.
+"""
+
+import sys
+
+import numpy as np
+
+import lpmdp
+from benchmarks.measuring import header, row
+from lpmdp.base.arrays import Floats
+
+SAMPLE_SIZES = (4, 8, 32, 128)
+SAMPLES = 200
+DRAWS = 50
+DISCOUNT_FACTOR = 0.95
+
+STATES = ["new", "good", "fair", "worn", "poor", "failed"]
+ACTIONS = ["keep", "overhaul", "replace"]
+OPERATING_COSTS = [0, 1, 2, 4, 7]
+OVERHAUL_COST = 15
+REPLACEMENT_COST = 40
+FAILURE_COST = 200
+# A kept machine fails with these probabilities, by grade.
+FAILURE_PROBABILITIES = [0.005, 0.01, 0.03, 0.08, 0.2]
+# A kept machine drops by one grade with this probability.
+WEAR_PROBABILITY = 0.3
+# An overhaul restores two grades, restores one, changes nothing, or wrecks the machine.
+OVERHAUL_PROBABILITIES = [0.55, 0.3, 0.12, 0.03]
+
+
+def true_model() -> tuple[Floats, Floats]:
+    """Return the costs by state and action, and the probabilities by state, action and next state."""
+    failed = len(STATES) - 1
+    cost = np.full((len(STATES), len(ACTIONS)), np.inf)
+    transitions = np.zeros((len(STATES), len(ACTIONS), len(STATES)))
+    transitions[:, 2, 0] = 1
+    cost[:, 2] = REPLACEMENT_COST
+    cost[failed, 2] += FAILURE_COST
+    transitions[failed, :2, failed] = 1
+    for grade, failure in enumerate(FAILURE_PROBABILITIES):
+        cost[grade, 0] = OPERATING_COSTS[grade]
+        transitions[grade, 0, failed] = failure
+        transitions[grade, 0, min(grade + 1, failed - 1)] += WEAR_PROBABILITY
+        transitions[grade, 0, grade] += 1 - WEAR_PROBABILITY - failure
+        cost[grade, 1] = OPERATING_COSTS[grade] + OVERHAUL_COST
+        results = [max(grade - 2, 0), max(grade - 1, 0), grade, failed]
+        np.add.at(transitions[grade, 1], results, OVERHAUL_PROBABILITIES)
+    return cost, transitions
+
+
+def build(**probabilities: Floats) -> lpmdp.MDP:
+    options = {"states": STATES, "actions": ACTIONS, "discount_factor": DISCOUNT_FACTOR}
+    return lpmdp.MDP.from_arrays(true_model()[0], axes="state-first", **probabilities, **options)
+
+
+def draw_counts(observations: int, seed: int) -> Floats:
+    """Observe each pair this many times. An impossible transition is NaN, which means that it is not listed."""
+    transitions = true_model()[1]
+    counts = np.random.default_rng([observations, seed]).multinomial(observations, transitions)
+    return np.where(transitions > 0, counts, np.nan)
+
+
+def true_cost_rate(result: "lpmdp.Solution | lpmdp.Hedge") -> float:
+    cost, transitions = true_model()
+    chosen = dict(zip(result.policy["state"], result.policy["action"], strict=True))
+    pairs = np.arange(len(STATES)), [ACTIONS.index(chosen[state]) for state in STATES]
+    values = np.linalg.solve(np.eye(len(STATES)) - DISCOUNT_FACTOR * transitions[pairs], cost[pairs])
+    return float((1 - DISCOUNT_FACTOR) * values[0])
+
+
+def judge_sample(observations: int, seed: int, draws: int = DRAWS) -> dict[str, tuple[float, float]]:
+    """Return the cost rate that each method claims for its policy from one sample, and the true cost rate."""
+    mdp = build(counts=draw_counts(observations, seed))
+    nominal = lpmdp.solve(mdp)
+    hedged = lpmdp.hedge(mdp, draws=draws, seed=seed, jobs=1)
+    robust = lpmdp.solve(mdp, robust=True)
+    return {
+        "Nominal": (nominal.cost_rate, true_cost_rate(nominal)),
+        "Hedged": (hedged.mean_cost_rate, true_cost_rate(hedged)),
+        "Robust": (robust.cost_rate, true_cost_rate(robust)),
+    }
+
+
+def small_samples(samples: int = SAMPLES) -> None:
+    optimum = true_cost_rate(lpmdp.solve(build(transitions=true_model()[1])))
+    columns = ["Observations", "Policy", "Mean claimed", "True mean", "True 90th percentile", "Above the nominal"]
+    header(f"{samples} samples of a model whose true optimum is {optimum:.2f}", [*columns, "Claim held"])
+    for observations in SAMPLE_SIZES:
+        judged = [judge_sample(observations, seed) for seed in range(samples)]
+        nominal = np.array([sample["Nominal"][1] for sample in judged])
+        for method in judged[0]:
+            claimed, true = np.array([sample[method] for sample in judged]).T
+            excess = true - nominal
+            standard_error = excess.std(ddof=1) / np.sqrt(samples)
+            row(
+                observations,
+                method,
+                f"{claimed.mean():.2f}",
+                f"{true.mean():.2f}",
+                f"{np.percentile(true, 90):.2f}",
+                "" if method == "Nominal" else f"{excess.mean():+.2f} ± {standard_error:.2f}",
+                f"{np.mean(true <= claimed):.0%}",
+            )
+
+
+if __name__ == "__main__":
+    small_samples(*map(int, sys.argv[1:]))
