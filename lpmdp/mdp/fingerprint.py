@@ -35,13 +35,16 @@ def fingerprints(mdp: MDP, rules: Sequence[Rule]) -> Json:
 
 def fingerprint(mdp: MDP) -> Json:
     """Summarise everything on which the optimum depends, as JSON data."""
-    return {
+    found = {
         "pairs": mdp.pair_count,
         "labels": _checksum_of_labels(mdp),
         "objective": mdp.objective.model_dump(mode="json", exclude_none=True, exclude={"start", "terminal_value"}),
         "sums": {name: _summarise(figures) for name, figures in _arrays(mdp).items()},
         "measures": {name: _summarise(amounts) for name, amounts in mdp.measures.items()},
     }
+    if intervals := _interval_arrays(mdp):
+        found["intervals"] = {name: _summarise(figures) for name, figures in intervals.items()}
+    return found
 
 
 def changed_parts(saved: Mapping[str, Any], mdp: MDP) -> list[str]:
@@ -55,13 +58,18 @@ def changed_parts(saved: Mapping[str, Any], mdp: MDP) -> list[str]:
         is_in_both = name in saved["measures"] and name in mdp.measures
         if not (is_in_both and _agrees(saved["measures"][name], mdp.measures[name])):
             parts.append(f"the measure {name}")
+    # A result that needs the intervals cannot be checked at all on a model that lacks them.
+    if "intervals" in saved and not all(
+        _agrees(saved["intervals"][name], figures) for name, figures in _interval_arrays(mdp).items()
+    ):
+        parts.append("the intervals or counts")
     return parts
 
 
 def exact_digest(mdp: MDP) -> str:
     """Return a checksum that changes with any bit of the MDP's figures."""
     digest = hashlib.sha256(json.dumps([_checksum_of_labels(mdp), list(mdp.measures), mdp.sign]).encode())
-    for figures in (*_arrays(mdp).values(), *mdp.measures.values()):
+    for figures in (*_arrays(mdp).values(), *mdp.measures.values(), *_interval_arrays(mdp).values()):
         digest.update(np.asarray(figures, dtype=float).tobytes())
     return digest.hexdigest()
 
@@ -73,6 +81,21 @@ def _arrays(mdp: MDP) -> dict[str, Floats]:
         "probabilities": mdp.kernel.expect(_weights(mdp.state_count)),
         "discounts or durations": mdp.sojourn_time,
         "start": mdp.start,
+    }
+
+
+def _interval_arrays(mdp: MDP) -> dict[str, Floats]:
+    """Reduce each pair's intervals, and the costs and durations that they move, to one number each."""
+    rows = mdp.uncertain
+    if rows is None or not rows.fits_table:
+        return {}
+    low, high = rows.bounds()
+    weights = _weights(mdp.state_count)[rows.next_state]
+    return {
+        "low": rows.expectation(low, weights),
+        "high": rows.expectation(high, weights),
+        "costs": rows.expectation(high, weights * rows.outcome_costs(mdp)),
+        "discounts": rows.expectation(high, weights * rows.outcome_stops(mdp)),
     }
 
 

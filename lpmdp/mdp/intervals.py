@@ -78,11 +78,23 @@ class StatedRows:
             return self.low, self.high
         if not 0 < confidence < 1:
             raise InputError(f"confidence is {confidence}, but it must be above 0 and below 1. For 90%, write 0.9.")
+        known = self._last_bounds.get(confidence)
+        if known is not None:
+            return known
         error_rate = (1 - confidence) / max(self.interval_count, 1)
         low, high = clopper_pearson(self.counts, self._row_totals(self.counts), error_rate)
         # A row's only transition is certain, however few times it was seen.
         low[self.first[:-1][self.sizes == 1]] = 1
+        low.flags.writeable = False
+        high.flags.writeable = False
+        self._last_bounds.clear()
+        self._last_bounds[confidence] = (low, high)
         return low, high
+
+    @cached_property
+    def _last_bounds(self) -> dict[float, tuple[Floats, Floats]]:
+        """The bounds last computed from the counts, by confidence. A solve and its checks share them."""
+        return {}
 
     def draw(self, random: np.random.Generator) -> Floats:
         """Draw every row's probabilities from their Dirichlet posterior."""
@@ -116,11 +128,12 @@ class StatedRows:
 
 def clopper_pearson(successes: Floats, trials: Floats, error_rate: float) -> tuple[Floats, Floats]:
     """Return two-sided intervals for binomial probabilities, each of which misses with at most this `error_rate`."""
-    # SciPy's special functions are slow to import, and most models do not need them.
+    # These are slow to import, and most models do not need them.
+    import pandas as pd
     from scipy.special import betainccinv, betaincinv
 
     # The quantiles are slow, and a large model repeats a few cases. A complex number holds both parts of a case.
-    cases, case_of = np.unique(successes + 1j * (trials - successes), return_inverse=True)
+    case_of, cases = pd.factorize(successes + 1j * (trials - successes))
     seen = cases.real
     others = cases.imag
     low = np.where(seen > 0, betaincinv(np.maximum(seen, 1), others + 1, error_rate / 2), 0.0)
@@ -172,13 +185,23 @@ class UncertainRows:
         return len(self.pair) == self.pair[-1] + 1
 
     @property
+    def fits_table(self) -> bool:
+        """Whether a `table` model, which has one row of probabilities for each pair, can hold the uncertainty."""
+        return self.stated.fault is None and self.has_row_per_pair
+
+    @property
     def interval_count(self) -> int:
         """The number of uncertain probabilities in the whole model, which no rule or horizon changes."""
         return self.stated.interval_count
 
+    @cached_property
+    def is_as_stated(self) -> bool:
+        """Whether every stated row serves exactly one pair, and in the stated order."""
+        return self.has_row_per_pair and np.array_equal(self.source, np.arange(len(self.stated.next_state)))
+
     @property
     def probability(self) -> Floats:
-        return self.stated.probability[self.source]
+        return self.stated.probability if self.is_as_stated else self.stated.probability[self.source]
 
     @property
     def counts(self) -> Floats | None:
@@ -195,6 +218,8 @@ class UncertainRows:
     def bounds(self, confidence: float = DEFAULT_CONFIDENCE) -> tuple[Floats, Floats]:
         """Return the least and the greatest probability of each entry. Only counts use the `confidence`."""
         low, high = self.stated.bounds(confidence)
+        if self.is_as_stated:
+            return low, high
         return low[self.source], high[self.source]
 
     def draw(self, random: np.random.Generator) -> Floats:

@@ -73,9 +73,11 @@ class Table(Problem, Rational):
         return [f"{fact} The policy and its cost are the original model's, but {lost} not."]
 
     def build(self, choice: ChoiceValues = None) -> MDP:
-        return build_mdp(self._tables.pairs(), self.objective)
+        return self._origin.at_probabilities(build_mdp(self._tables.pairs(), self.objective))
 
     def exact_pairs(self) -> ExactPairs | None:
+        if self._origin.probabilities is not None:
+            return None  # The probabilities were drawn, and are not those in the tables.
         if self._tables.has_random_durations and not self.objective.average:
             return None  # each probability is then weighted by an exponential
         return self._tables.typed()

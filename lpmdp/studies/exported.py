@@ -132,4 +132,8 @@ def _with_measure_names(pairs: Pairs, names: list[str]) -> Pairs:
         varying = {spelling.get(name, name): amounts for name, amounts in by_outcome.table.measures.items()}
         by_outcome = StoredOutcomes(replace(by_outcome.table, measures=varying))
     measures = {spelling.get(name, name): amounts for name, amounts in pairs.measures.items()}
-    return replace(pairs, measures=measures, by_outcome=by_outcome)
+    uncertain = pairs.uncertain
+    if uncertain is not None:
+        deviations = {spelling.get(name, name): amounts for name, amounts in uncertain.measure_deviations.items()}
+        uncertain = replace(uncertain, measure_deviations=deviations)
+    return replace(pairs, measures=measures, by_outcome=by_outcome, uncertain=uncertain)

@@ -22,7 +22,7 @@ from lpmdp.problems.common.capabilities import ChoiceValues
 from lpmdp.problems.kinds import Model
 from lpmdp.solving.context import Constraints, Context, Use
 from lpmdp.studies.export.storm import check_suits_storm, drn_lines
-from lpmdp.studies.export.tables import is_averaged, mdp_tables
+from lpmdp.studies.export.tables import is_averaged, mdp_tables, uncertainty_note
 from lpmdp.studies.exported import MODEL_FILE, MODEL_SHEET
 from lpmdp.tables.headers import column_name
 from lpmdp.tables.writing import SHEET_ROWS, write_csv, write_workbook
@@ -118,6 +118,7 @@ def _write_sheets(context: Context, mdp: MDP, choice: ChoiceValues, path: Path) 
     clock.stop_if_out_of_time(_WRITING)
     _check_fits_sheet(path, len(tables[0]))
     text = _model_file(context, mdp, choice, {table.title: f"{path.name}#{table.title}" for table in tables})
+    text = uncertainty_note(single) + text
     model_sheet = Table(MODEL_SHEET, {"a model file for these sheets": text.splitlines()})
     with writing(path, context.problem._origin.inputs()) as draft:
         write_workbook([*tables, model_sheet], draft, stoppable=True)
@@ -126,12 +127,14 @@ def _write_sheets(context: Context, mdp: MDP, choice: ChoiceValues, path: Path) 
 
 def _write_folder(context: Context, mdp: MDP, choice: ChoiceValues, path: Path) -> list[Path]:
     """Write the MDP's tables as CSV files, with a model file that reads them."""
-    tables = mdp_tables(_one_period(context, mdp))
+    single = _one_period(context, mdp)
+    tables = mdp_tables(single)
     clock.stop_if_out_of_time(_WRITING)
     file_names = {table.title: f"{table.title}.csv" for table in tables}
     files = [path / name for name in (MODEL_FILE, *file_names.values())]
     with writing_new(files) as (model_file, *sheets):
-        model_file.write_text(_model_file(context, mdp, choice, file_names), encoding="utf-8")
+        text = uncertainty_note(single) + _model_file(context, mdp, choice, file_names)
+        model_file.write_text(text, encoding="utf-8")
         for table, sheet in zip(tables, sheets, strict=True):
             write_csv(table, sheet, stoppable=True)
     return files
