@@ -21,6 +21,7 @@ from lpmdp.dp.evaluation import Evaluator
 from lpmdp.dp.policy_iteration import policy_iteration
 from lpmdp.fleet.keys import AssetClass, FleetKeys
 from lpmdp.mdp.answer import Method, Optimum, Policy
+from lpmdp.mdp.intervals import require_nominal
 from lpmdp.mdp.limits import Limit
 from lpmdp.mdp.model import MDP, build_mdp
 from lpmdp.mdp.objective import Objective
@@ -177,6 +178,7 @@ def build_member(fleet: FleetKeys, keys: AssetClass, problem: Problem, unruled: 
         return _discretise(fleet, keys, problem)
     _require_same_unit(fleet, problem, "time_unit")
     mdp = apply_rules(unruled or problem.measured(problem.build()), [rule.rule() for rule in problem.rules])
+    require_nominal(mdp)
     if mdp.continuous:
         raise InputError(
             "its model has durations, and a table must be per-period to be a class. Delete that column."

@@ -34,6 +34,7 @@ from lpmdp.solving.context import Context
 class FleetHedge(HedgeReduction):
     noun = "work list"
     describes_own_plans = True
+    finds_own_confidence = True
 
     def require_supported(self, context: Context) -> None:
         assert isinstance(context.problem, Fleet)
