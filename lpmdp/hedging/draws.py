@@ -17,10 +17,10 @@ from lpmdp.base.outline import Json
 from lpmdp.base.words import listed, quoted
 from lpmdp.hedging.advice import how_to_state_uncertainty
 from lpmdp.hedging.scenarios import Basis, Scenario, at_probabilities
+from lpmdp.mdp.intervals import UncertainRows
 from lpmdp.problems.problem import Problem
 
 if TYPE_CHECKING:
-    from lpmdp.mdp.intervals import UncertainRows
     from lpmdp.problems.inputs.records import Fitted
 
 # Saved probabilities of a row may miss a sum of 1 by this much, which is far more than rounding.
@@ -75,14 +75,13 @@ class _UncertainCounts:
     """The probabilities of one model's counted transitions. Each use is a model, with its dotted key."""
 
     label: str
-    rows: "UncertainRows"
+    rows: UncertainRows
     uses: list[tuple[str, Problem]]
 
     def __post_init__(self) -> None:
         stated = self.rows.stated
-        lengths = np.diff(stated.first)
         # A row with one listed transition is certain.
-        self._is_free = np.repeat(lengths > 1, lengths)
+        self._is_free = np.repeat(stated.sizes > 1, stated.sizes)
         names = [name for name, is_free in zip(stated.names(), self._is_free, strict=True) if is_free]
         self.names = [self.label + name for name in names]
         self.nominal = stated.probability[self._is_free]
@@ -112,6 +111,7 @@ class Unknowns:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._has_intervals = False
+        self._faults: list[str] = []
         models = [("", "", problem), *((place, f"{name}.", part) for place, name, part in problem._parts())]
         groups = [*_find_fits(models), *self._find_counts(models)]
         self._notes = [note for group in groups for note in group.notes()]
@@ -134,7 +134,7 @@ class Unknowns:
 
     def notes(self) -> list[str]:
         """Return warnings about any uncertainty that the draws leave out or cut short."""
-        notes = list(self._notes)
+        notes = self._notes + [f"Some transitions are not drawn: {fault}" for fault in dict.fromkeys(self._faults)]
         if self._has_intervals:
             notes.append(
                 "Intervals give no distribution to draw from, so every scenario has their plain probabilities."
@@ -145,6 +145,8 @@ class Unknowns:
         """Refuse a model with nothing to draw, and say how a model of its kind states uncertainty."""
         if self.names:
             return
+        if self._faults:
+            raise InputError(self._faults[0])
         if self._has_intervals:
             raise InputError(
                 "the model's probabilities have intervals, which give no distribution to draw scenarios from. Use "
@@ -188,7 +190,10 @@ class Unknowns:
             rows = _uncertain_rows(model, is_part=bool(place))
             if rows is None:
                 continue
-            if rows.counts is None:
+            if rows.stated.fault is not None:
+                self._faults.append(rows.stated.fault)
+                continue
+            if rows.stated.counts is None:
                 self._has_intervals = True
                 continue
             data = (tuple(rows.stated.names()), rows.stated.counts.tobytes())
@@ -210,11 +215,11 @@ def _find_fits(models: list[tuple[str, str, Problem]]) -> Iterator[_UncertainFit
     yield from found.values()
 
 
-def _uncertain_rows(model: Problem, is_part: bool) -> "UncertainRows | None":
+def _uncertain_rows(model: Problem, is_part: bool) -> UncertainRows | None:
     if model.searches or model.is_hidden:
         return None
     try:
-        return getattr(model.build(), "uncertain", None)
+        return model.build().uncertain
     except InputError:
         # A fleet's class may be complete only with the values of its assets, and the fleet has built it with those.
         if is_part:

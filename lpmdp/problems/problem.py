@@ -252,7 +252,8 @@ class Problem(Keys, ReleasedHooks):
         return False
 
     def measured(self, mdp: MDP) -> MDP:
-        """Add the user's own measures to an MDP that `build` returned."""
+        """Complete an MDP that `build` returned, with the user's own measures and a scenario's drawn probabilities."""
+        mdp = self._origin.at_probabilities(mdp)
         if self.counts_own_measures or not self.measures:
             return mdp
         require_actions(self.measures, mdp.actions.texts)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
-from scipy import stats
+from scipy import linalg, stats
 
 import lpmdp
 from lpmdp.base import clock
@@ -70,7 +70,7 @@ def as_matrix(scenarios):
     return np.array([list(scenario.values.values()) for scenario in scenarios])
 
 
-def assert_normal(sample, mean, covariance):
+def assert_moments(sample, mean, covariance):
     spread = np.sqrt(covariance.diagonal())
     standardised = (sample - mean) / spread
     assert standardised.mean(axis=0) == approx(0, abs=SAMPLING_ERROR)
@@ -101,7 +101,7 @@ def test_draws_have_the_covariances_of_the_fits_and_fits_are_independent():
 
     sample = as_matrix(source.scenarios(DRAWS, 0))
     sample[:, :2] = np.log(sample[:, :2])
-    assert_normal(sample, [np.log(shape), np.log(scale), *line[::-1]], covariance)
+    assert_moments(sample, [np.log(shape), np.log(scale), *line[::-1]], covariance)
 
 
 MODELS = {
@@ -133,7 +133,7 @@ def test_each_sort_of_fit_is_drawn_with_its_covariance_and_reaches_the_model(nam
     random = np.random.default_rng(0)
     sample = np.array([sampler.draw(random) for _ in range(DRAWS)])
     sample[:, estimates.logged] = np.log(sample[:, estimates.logged])
-    assert_normal(sample, estimates.point, estimates.covariance)
+    assert_moments(sample, estimates.point, estimates.covariance)
 
     (drawn,) = pickle.loads(pickle.dumps(source.scenarios(1, 0)))
     (central,) = source.restore([source.nominal_values])
@@ -173,6 +173,81 @@ def test_draws_stay_valid_and_say_what_they_leave_out():
     left_out, cut_short = sampler.warnings()
     assert "do not determine flat," in left_out
     assert "barely determine vague," in cut_short
+
+
+COUNTS = [[6, 2, 0], [np.nan, 3, 1], [np.nan, np.nan, 4]]
+PLAIN = {"objective": {"interest": 0.05}}
+
+
+def counted_condition(wear=None, **keys):
+    wear = wear or {"counts": [[6, 2, 0], [0, 3, 1], [0, 0, 4]]}
+    return lpmdp.Condition(grades=["1", "2", "3"], wear=wear, **GRADES | keys)
+
+
+def counted_table(**keys):
+    rows = [(state, "run", after, COUNTS[state][after]) for state in range(3) for after in range(state, 3)]
+    transitions = pd.DataFrame([*rows, (2, "renew", 0, 1)], columns=["state", "action", "next_state", "count"])
+    costs = pd.DataFrame({"state": [0, 1, 2, 2], "action": ["run"] * 3 + ["renew"], "cost": [0, 2, 9, 20]})
+    return lpmdp.Table(**PLAIN | {"transitions": transitions, "costs": costs} | keys)
+
+
+def drawn_matrix(scenario):
+    """Read the matrix of wear from a scenario's five probabilities."""
+    good, worn, failed, stays, fails = scenario.values.values()
+    return [[good, worn, failed], [0, stays, fails], [0, 0, 1]]
+
+
+@pytest.mark.parametrize("model", [counted_condition, counted_table])
+def test_counts_are_drawn_from_their_dirichlet_posterior(model):
+    source = scenario_source(model())
+    assert list(source.nominal_values.values()) == approx([0.75, 0.25, 0, 0.75, 0.25])
+    rows = [stats.dirichlet([7, 3, 1]), stats.dirichlet([4, 2])]
+    covariance = linalg.block_diag(*(row.cov() for row in rows))
+    assert_moments(as_matrix(source.scenarios(DRAWS, 0)), np.concatenate([row.mean() for row in rows]), covariance)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"objective": {"interest": 0.05, "horizon": 4}},
+        {"rules": [{"forbid": "renew", "states": ["2"]}], "measures": {"noise": {"states": [1, 2, 4], "price": 1}}},
+        {"chances": [{"states": ["3"], "within": 3, "max": 0.99}]},
+    ],
+)
+def test_a_draw_of_counts_is_the_model_with_those_probabilities(keys):
+    (scenario,) = pickle.loads(pickle.dumps(scenario_source(counted_condition(**keys)).scenarios(1, 0)))
+    written = counted_condition({"matrix": drawn_matrix(scenario)}, **keys)
+    assert lpmdp.solve(scenario.problem()).cost_rate == approx(lpmdp.solve(written).cost_rate, rel=1e-10)
+
+
+@pytest.mark.parametrize("is_object", [False, True])
+def test_a_draw_of_counts_reaches_a_table_an_mdp_and_a_fleet(is_object):
+    model = counted_table().build() if is_object else counted_table()
+    (scenario,) = scenario_source(model).scenarios(1, 0)
+    assert scenario.context().mdp().kernel.matrix().toarray()[:3] == approx(np.array(drawn_matrix(scenario)))
+
+    classes = [{"name": name, "model": model, "counts": {0: 1}} for name in ("north", "south")]
+    (in_fleet,) = pickle.loads(
+        pickle.dumps(scenario_source(lpmdp.Fleet(periods=2, classes=classes, **PLAIN)).scenarios(1, 0))
+    )
+    assert list(in_fleet.values.values()) == list(scenario.values.values())
+    assert optimum(in_fleet.context()) == approx(2 * optimum(scenario.context()), rel=1e-9)
+
+
+def test_saved_probabilities_that_do_not_add_up_give_no_model():
+    source = scenario_source(counted_table())
+    (scenario,) = source.restore([dict.fromkeys(source.nominal_values, 0.5)])
+    with pytest.raises(lpmdp.InputError, match="do not add up to 1"):
+        scenario.problem()
+
+
+def test_intervals_and_mdp_objects_are_told_what_to_do():
+    transitions = counted_table().transitions.assign(probability=[0.75, 0.25, 0, 0.75, 0.25, 1, 1], low=0, high=1)
+    with pytest.raises(lpmdp.InputError, match="solve --robust"):
+        scenario_source(counted_table(transitions=transitions.drop(columns="count")))
+    with pytest.raises(lpmdp.InputError, match="counts= in place"):
+        scenario_source(lpmdp.load("machine").build())
 
 
 def test_a_seed_fixes_the_draws_and_fresh_ones_are_others():

@@ -52,10 +52,9 @@ class Origin:
         return replace(self.changed({}), probabilities=probabilities)
 
     def at_probabilities(self, mdp: "MDP") -> "MDP":
-        """Return the MDP at this origin's `probabilities`, or as it is if there are none."""
-        if self.probabilities is None:
+        """Return the MDP at this origin's `probabilities`, or as it is if there are none or it is already plain."""
+        if self.probabilities is None or mdp.uncertain is None:
             return mdp
-        assert mdp.uncertain is not None
         return mdp.with_probabilities(self.probabilities[mdp.uncertain.source])
 
     def unread(self) -> "Origin":
