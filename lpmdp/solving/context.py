@@ -100,16 +100,22 @@ class Context:
     request: Request | None = None
 
     @classmethod
-    def of(cls, model: Model, constraints: Constraints = (), confidence: float | None = None) -> "Context":
+    def of(
+        cls,
+        model: Model,
+        constraints: Constraints = (),
+        confidence: float | None = None,
+        request: Request | None = None,
+    ) -> "Context":
         """Read the model, the constraints and the confidence as the public functions take them."""
         given = [constraints] if isinstance(constraints, str | Limit | Rule) else constraints
         added = [_parse_limit(item) if isinstance(item, str) else item for item in given]
         for item in added:
             if not isinstance(item, Limit | Rule):
                 raise InputError(f"{item!r} is not a constraint. Give a Limit, Budget, Chance, Forbid or Force.")
-        context = cls(as_problem(model), added)
+        context = cls(as_problem(model), added, request=request)
         if confidence is not None:
-            context = cls(context.model.with_confidence(confidence), added)
+            context = cls(context.model.with_confidence(confidence), added, request=request)
         if context.chances:
             context.require(Use.MDP)  # A problem that cannot keep a limit on a probability is refused at once.
         for item in added:

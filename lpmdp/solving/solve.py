@@ -9,8 +9,8 @@ from lpmdp.lp.drivers import resolve_solver_name
 from lpmdp.mdp.answer import Method
 from lpmdp.problems.kinds import Model
 from lpmdp.solving import pipeline
-from lpmdp.solving.context import Constraints, Context, Options
-from lpmdp.solving.given_policy import PolicySource, as_rival
+from lpmdp.solving.context import Constraints, Context, Options, Request
+from lpmdp.solving.given_policy import PolicySource
 from lpmdp.solving.results.solution import Solution
 
 _METHODS = (Method.AUTO, Method.LP, Method.DECOMPOSITION)
@@ -30,6 +30,7 @@ def solve(
     against: PolicySource | None = None,
     confidence: float | None = None,
     start_from: Solution | None = None,
+    robust: bool = False,
 ) -> Solution:
     """The optimal policy within the limits, with its proof.
 
@@ -57,9 +58,13 @@ def solve(
     against : path, DataFrame, Solution, mapping or callable, optional
         Your own policy, as for `evaluate`. The summary then gives the saving over it.
     confidence : float, optional
-        For a fleet, the least probability with which the budget must be kept, such as 0.9.
+        For a fleet, the least probability with which the budget must be kept, such as 0.9. With `robust`, the
+        probability with which the intervals made from counts all hold, by default 0.9.
     start_from : Solution, optional
         An earlier answer to a similar model, as a first guess. The optimum is certified as it is without one.
+    robust : bool
+        Whether to find the policy with the best worst case, when nature picks the transition probabilities within
+        the model's intervals. The result's costs and values are then worst cases, unless they are named "nominal".
 
     Returns
     -------
@@ -96,8 +101,11 @@ def solve(
         gap=gap,
     )
     with clock.limited_to(time_limit):
-        context = Context.of(model, constraints, confidence)
-        rival = None if against is None else as_rival(context, against)
+        if robust:
+            context = Context.of(model, constraints, request=Request("robust", {"confidence": confidence}))
+        else:
+            context = Context.of(model, constraints, confidence)
+        rival = None if against is None else context.model.rival(against)
         earlier = None if start_from is None else start_from._found
         found = replace(pipeline.run(context, options, earlier), against=rival)
         if time_limit is not None:

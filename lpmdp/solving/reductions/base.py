@@ -32,7 +32,8 @@ from lpmdp.report.result import Result
 from lpmdp.solving import audit
 from lpmdp.solving.conflict import explain
 from lpmdp.solving.context import Context, Options, Use
-from lpmdp.solving.results.findings import Findings
+from lpmdp.solving.given_policy import PolicySource, as_rival
+from lpmdp.solving.results.findings import Findings, Rival
 from lpmdp.solving.results.infeasible import Refutation
 from lpmdp.solving.results.saved import Saved, optimum_from
 from lpmdp.solving.results.solution import Solution
@@ -230,6 +231,10 @@ class ModelReduction(Reduction):
         if found.unconstrained_cost_rate is not None:
             return found.unconstrained_cost_rate
         return Optimiser(found.plan.mdp, method=Method.DECOMPOSITION).free_plan.cost_rate
+
+    def rival(self, source: PolicySource) -> Rival:
+        """Cost the user's own policy, on the same basis as the answer."""
+        return as_rival(self.context, source)
 
     def has_further_decisions(self, found: Findings) -> bool:
         """Return whether the kind has decisions that take further solves, and that apply to this answer."""

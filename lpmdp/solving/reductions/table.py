@@ -29,6 +29,10 @@ class Entry:
         return pkgutil.resolve_name(self.reduction) if isinstance(self.reduction, str) else self.reduction
 
 
+def _asks_for_robustness(context: "Context") -> bool:
+    return context.asks_for("robust")
+
+
 def _has_chances(context: "Context") -> bool:
     return bool(context.chances)
 
@@ -77,7 +81,9 @@ def why_chances_are_refused(context: "Context") -> str | None:
 
 
 REDUCTIONS = [
-    # This entry comes first, because it refuses the problems that cannot keep a limit on a probability.
+    # The caller's request overrides the model's own sort, and its reduction refuses the models that it does not cover.
+    Entry("lpmdp.robust.reduction:RobustReduction", _asks_for_robustness, builds_mdp=True),
+    # This entry comes next, because it refuses the problems that cannot keep a limit on a probability.
     Entry("lpmdp.solving.reductions.chance:ChanceReduction", _has_chances, builds_mdp=True),
     Entry("lpmdp.total.reduction:TotalCostReduction", _has_total_criterion, builds_mdp=True),
     Entry("lpmdp.hidden.reduction:BeliefReduction", _has_hidden_state, builds_mdp=True),

@@ -43,6 +43,7 @@ FURTHER_FIGURES = {
     "range": "the ranges of the shadow prices",
     "long_run": "the long-run figures",
     "alternatives": "the saving over simple rules",
+    "nominal_optimum": "the comparison with the nominal optimum",
     "free_cost_rate": "the cost with no limits",
     "uncertainty": "the effect of the fit's uncertainty",
 }

@@ -1,7 +1,7 @@
 """The first screen of a report: what to do, what it costs, what it saves, and whether that is proved."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,6 +32,14 @@ class Opening:
 
 def build_opening(found: Findings, bound: str = "") -> Opening:
     """Write the opening. For a plan that is only proved to be near the best, `bound` is a sentence on how near."""
+    advice = describe_policy(found)
+    cost = _describe_cost(found, is_bounded=bool(bound))
+    proof = " ".join(filter(None, [bound, found.caveat, describe_checks(found.checks)]))
+    return replace(advice, lead=[*advice.lead, cost, *_describe_savings(found), proof])
+
+
+def describe_policy(found: Findings) -> Opening:
+    """Write the part of the opening that says what to do."""
     problem = found.context.problem
     sections = found.policy_in_words()
     advice = presenter_of(problem).advice(found.plan, found.decisions)
@@ -43,9 +51,7 @@ def build_opening(found: Findings, bound: str = "") -> Opening:
         advice = [f"What to do{when}:"]
         steps = list(first.lines)
     advice = advice or [f"What to do depends on the {problem.state_noun}, as the table and the figure show."]
-    cost = _describe_cost(found, is_bounded=bool(bound))
-    proof = " ".join(filter(None, [bound, found.caveat, describe_checks(found.checks)]))
-    return Opening([*advice, cost, *_describe_savings(found), proof], steps, sections)
+    return Opening(advice, steps, sections)
 
 
 def _name_policy(found: Findings, is_bounded: bool) -> str:
