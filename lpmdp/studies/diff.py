@@ -54,6 +54,7 @@ def diff(old: Source, new: Source) -> "Diff":
     before = read_solve(old, "old")
     after = read_solve(new, "new")
     _refuse_totals(before, after)
+    _refuse_one_worst_case(before, after)
     try:
         reason = next(_reasons_to_refuse(before, after), None)
         if reason is None:
@@ -74,6 +75,15 @@ def _refuse_totals(*results: SavedSolve) -> None:
                 f'{result.name} has criterion = "total", and diff compares costs per time unit. Compare the two '
                 "results' present_value, which is the total."
             )
+
+
+def _refuse_one_worst_case(old: SavedSolve, new: SavedSolve) -> None:
+    if old.is_robust != new.is_robust:
+        robust, plain = (old, new) if old.is_robust else (new, old)
+        raise InputError(
+            f"{robust.name} holds worst-case figures, and {plain.name} holds nominal ones. Solve both with --robust, "
+            "or neither. A robust result already compares its policy with the nominal optimum."
+        )
 
 
 def _reasons_to_refuse(old: SavedSolve, new: SavedSolve) -> Iterator[str]:
@@ -127,6 +137,8 @@ def _describe_outcome(old: SavedSolve, new: SavedSolve) -> Iterator[str]:
     name, noun, write = ("cost_rate", "cost rate", units.rate)
     if old.is_plan:
         name, noun, write = ("present_value", "present value", units.money)
+    if old.is_robust:
+        noun = f"worst-case {noun}"
     before = old.saved[name]
     after = new.saved[name]
     if agree(before, after):
@@ -137,7 +149,8 @@ def _describe_outcome(old: SavedSolve, new: SavedSolve) -> Iterator[str]:
     before = old.saved["measures"].get("spend")
     after = new.saved["measures"].get("spend")
     if before is not None and after is not None and not agree(before, after):
-        yield f"Spend goes from {units.rate(before)} to {units.rate(after)}."
+        subject = "At nature's worst-case rows, spend" if old.is_robust else "Spend"
+        yield f"{subject} goes from {units.rate(before)} to {units.rate(after)}."
 
 
 def _describe_decisions(old: SavedSolve, new: SavedSolve, decisions: Sequence[Json]) -> Iterator[str]:
@@ -220,6 +233,8 @@ def _warn(changes: Changes) -> Iterator[str]:
             yield f"The {role} solve was stopped, so its policy may not be optimal."
         if result.saved.get("own_model") or result.saved["settings"].get("custom_limits"):
             yield f"The {role} result depends on rows of your own, which are not saved, so they are not compared."
+    if old.is_robust:
+        yield "Both results are robust, so every figure is at nature's worst-case rows."
     if not old.is_plan:
         return
     first_years = [result.keys.get("first_year") for result in (old, new)]

@@ -81,6 +81,11 @@ class SavedSolve:
         return bool(self.saved["status"] != Status.INFEASIBLE.value)
 
     @property
+    def is_robust(self) -> bool:
+        """Whether its figures are worst cases over intervals of the transition probabilities."""
+        return bool(self.saved.get("robust"))
+
+    @property
     def is_plan(self) -> bool:
         """Whether it plans classes of assets over a number of periods."""
         return "classes" in self.keys and "periods" in self.keys
@@ -113,6 +118,8 @@ class SavedSolve:
             keys["classes"] = {str(entry["name"]): self._class_keys(entry) for entry in keys["classes"]}
         settings = self.saved["settings"]
         added = {f"added {name}": settings[name] for name in ("constraints", "rules") if settings[name]}
+        if self.is_robust:
+            added["confidence"] = self.saved["confidence"]
         return flattened(keys | added)
 
     def _class_keys(self, entry: Saved) -> Json:

@@ -1,0 +1,54 @@
+"""A robust solve beside the nominal solve of the same made-up model, at 100,000 states."""
+
+from functools import partial
+
+import numpy as np
+
+import lpmdp
+from benchmarks import solvers
+from benchmarks.families import FACTORS, FAMILIES, Arrays
+from benchmarks.measuring import Work, header, measure, row
+
+_STATES = 100_000
+# Each given interval reaches this share of its probability to either side.
+_RELATIVE_WIDTH = 0.2
+# Counts are drawn from this many observations of each state-action pair.
+_OBSERVATIONS = 200
+
+
+def _intervals(arrays: Arrays) -> dict[str, object]:
+    high = arrays.matrix * (1 + _RELATIVE_WIDTH)
+    high.data = np.minimum(high.data, 1)
+    return {"transitions": arrays.matrix, "low": arrays.matrix * (1 - _RELATIVE_WIDTH), "high": high}
+
+
+def _counts(arrays: Arrays) -> dict[str, object]:
+    counts = arrays.matrix.copy()
+    counts.data = np.random.default_rng(0).poisson(_OBSERVATIONS * counts.data).astype(float)
+    return {"counts": counts}
+
+
+def _solve(arrays: Arrays, uncertainty: dict[str, object], factor: float, robust: bool) -> Work:
+    """The time runs from the built MDP to a certified and cross-checked solution."""
+    mdp = lpmdp.MDP.from_pairs(arrays.state, arrays.cost, discount_factor=factor, **uncertainty)
+
+    def work() -> object:
+        result = lpmdp.solve(mdp, robust=robust)
+        if result.status != "optimal":
+            raise RuntimeError(result.warnings)
+        return result.present_value
+
+    return work
+
+
+def robust_solves() -> None:
+    solvers.warm_up()
+    header("Robust solves", ["Family", "States", "Nonzeros", "Uncertainty", "β", "Nominal", "Robust", "Ratio"])
+    for family in ("wear", "random"):
+        arrays = FAMILIES[family](_STATES)
+        for name, uncertainty in (("intervals", _intervals(arrays)), ("counts", _counts(arrays))):
+            for factor in FACTORS:
+                nominal = measure(partial(_solve, arrays, uncertainty, factor, False))
+                robust = measure(partial(_solve, arrays, uncertainty, factor, True))
+                size = f"{arrays.matrix.nnz / 1e6:.1f}M"
+                row(family, f"{_STATES:,}", size, name, factor, nominal, robust, robust.seconds / nominal.seconds)
