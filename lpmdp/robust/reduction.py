@@ -128,8 +128,9 @@ class RobustReduction(ModelReduction):
         if self._options and self._options.cross_check and not found.optimum.stopped:
             checks["value_iteration"] = cross_check_robust(game.mdp, game.confidence, found.plan.values, self._seconds)
         with clock.unlimited():
-            if found.plan.measures:
-                checks["measures"] = _reword(certify_cost(found.plan, Oracle()), "at nature's rows")
+            # Only the measures rest on the occupation measure, but a saved one is always checked.
+            if found.plan.measures or self._options is None:
+                checks["occupation"] = _reword(certify_cost(found.plan, Oracle()), "at nature's rows")
             nominal_plan = game.evaluate_nominally(found.plan.policy)
             if nominal_plan is not None:
                 checks["nominal_cost"] = _reword(certify_cost(nominal_plan, Oracle()), "at the nominal probabilities")

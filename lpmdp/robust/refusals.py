@@ -73,6 +73,8 @@ def check_uncertainty(problem: Problem, mdp: MDP, confidence: float | None) -> N
     """Refuse a model with no intervals, and a confidence that would have no effect."""
     if mdp.uncertain is None:
         raise InputError(_describe_missing_uncertainty(problem))
+    if mdp.uncertain.stated.fault is not None:
+        raise InputError(mdp.uncertain.stated.fault)
     if confidence is not None and mdp.uncertain.counts is None:
         raise InputError(
             "confidence sets the width of intervals made from counts, and this model gives its intervals as low and "
@@ -91,7 +93,7 @@ def _describe_missing_uncertainty(problem: Problem) -> str:
     if problem.kind == "table":
         return (
             f"{fault}, and this model has none. Add the columns low and high to its transitions, or give a column "
-            "count in place of probability. A count beside a probability is not used."
+            "count in place of probability."
         )
     if problem.kind == "condition":
         return f"{fault}, and this model has none. Give its wear as a matrix of counts, with the key wear.counts."
