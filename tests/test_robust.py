@@ -13,7 +13,7 @@ import lpmdp
 from lpmdp.base import clock
 from lpmdp.base.errors import InputError, SolverError
 from lpmdp.robust import policy_iteration
-from tests.support import ROOT, Dense, run, run_json, write
+from tests.support import ROOT, Dense, run, write
 
 MACHINE = ROOT / "data" / "machine"
 
@@ -67,7 +67,9 @@ def text_of(result):
 )
 def test_the_machine_has_its_reference_values(uncertainty, values):
     model = machine(machine_transitions(**uncertainty))
-    result = run_json("solve", model, "--robust", "--out", "result.json")
+    solution = lpmdp.solve(model, robust=True)
+    solution.save("result.json")
+    result = solution.to_dict()
     assert list(result["values"].values()) == pytest.approx(values, abs=1e-6)
     assert result["present_value"] == pytest.approx(values[0], abs=1e-6)
     assert (result["status"], result["optimality"]) == ("optimal", "proved")
@@ -134,6 +136,10 @@ def test_intervals_alone_have_a_worst_case_and_no_nominal_figure():
     assert "nominal" not in solution.nature
     assert "there is no nominal figure" in text_of(solution)
     assert lpmdp.verify("model.toml", solution.to_dict()).passed
+    policy = solution.policy
+    for use in (lpmdp.solve, lambda model: lpmdp.evaluate(model, policy), lambda model: lpmdp.simulate(model, policy)):
+        with pytest.raises(InputError, match="robust"):
+            use("model.toml")
 
 
 def test_more_confidence_gives_a_dearer_worst_case_and_diff_says_why():

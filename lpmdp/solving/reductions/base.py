@@ -23,6 +23,7 @@ from lpmdp.lp.oracle import Oracle
 from lpmdp.lp.warm_start import WarmStart
 from lpmdp.mdp.answer import HIGHS, FarkasCertificate, Method, Optimum, Status
 from lpmdp.mdp.check import Check
+from lpmdp.mdp.intervals import require_nominal
 from lpmdp.mdp.limits import Limit
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.rules import apply_rules
@@ -151,7 +152,9 @@ class ModelReduction(Reduction):
     def mdp(self, choice: ChoiceValues = None) -> MDP:
         """Build the MDP for given continuous values, without applying the rules."""
         problem = self.context.problem
-        return problem.measured(problem.build(choice))
+        mdp = problem.build(choice)
+        require_nominal(mdp)
+        return problem.measured(mdp)
 
     def rebuild(self, saved: Saved) -> MDP:
         """Build the MDP of a saved result, with no search. Raise ValueError if the result does not fit the model."""
