@@ -36,8 +36,8 @@ def machine(transitions, objective="discount_factor = 0.9"):
 def gamble(maximize=False, **objective):
     """In state "up", "risk" is free and fails with a probability in [0, 0.4], nominally 0.1. "guard" costs 2.
 
-    A failure costs 10 and one repair, and the next state is always "up" or its copy "failed". So a policy's cost rate is
-    2 if it guards, and 10 times the probability of failure if it risks.
+    A failure costs 10 and one repair, and the next state is always "up" or its copy "failed".
+    So a policy's cost rate is 2 if it guards, and 10 times the probability of failure if it risks.
     """
     sign = -1 if maximize else 1
     rows = {"transitions": [[0.9, 0.1], [1, 0]], "low": [[0.6, 0], [1, 0]], "high": [[1, 0.4], [1, 0]]}
@@ -229,7 +229,7 @@ def test_an_option_that_is_not_covered_is_refused(options, message):
 
 
 def test_the_average_criterion_and_an_exact_verification_are_refused():
-    with pytest.raises(InputError, match='not criterion = "average". Give a discount_factor'):
+    with pytest.raises(InputError, match=r'not criterion = "average"\. Give a discount_factor'):
         lpmdp.solve(gamble(criterion="average"), robust=True)
     with pytest.raises(InputError, match="Leave out exact"):
         lpmdp.verify(gamble(), lpmdp.solve(gamble(), robust=True), exact=True)
