@@ -34,7 +34,7 @@ from lpmdp.solving.context import Context
 class FleetHedge(HedgeReduction):
     noun = "work list"
     describes_own_plans = True
-    finds_own_confidence = True
+    rivals = "work list"
 
     def require_supported(self, context: Context) -> None:
         assert isinstance(context.problem, Fleet)
