@@ -73,7 +73,7 @@ class Table(Problem, Rational):
         return [f"{fact} The policy and its cost are the original model's, but {lost} not."]
 
     def build(self, choice: ChoiceValues = None) -> MDP:
-        return self._origin.at_probabilities(build_mdp(self._tables.pairs(), self.objective))
+        return build_mdp(self._tables.pairs(), self.objective)
 
     def exact_pairs(self) -> ExactPairs | None:
         if self._origin.probabilities is not None:

@@ -78,7 +78,7 @@ class Condition(ConditionKeys, Hideable, HasHiddenHooks):
             by_outcome=by_outcome,
             uncertain=self._uncertain_rows(after_treatment),
         )
-        return self._origin.at_probabilities(build_mdp(pairs, self.objective))
+        return build_mdp(pairs, self.objective)
 
     def _uncertain_rows(self, after_treatment: Floats) -> UncertainRows | None:
         """Give each pair the row of counted wear of each grade that its treatment may leave."""
