@@ -18,7 +18,7 @@ from scipy.sparse import csgraph
 
 from lpmdp.base.arrays import Bools, Floats, Ints
 from lpmdp.fitting.inspection_pairs import InspectionPairs
-from lpmdp.fitting.likelihood import FLAT_STANDARD_ERROR, Estimates, condense_times, maximise
+from lpmdp.fitting.likelihood import FLAT_STANDARD_ERROR, Estimates, LogLikelihood, condense_times, maximise
 
 # Uniformisation is applied to a fraction of each gap that holds at most this many jumps on average.
 _MEAN_STEPS = 10
@@ -34,6 +34,8 @@ _INSTANT = 1e4
 _IMPOSSIBLE = 1e-200
 # The search starts from these odds of each misreading.
 _INITIAL_ODDS = 0.05
+# A rate is tending to 0 if all the gaps together would hold fewer moves than this.
+NEGLIGIBLE_MOVES = 0.01
 
 
 def build_generator(moves: Bools, rates: Floats) -> Floats:
@@ -100,6 +102,21 @@ def _initial_rates(pairs: InspectionPairs) -> tuple[Floats, Bools]:
     return rates[pairs.moves], possible[pairs.moves]
 
 
+def _confine_flatness(
+    log_likelihood: LogLikelihood, point: Floats, covariance: Floats, free: Bools, vanishing: Bools, upper_bound: float
+) -> Floats:
+    """Return the covariance with a finite variance for each parameter in which the likelihood is flat.
+
+    The likelihood is flat in the logarithm of a `vanishing` parameter, which tends to 0. Rounding can then spread its
+    huge variance to all the others, whose covariance is found again with the vanishing ones held fixed.
+    """
+    flat_variance = FLAT_STANDARD_ERROR**2
+    if vanishing.any() and np.any(covariance.diagonal()[~vanishing] >= flat_variance):
+        _, covariance = maximise(log_likelihood, point, free & ~vanishing, upper_bound)
+        covariance[vanishing, vanishing] = flat_variance
+    return covariance.clip(-flat_variance, flat_variance)
+
+
 def fit_rates(pairs: InspectionPairs, by_move: bool) -> Estimates:
     """Fit the rate of each move. If `by_move` is true, a rate is named by both its levels."""
     move = pairs.before * len(pairs.levels) + pairs.after
@@ -113,7 +130,8 @@ def fit_rates(pairs: InspectionPairs, by_move: bool) -> Estimates:
         return float(np.sum(weights * np.log(transition_probabilities(generator, gaps, pairs.exact_level)[:, moves].T)))
 
     point, covariance = maximise(log_likelihood, np.minimum(np.log(guess), max_log_rate), free, max_log_rate)
-    covariance = covariance.clip(-(FLAT_STANDARD_ERROR**2), FLAT_STANDARD_ERROR**2)
+    vanishing = free & (np.exp(point) * pairs.gap.sum() < NEGLIGIBLE_MOVES)
+    covariance = _confine_flatness(log_likelihood, point, covariance, free, vanishing, max_log_rate)
     total = float(np.log(_pair_probabilities(pairs, np.exp(point) * free, move)).sum())
     names = [
         f"the rate from {pairs.levels[before]}" + (f" to {pairs.levels[after]}" if by_move else "")
@@ -189,12 +207,16 @@ class HiddenChain:
         def log_likelihood(point: Floats) -> float:
             return float(np.log(self.probabilities(point.clip(min=-40))[used]).sum())
 
-        point, covariance = maximise(log_likelihood, start, free, max(start.max() + 8, 3.0))
+        upper_bound = max(start.max() + 8, 3.0)
+        point, covariance = maximise(log_likelihood, start, free, upper_bound)
+        # A rate acts for the whole time observed, and the odds of a misreading act at each reading.
+        exposure = np.where(np.arange(len(point)) < len(rates), self._readings.gap.sum(), len(unit))
+        vanishing = np.exp(point) * exposure < NEGLIGIBLE_MOVES
         estimates = Estimates(
             "rates, and the odds of misreading",
             names,
             point,
-            covariance.clip(-(FLAT_STANDARD_ERROR**2), FLAT_STANDARD_ERROR**2),
+            _confine_flatness(log_likelihood, point, covariance, free, vanishing, upper_bound),
             free,
             log_likelihood(point),
             len(start),

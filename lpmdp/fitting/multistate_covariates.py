@@ -13,7 +13,7 @@ from lpmdp.fitting.covariates import Covariate, Design
 from lpmdp.fitting.gradient_search import Maximum, find_maximum
 from lpmdp.fitting.inspection_pairs import InspectionPairs
 from lpmdp.fitting.likelihood import FLAT_STANDARD_ERROR, Estimates, condense_times
-from lpmdp.fitting.multistate import MAX_GAPS, build_generator, transition_probabilities
+from lpmdp.fitting.multistate import MAX_GAPS, NEGLIGIBLE_MOVES, build_generator, transition_probabilities
 from lpmdp.fitting.significance import RatioTest, ratio_tests
 
 # This step in a log rate balances the truncation error of a central difference against its rounding error.
@@ -24,8 +24,6 @@ _MAX_LOGARITHM = 40.0
 _MAX_LOG_RATIO = 300.0
 # The search starts with no rate below this share of the median, since a log rate has no gradient close to a rate of 0.
 _MIN_INITIAL_RATE = 0.01
-# A rate is tending to 0 if all the gaps together would hold fewer moves than this.
-_NEGLIGIBLE_MOVES = 0.01
 
 
 def fit_proportional_rates(
@@ -39,7 +37,7 @@ def fit_proportional_rates(
     spread = design.matrix.std(axis=0)
     standardised = (design.matrix - centre) / spread
     initial = np.maximum(plain.point, np.median(plain.point[plain.logged]) + np.log(_MIN_INITIAL_RATE)) * plain.logged
-    floor = np.full(moves, np.log(_NEGLIGIBLE_MOVES / pairs.gap.sum()))
+    floor = np.full(moves, np.log(NEGLIGIBLE_MOVES / pairs.gap.sum()))
 
     def maximise(columns: Bools) -> Maximum | None:
         covariates = standardised[:, columns]

@@ -18,6 +18,7 @@ from lpmdp.base.words import listed, quoted
 from lpmdp.hedging.advice import how_to_state_uncertainty
 from lpmdp.hedging.scenarios import Basis, Scenario, at_probabilities
 from lpmdp.mdp.intervals import UncertainRows
+from lpmdp.problems.inputs.settings import value_at
 from lpmdp.problems.problem import Problem
 
 if TYPE_CHECKING:
@@ -113,6 +114,8 @@ class Unknowns:
         self._has_intervals = False
         self._faults: list[str] = []
         models = [("", "", problem), *((place, f"{name}.", part) for place, name, part in problem._parts())]
+        for place, label, model in models[1:]:
+            _refuse_refits(problem, place, label, model)
         groups = [*_find_fits(models), *self._find_counts(models)]
         self._notes = [note for group in groups for note in group.notes()]
         self._groups = [group for group in groups if group.names]
@@ -199,6 +202,17 @@ class Unknowns:
             data = (tuple(rows.stated.names()), rows.stated.counts.tobytes())
             found.setdefault(data, _UncertainCounts(label, rows, [])).uses.append((place, model))
         yield from found.values()
+
+
+def _refuse_refits(whole: Problem, place: str, label: str, part: Problem) -> None:
+    """Refuse a part that is fitted again for each asset, since the draws are of its one common fit."""
+    per_asset = value_at(whole, f"{place.rpartition('.')[0]}.per_asset")
+    for key in per_asset if isinstance(per_asset, Mapping) else ():
+        if key.rpartition(".")[0] in part._origin.fitted:
+            raise InputError(
+                f"{label}{key} is given for each asset, so each asset has a fit of its own, and there is no one fit "
+                "to draw from. Delete it from per_asset, or give the values that you think possible with --vary."
+            )
 
 
 def _find_fits(models: list[tuple[str, str, Problem]]) -> Iterator[_UncertainFit]:

@@ -94,7 +94,9 @@ class GridScenarios:
         return f"from the values given for {listed(self.varied)}"
 
     def warnings(self) -> list[str]:
-        fitted = list(self.context.problem._origin.all_fitted())
+        problem = self.context.problem
+        fitted = list(problem._origin.fitted)
+        fitted += [f"{name}.{key}" for _, name, part in problem._parts() for key in part._origin.fitted]
         if not fitted:
             return []
         return [

@@ -153,6 +153,20 @@ def test_the_draws_for_a_unit_do_not_depend_on_where_a_covariate_has_its_zero(op
     assert costs(0) == approx(costs(2000), rel=1e-3)
 
 
+@pytest.mark.parametrize("misread", [{}, {"misread": ["1:2", "3:1"]}])
+def test_rates_that_vanish_leave_the_others_their_own_uncertainty(misread):
+    def draws(moves, options):
+        source = scenario_source(lpmdp.Condition(wear={"records": surveys(), "moves": moves, **options}, **GRADES))
+        return source.scenarios(1, 0)[0].values, source.warnings(), source.context.problem._origin.fitted["wear"].fit
+
+    plain_values, _, plain = draws(["1:2", "2:3"], {})
+    values, warnings, fit = draws(["1:2", "2:3", "1:3", "2:1"], misread)
+    assert values.keys() == plain_values.keys()
+    assert "do not determine the rate from 1 to 3" in warnings[0]
+    for move, error in plain.standard_errors["rates"].items():
+        assert fit.standard_errors["rates"][move] == approx(error, rel=1e-2)
+
+
 def test_a_fixed_parameter_is_not_drawn():
     source = scenario_source(lpmdp.Replacement(lifetime=weibull(shape=2.5), **UNIT))
     (scenario,) = source.scenarios(1, 0)
@@ -297,6 +311,15 @@ def test_classes_with_one_fit_take_one_draw_and_others_their_own():
     assert old.lifetime.shape == dear.lifetime.shape == scenario.values["old.lifetime.shape"]
     assert pumps.lifetime.shape == scenario.values["pumps.lifetime.shape"]
     assert (old.price, dear.price) == (36, 50)
+
+
+def test_a_class_that_is_fitted_again_for_each_asset_is_refused():
+    inventory = pd.DataFrame({"asset": ["A", "B"], "state": [1, 4], "life": [5, 9]})
+    vans = {"name": "vans", "model": VAN, "inventory": inventory, "per_asset": {"lifetime.scale": "life"}}
+    fleet = lpmdp.Fleet(periods=2, classes=[vans], **PLAIN)
+    with pytest.raises(lpmdp.InputError, match=r"vans\.lifetime\.scale is given for each asset"):
+        scenario_source(fleet)
+    assert "the fit of vans.lifetime" in scenario_source(fleet, "classes.1.model.price=30,40").warnings()[0]
 
 
 def test_a_grid_has_every_combination():
