@@ -3,11 +3,13 @@
 import sys
 
 from benchmarks.trials import run_trial
-from tests.hedge_models import RandomScenarios
+from tests.hedge_models import RandomAgeReplacement, RandomScenarios
 
 
 def judge(seed: int) -> str:
-    return RandomScenarios.draw(seed).verdict()
+    # Every tenth model has a continuous choice, and the others are tables.
+    family = RandomScenarios if seed % 10 else RandomAgeReplacement
+    return family.draw(seed).verdict()
 
 
 if __name__ == "__main__":

@@ -3,11 +3,13 @@
 import sys
 
 from benchmarks.trials import run_trial
-from tests.robust_models import RandomRobustModel
+from tests.robust_models import RandomConditionModel, RandomRobustModel
 
 
 def judge(seed: int) -> str:
-    return RandomRobustModel.draw(seed).verdict()
+    # Every fifth model is of the kind `condition`, and the others are tables.
+    family = RandomRobustModel if seed % 5 else RandomConditionModel
+    return family.draw(seed).verdict()
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.optimize import linprog
+from scipy.special import gamma, gammainc
 
 import lpmdp
 
@@ -191,3 +192,65 @@ class RandomScenarios:
             if not abs(error) <= ALLOWED:
                 return f"wrong: {name} is off by {error:.3g}"
         return "right"
+
+
+@dataclass(frozen=True)
+class RandomAgeReplacement:
+    """Age replacement with a Weibull life, whose long-run cost has a closed form. Brute force scans the ages."""
+
+    shapes: list
+    scales: list
+    failure_cost: float
+    criterion: str
+    most_failures: float | None
+
+    @classmethod
+    def draw(cls, seed):
+        random = np.random.default_rng(seed)
+        return cls(
+            shapes=np.sort(random.uniform(0.9, 6, 2)).tolist(),
+            scales=np.sort(random.uniform(3, 15, 2)).tolist(),
+            failure_cost=random.uniform(1.5, 20),
+            criterion=str(random.choice(["mean", "regret"])),
+            most_failures=random.uniform(0.01, 0.1) if random.random() < 0.4 else None,
+        )
+
+    def rates(self, ages):
+        """Return the rates of cost and of failures, by scenario and age. A preventive replacement costs 1."""
+        shape, scale = np.array(list(itertools.product(self.shapes, self.scales))).T[:, :, None]
+        hazard = (ages / scale) ** shape
+        cycle = scale * gamma(1 + 1 / shape) * gammainc(1 / shape, hazard)
+        failed = -np.expm1(-hazard)
+        return (1 + (self.failure_cost - 1) * failed) / cycle, failed / cycle
+
+    def verdict(self):
+        costs, failures = self.rates(np.append(np.geomspace(1e-3, 300, 20_000), np.inf))
+        limit = self.most_failures or np.inf
+        costs[failures > limit] = np.inf
+        model = lpmdp.Renewal(
+            policy="age",
+            lifetime={"distribution": "weibull", "shape": 3, "scale": 8},
+            pm_cost=1,
+            failure_cost=self.failure_cost,
+            objective={"criterion": "average"},
+        )
+        limits = [lpmdp.Limit("failures", max=limit)] if self.most_failures else []
+        vary = {"lifetime.shape": self.shapes, "lifetime.scale": self.scales}
+        try:
+            hedge = lpmdp.hedge(model, limits, vary=vary, criterion=self.criterion, jobs=1)
+        except lpmdp.InfeasibleError:
+            return "wrong: called infeasible" if np.isfinite(costs).all(axis=0).any() else "rightly infeasible"
+
+        own_costs, own_failures = self.rates(np.array([hedge.decisions["interval"] or np.inf]))
+        if own_failures.max() > limit * (1 + ALLOWED):
+            return "wrong: the age breaks the limit"
+        if not math.isclose(hedge.mean_cost_rate, own_costs.mean(), rel_tol=ALLOWED):
+            return "wrong: the mean cost is not that of the age"
+        optima = np.array([[row["optimum"]] for row in hedge.scenarios])
+        if np.any(optima[:, 0] > costs.min(axis=1) * (1 + ALLOWED)):
+            return "wrong: a scenario has a better age than its optimum"
+        if self.criterion == "mean":
+            excess = own_costs.mean() - costs.mean(axis=0).min()
+        else:
+            excess = (own_costs - optima).max() - (costs - optima).max(axis=0).min()
+        return "right" if excess <= ALLOWED * own_costs.mean() else f"wrong: another age is better by {excess:.3g}"

@@ -119,7 +119,7 @@ class RandomRobustModel:
     def allowed(self, state):
         return [action for action in range(len(self.pairs[state])) if (state, action) != self.forbidden]
 
-    def mdp(self):
+    def stated(self):
         columns = ["count"] if self.confidence else ["probability", "low", "high"]
         columns += ["duration"] * self.timed
         amount = "cost" if self.sign == 1 else "reward"
@@ -131,11 +131,14 @@ class RandomRobustModel:
             for action, pair in enumerate(self.pairs[state])
             for outcome, next_state in enumerate(pair.next_state)
         ]
+        return lpmdp.MDP.from_frames(pd.DataFrame(rows), **self.objective())
+
+    def objective(self):
         objective = {"discount_factor": self.factor, "start": "s0"}
         if self.horizon:
             terminal = {f"s{state}": self.sign * self.terminal[state] for state in self.states}
             objective |= {"horizon": self.horizon, "terminal_value": terminal}
-        return lpmdp.MDP.from_frames(pd.DataFrame(rows), **objective)
+        return objective
 
     def amounts(self, pair, values):
         return pair.cost + self.factor**pair.duration * values[pair.next_state]
@@ -159,7 +162,7 @@ class RandomRobustModel:
         costs = np.zeros(len(self.pairs))
         for state, action in enumerate(policy):
             pair = self.pairs[state][action]
-            matrix[state, pair.next_state] -= rows[state] * self.factor**pair.duration
+            np.subtract.at(matrix[state], pair.next_state, rows[state] * self.factor**pair.duration)
             costs[state] = rows[state] @ pair.cost
         return np.linalg.solve(matrix, costs)
 
@@ -211,14 +214,15 @@ class RandomRobustModel:
     def solve(self):
         rules = [lpmdp.Forbid(f"a{self.forbidden[1]}", [f"s{self.forbidden[0]}"])] if self.forbidden else []
         options = {"confidence": self.confidence} if self.confidence else {}
-        return lpmdp.solve(self.mdp(), rules, robust=True, **options)
+        return lpmdp.solve(self.stated(), rules, robust=True, **options)
 
     def verdict(self):
         """Return "right", or "wrong:" and the first figure of the robust solve that brute force contradicts."""
         solution = self.solve()
         actions = np.zeros((self.horizon or 1, len(self.pairs)), dtype=int)
         for row in solution.policy.to_dict("records"):
-            actions[row.get("period", 1) - 1, int(row["state"].rpartition("s")[2])] = int(row["action"][1:])
+            action = 0 if row["action"] == "nothing" else int(row["action"][1:])
+            actions[row.get("period", 1) - 1, int(row["state"].rpartition("s")[2])] = action
         best = self.optimal_values
         worst, nominal = self.policy_values(actions)
         reported = self.sign * np.array([solution.values[f"s{state}"] for state in self.states])
@@ -232,5 +236,75 @@ class RandomRobustModel:
         for name, error in errors.items():
             if not error <= ALLOWED * max(np.abs(best).max(), np.abs(nominal).max(), 1):
                 return f"wrong: {name} is off by {error:.3g}"
-        lpmdp.verify(self.mdp(), solution.to_dict())
+        lpmdp.verify(self.stated(), solution.to_dict())
         return "right"
+
+
+@dataclass(frozen=True)
+class TreatedPair:
+    """A treatment whose resulting grade is random. Nature chooses the wear of each resulting grade separately."""
+
+    next_state: np.ndarray
+    probability: np.ndarray
+    cost: np.ndarray
+    vertices: np.ndarray
+    duration: float = 1.0
+
+    @classmethod
+    def mix(cls, weights, parts, price):
+        choices = itertools.product(*(weight * part.vertices for weight, part in zip(weights, parts, strict=True)))
+        return cls(
+            next_state=np.concatenate([part.next_state for part in parts]),
+            probability=np.concatenate(
+                [weight * part.probability for weight, part in zip(weights, parts, strict=True)]
+            ),
+            cost=price + np.concatenate([part.cost for part in parts]),
+            vertices=np.array([np.concatenate(choice) for choice in choices]),
+        )
+
+
+@dataclass(frozen=True)
+class RandomConditionModel(RandomRobustModel):
+    """A `condition` model whose wear is counted. Action 1 gains one or two grades, and action 2 restores the best."""
+
+    keys: dict
+
+    @classmethod
+    def draw(cls, seed):
+        random = np.random.default_rng(seed)
+        grades = int(random.integers(3, 5))
+        horizon = int(random.integers(1, 5)) if random.random() < 0.3 else None
+        confidence = float(random.choice([0.5, 0.9]))
+        operating_cost = np.sort(random.uniform(0, 10, grades))
+        repair_price, renewal_price = np.sort(random.uniform(1, 15, 2))
+        counts = np.triu(random.integers(0, 9, (grades, grades))) + np.eye(grades, dtype=int)
+        level = 1 - (1 - confidence) / sum(range(2, grades + 1))
+
+        def wear(grade):
+            count = counts[grade, grade:]
+            ones = np.ones(len(count))
+            low, high = clopper_pearson(count, level)
+            return Pair(
+                np.arange(grade, grades), count / count.sum(), low, high, count, operating_cost[grade] * ones, ones
+            )
+
+        worn = [wear(grade) for grade in range(grades)]
+        pairs = [[worn[0]]]
+        for grade in range(1, grades):
+            repair = TreatedPair.mix([0.75, 0.25], [worn[grade - 1], worn[max(grade - 2, 0)]], repair_price)
+            pairs.append([worn[grade], repair, TreatedPair.mix([1], [worn[0]], renewal_price)])
+        names = [f"s{grade}" for grade in range(grades)]
+        keys = {
+            "grades": names,
+            "wear": {"counts": counts.tolist()},
+            "operating_cost": operating_cost.tolist(),
+            "treatments": {
+                "a1": {"cost": repair_price, "from": names[1:], "outcomes": {"+1": 0.75, "+2": 0.25}},
+                "a2": {"cost": renewal_price, "from": names[1:], "restores_to": "s0"},
+            },
+        }
+        terminal = np.sort(random.uniform(0, 20, grades))
+        return cls(pairs, float(random.choice([0.6, 0.9])), horizon, terminal, 1, False, confidence, None, keys)
+
+    def stated(self):
+        return lpmdp.Condition(**self.keys, objective=self.objective())

@@ -110,14 +110,24 @@ class IntervalRows:
 
     def advantages(self, values: Values) -> Floats:
         """Return c + β·v(next state) − v(state) for each outcome, in a form that stays accurate as β nears 1."""
-        ahead = values.relative[self.next_state]
+        ahead = self._relative_ahead(values)
         return self.cost + (ahead - values.relative[self.state]) - self.stop_probability * (values.level + ahead)
 
     def advantage_magnitudes(self, values: Values) -> Floats:
         """Return the sum of the absolute terms of each advantage, to which its rounding error is proportional."""
-        ahead = values.relative[self.next_state]
+        ahead = self._relative_ahead(values)
         change = np.abs(ahead - values.relative[self.state])
         return np.abs(self.cost) + change + self.stop_probability * np.abs(values.level + ahead)
+
+    def _relative_ahead(self, values: Values) -> Floats:
+        """Return each outcome's next relative value. After the last period it would only add rounding, so it is 0."""
+        ahead = values.relative[self.next_state]
+        ahead[self._final_outcomes] = 0
+        return ahead
+
+    @cached_property
+    def _final_outcomes(self) -> Ints:
+        return np.flatnonzero(self.stop_probability == 1)
 
     def maximise(self, amounts: Floats) -> Floats:
         """Return the greatest expectation of `amounts` that nature can reach for each pair."""

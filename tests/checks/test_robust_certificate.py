@@ -40,7 +40,7 @@ class Answer:
 @cache
 def random_model(seed):
     model = replace(RandomRobustModel.draw(seed), forbidden=None)
-    return model, model.mdp()
+    return model, model.stated()
 
 
 def answer_for(seed, policy):
@@ -211,3 +211,13 @@ def test_a_horizon_is_checked_in_every_period():
     for error in 1e-7 * np.eye(4):
         assert not answer.certify(values=values + error).passed
         assert not answer.cross_check(values + error).passed
+
+
+def test_an_action_that_takes_no_time_is_checked():
+    mdp = machine(discount_factor=0.9, duration=[1, 1, 0])
+    good = 0.9 * 0.4 * 5 / (1 - 0.9)
+    answer = Answer(mdp, np.array([0, 2]), np.array([good, good + 5]), np.array([0.6, 0.4, 1]))
+    assert answer.certify().passed and answer.cross_check(answer.values).verdict == "passed"
+    for error in 1e-6 * np.array([[1, 0], [0, -1], [1, 1]]):
+        assert not answer.certify(values=answer.values + error).passed
+        assert not answer.cross_check(answer.values + error).passed
