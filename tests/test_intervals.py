@@ -175,6 +175,8 @@ def test_a_table_with_invalid_uncertainty_is_refused_with_its_row(columns, messa
     beside_probability = lpmdp.MDP.from_frames(moves, interest=0.1)
     with pytest.raises(lpmdp.InputError, match=message):
         beside_probability.uncertain.bounds()
+    with pytest.raises(lpmdp.InputError, match=message):
+        beside_probability.with_probabilities([0.5] * 4)
 
 
 @pytest.mark.parametrize(

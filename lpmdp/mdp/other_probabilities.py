@@ -22,6 +22,8 @@ def uncertain_rows_of(mdp: "MDP") -> UncertainRows:
     """Return the MDP's uncertain rows, or say how to state them."""
     if mdp.uncertain is None:
         raise InputError("this MDP's probabilities are not uncertain. Build it with counts, or with low and high.")
+    if mdp.uncertain.stated.fault is not None:
+        raise InputError(mdp.uncertain.stated.fault)
     return mdp.uncertain
 
 
