@@ -8,16 +8,18 @@ The model is built again with the saved settings. These checks then run, in orde
     figures       Every figure that follows from those arrays is computed again, and agrees (`lpmdp.solving.audit`).
     seal          The parts that only a solver could find match their checksums.
 
-A figure that takes a further linear program gets it from SciPy.
+A figure that takes a further linear program gets it from SciPy. The result of a study of many solves, such as a hedge,
+has its own checks in place of the last three.
 """
 
 import contextlib
 import json
 import os
-from collections.abc import Mapping, Sequence
+import pkgutil
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 from lpmdp.base import clock
 from lpmdp.base.disk import read_bytes
@@ -40,11 +42,13 @@ from lpmdp.report.result import Result
 from lpmdp.solving import pipeline
 from lpmdp.solving.audit import differences
 from lpmdp.solving.context import Context, Request, Use
+from lpmdp.solving.given_policy import ChosenPolicy
 from lpmdp.solving.results.findings import Chain, Findings
 from lpmdp.solving.results.saved import VALUES_SEAL, Saved, farkas_from, fitted_parameters, seal_of
 from lpmdp.solving.results.solution import Solution
 from lpmdp.solving.results.summary import exact_lines
 from lpmdp.studies.exported import StandIn, open_exported
+from lpmdp.studies.sweep.variants import FunctionVariants
 
 if TYPE_CHECKING:
     from lpmdp.checks.exact import Proof
@@ -53,11 +57,25 @@ if TYPE_CHECKING:
 _MAX_FAULTS_LISTED = 6
 # Damaged JSON can have any shape, and reading it raises one of these errors.
 _MALFORMED_RESULT_ERRORS = (AttributeError, RecursionError, OverflowError, IndexError, KeyError, TypeError, ValueError)
+# A result that answers one of these requests rests on many solves. Each function is imported only when it is needed.
+_STUDY_CHECKS = {"hedge": "lpmdp.studies.verify_hedge:check_hedge"}
+
+
+class _Rebuilt(Protocol):
+    """What a verification reports of the findings that it rebuilt."""
+
+    @property
+    def context(self) -> Context: ...
+
+    @property
+    def cost_rate(self) -> float | None: ...
+
+    def describe_cost(self) -> str: ...
 
 
 def verify(
-    model: Model,
-    result: Solution | Mapping[str, object] | str | os.PathLike[str],
+    model: Model | Callable[..., Model],
+    result: Solution | ChosenPolicy | Mapping[str, object] | str | os.PathLike[str],
     *,
     exact: bool = False,
     settings: Mapping[str, object] | None = None,
@@ -67,11 +85,12 @@ def verify(
 
     Parameters
     ----------
-    model : problem, MDP, path or str
+    model : problem, MDP, path, str or callable
         What was solved. Text is a model file's path, or the name of a bundled model. For the result of an MDP, it may
-        also be the folder or the workbook that `export` wrote for that MDP.
-    result : Solution, dict or path
-        A solution, or its JSON.
+        also be the folder or the workbook that `export` wrote for that MDP. For a hedge of a function, it is that
+        function.
+    result : Solution, Hedge, dict or path
+        The result of `solve` or of `hedge`, or its JSON.
     exact : bool
         Whether to prove it in rational arithmetic too.
     settings : mapping, optional
@@ -96,7 +115,12 @@ def verify(
     saved, source = _read_result(result)
     with clock.limited_to(time_limit), using_saved_fits(fitted_parameters(saved).values()):
         try:
-            verification = _run_verification(open_exported(model), saved, source, settings or {}, exact)
+            if study_checks := _study_checks_for(saved):
+                verification = _verify_study(study_checks, model, saved, source, settings or {}, exact)
+            elif callable(model):
+                raise InputError("this result is of one model, and not of a function. Give the model that was solved.")
+            else:
+                verification = _run_verification(open_exported(model), saved, source, settings or {}, exact)
         except (SolverError, OutOfTime):
             clock.stop_if_out_of_time("verifying")
             raise
@@ -105,6 +129,55 @@ def verify(
             clock.stop_if_out_of_time("verifying")
             raise SolverError(f"The result is not verified: {'; '.join(verification.faults)}.", verification)
     return verification
+
+
+def _study_checks_for(saved: Saved) -> str | None:
+    with contextlib.suppress(*_MALFORMED_RESULT_ERRORS):
+        return _STUDY_CHECKS[saved["settings"]["request"]["name"]]
+    return None
+
+
+def _verify_study(
+    study_checks: str,
+    model: Model | Callable[..., Model],
+    saved: Saved,
+    source: Path | None,
+    settings: Mapping[str, object],
+    exact: bool,
+) -> "Verification":
+    """Check the model and its fits, and leave the rest to the study's own checks."""
+    if exact:
+        raise InputError("exact arithmetic proves one linear program, and this result rests on many. Leave out exact.")
+    function = model if callable(model) else None
+    nominal = FunctionVariants(model, {}).first_model([{}]) if callable(model) else model
+    if fitted_parameters(saved) and isinstance(nominal, Problem):
+        nominal = nominal.changed({})  # The problem is made again, so that it takes the saved parameters.
+    checks: dict[str, Check] = {}
+    context = None
+    rebuilt = None
+    not_proved: list[str] = []
+    try:
+        context = _restore_context(nominal, saved, settings, None)
+        if context.model.builds_without_solving:
+            context.built()  # Building the MDP reads its tables.
+        checks["model"] = _check_model(saved, context.problem)
+        if checks["model"].passed and (saved_fits := fitted_parameters(saved)):
+            checks["fit"] = _check_fit(saved_fits, context.problem)
+        if all(check.passed for check in checks.values()):
+            own_checks, rebuilt, not_proved = pkgutil.resolve_name(study_checks)(context, saved, function)
+            checks |= own_checks
+    except _MALFORMED_RESULT_ERRORS as error:
+        if context is None:
+            _load_problem(nominal, settings)  # A fault in the model is raised as bad input.
+        checks["form"] = _malformed(error)
+    inputs = [source] if source else []
+    inputs += context.problem._origin.inputs() if context else []
+    return Verification(source.name if source else "the result", checks, rebuilt, not_proved, None, inputs)
+
+
+def _malformed(error: Exception) -> Check:
+    reason = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+    return Check(False, f"the result does not fit the model: {reason}")
 
 
 def _check_fit(saved_fits: Mapping[str, Json], problem: Problem) -> Check:
@@ -170,6 +243,8 @@ def _read_result(result: object) -> tuple[Saved, Path | None]:
         raise InputError(
             f"{name}: it holds no policy, and no proof that its limits cannot be met. Solve again to confirm that."
         )
+    if _study_checks_for(saved) and not saved.get("proof"):
+        raise InputError(f"{name}: it holds no policy, so there is nothing to verify.")
     if saved.get("own_model"):
         raise InputError(f"{name}: it depends on Pyomo rows of your own, which are not saved. Run your program again.")
     if isinstance(settings := saved.get("settings"), Mapping) and settings.get("custom_limits"):
@@ -216,8 +291,7 @@ def _run_checks(
         if context is None:
             # If the fault is in the model, this raises it as bad input, and not as a failed check.
             _load_problem(model, settings)
-        reason = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
-        return {**checks, "form": Check(False, f"the result does not fit the model: {reason}")}, None
+        return {**checks, "form": _malformed(error)}, None
     return checks, rebuilt
 
 
@@ -330,7 +404,7 @@ class Verification(Result):
 
     _name: str
     _checks: Mapping[str, Check]
-    _rebuilt: Findings | None
+    _rebuilt: _Rebuilt | None
     not_proved: Sequence[str]
     exact: Json | None
     _files: Sequence[Path]

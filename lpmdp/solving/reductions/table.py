@@ -7,8 +7,9 @@ the class is imported only for a problem that needs it.
 import pkgutil
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from lpmdp.base.errors import InputError
 from lpmdp.problems.common.capabilities import Calendar
 
 if TYPE_CHECKING:
@@ -100,3 +101,41 @@ def reductions_for(context: "Context") -> "tuple[Reduction, ...]":
     builder = next(entry for entry in REDUCTIONS if entry.builds_mdp and entry.accepts(context))
     transformations = [entry for entry in REDUCTIONS if not entry.builds_mdp and entry.accepts(context)]
     return tuple(entry.load()(context) for entry in (builder, *transformations))
+
+
+# A hedge reduces a problem with many scenarios to a sequence of ordinary problems. The first entry that accepts the
+# problem is used, and its class is a `lpmdp.hedging.base.HedgeReduction`.
+HEDGES = [
+    Entry("lpmdp.hedging.fleet:FleetHedge", _is_fleet),
+    Entry("lpmdp.hedging.continuous:SearchHedge", _has_continuous_choices),
+    Entry("lpmdp.hedging.plain:PolicyHedge", lambda context: True),
+]
+
+
+def _why_hedge_is_refused(context: "Context") -> str | None:
+    if _has_chances(context):
+        return (
+            "hedge does not cover a limit on a probability, whose policy must remember whether the event has happened. "
+            "Limit the rate of the measure instead, or use sweep."
+        )
+    if _has_total_criterion(context):
+        return (
+            "hedge compares cost rates, and the total criterion has none. Discount the costs or set a horizon, in "
+            "place of the criterion and its terminal states, or use sweep."
+        )
+    if _has_hidden_state(context):
+        return (
+            "hedge chooses an action for each state, and this model's state is hidden. Use sweep to see how the "
+            "answer moves with each key."
+        )
+    if _has_calendar(context) and not _is_fleet(context):
+        return "hedge covers limits in each period only for the kind fleet. Use sweep."
+    return None
+
+
+def hedge_reduction_for(context: "Context") -> Any:
+    """Return the `HedgeReduction` of a problem, or refuse a problem that has none."""
+    if reason := _why_hedge_is_refused(context):
+        raise InputError(reason)
+    reduction: Any = next(entry for entry in HEDGES if entry.accepts(context)).load()
+    return reduction()
