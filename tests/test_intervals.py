@@ -32,12 +32,14 @@ def worst_values(mdp, confidence=0.9):
     rows = mdp.uncertain
     low, high = rows.bounds(confidence)
     values = np.zeros(mdp.state_count)
+    costs = rows.outcome_costs(mdp)
+    discounts = 1 - rows.outcome_stops(mdp)
     for _ in range(260):
-        worth = rows.outcome_costs(mdp) + (1 - rows.outcome_stops(mdp)) * values[rows.next_state]
+        worth = costs + discounts * values[rows.next_state]
         q_values = np.zeros(mdp.pair_count)
         for row, pair in enumerate(rows.pair):
             entries = range(rows.first[row], rows.first[row + 1])
-            spare = 1 - low[entries].sum()
+            spare = 1 - low[entries.start : entries.stop].sum()
             for entry in sorted(entries, key=lambda entry: -worth[entry]):
                 extra = min(spare, high[entry] - low[entry])
                 spare -= extra
@@ -71,9 +73,12 @@ def test_counts_give_the_reference_worst_case(times, expected):
     assert problem.doubts() == []
 
 
-def test_counts_give_exact_binomial_intervals():
-    mdp = lpmdp.MDP.from_pairs([0, 1, 2], [1, 2, 3], counts=[[7, 0, 2], [NAN, 0, NAN], [4, NAN, 1]], interest=0.1)
-    expected = [stats.binomtest(*case).proportion_ci(1 - 0.2 / 5) for case in ((7, 9), (0, 9), (2, 9), (4, 5), (1, 5))]
+@pytest.mark.parametrize("times", [1, 1000])
+def test_counts_give_exact_binomial_intervals(times):
+    counts = times * np.array([[7, 0, 2], [NAN, 0, NAN], [4, NAN, 1]])
+    mdp = lpmdp.MDP.from_pairs([0, 1, 2], [1, 2, 3], counts=counts, interest=0.1)
+    cases = times * np.array([(7, 9), (0, 9), (2, 9), (4, 5), (1, 5)])
+    expected = [stats.binomtest(*case).proportion_ci(1 - 0.2 / 5) for case in cases.tolist()]
     expected.insert(3, (1, 1))
     assert np.transpose(mdp.uncertain.bounds(0.8)) == pytest.approx(np.array(expected), abs=1e-9)
 
@@ -127,6 +132,17 @@ def test_such_a_column_beside_a_probability_is_still_a_measure(columns):
 @pytest.mark.parametrize("columns", [{"low": "some", "high": 7}, {"count": 3}, {"low (EUR)": 2, "high (EUR)": NAN}])
 def test_such_a_column_beside_a_table_of_costs_changes_nothing(columns):
     assert lpmdp.solve(machine(MOVES.assign(**columns))).present_value == pytest.approx(MACHINE_VALUE)
+
+
+def test_a_result_that_was_saved_without_reading_such_columns_still_verifies():
+    problem = machine(MOVES.assign(low=0, high=1))
+    saved = lpmdp.solve(problem).to_dict()
+    account = saved["tables"]["transitions"]
+    account["unused_columns"] = [account["columns"].pop(f"{end} probability") for end in ("low", "high")]
+    assert lpmdp.verify(problem, saved).checks["figures"]["verdict"] == "passed"
+    account["unused_columns"] = ["low"]
+    with pytest.raises(lpmdp.SolverError, match="unused_columns"):
+        lpmdp.verify(problem, saved)
 
 
 def test_states_may_be_called_low_high_and_count():

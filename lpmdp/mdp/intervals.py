@@ -32,6 +32,8 @@ DEFAULT_CONFIDENCE = 0.9
 """The probability with which the intervals from counts all hold together, unless the user gives another."""
 PRIOR_COUNT = 1.0
 """The Dirichlet prior adds this to the count of each listed transition, which makes it uniform over the row."""
+# A table with a cell for every case of counts is quicker than a sort. Up to this size it takes under 100 MB.
+_MAX_TABULATED_CASES = 5_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,17 +130,28 @@ class StatedRows:
 
 def clopper_pearson(successes: Floats, trials: Floats, error_rate: float) -> tuple[Floats, Floats]:
     """Return two-sided intervals for binomial probabilities, each of which misses with at most this `error_rate`."""
-    # These are slow to import, and most models do not need them.
-    import pandas as pd
+    # SciPy's special functions are slow to import, and most models do not need them.
     from scipy.special import betainccinv, betaincinv
 
-    # The quantiles are slow, and a large model repeats a few cases. A complex number holds both parts of a case.
-    case_of, cases = pd.factorize(successes + 1j * (trials - successes))
-    seen = cases.real
-    others = cases.imag
+    # The quantiles are slow, and a large model repeats a few cases.
+    seen, others, case_of = _distinct_cases(successes, trials - successes)
     low = np.where(seen > 0, betaincinv(np.maximum(seen, 1), others + 1, error_rate / 2), 0.0)
     high = np.where(others > 0, betainccinv(seen + 1, np.maximum(others, 1), error_rate / 2), 1.0)
     return low[case_of], high[case_of]
+
+
+def _distinct_cases(first: Floats, second: Floats) -> tuple[Floats, Floats, Ints]:
+    """Return both parts of each distinct pair of whole numbers, and each given pair's position among those."""
+    width = second.max() + 1
+    if (first.max() + 1) * width > _MAX_TABULATED_CASES:
+        # A complex number holds both parts, so that one sort finds the distinct pairs.
+        cases, case_of = np.unique(first + 1j * second, return_inverse=True)
+        return cases.real, cases.imag, case_of
+    keys = (first * width + second).astype(np.intp)
+    is_present = np.zeros(keys.max() + 1, dtype=bool)
+    is_present[keys] = True
+    distinct_first, distinct_second = np.divmod(np.flatnonzero(is_present), width)
+    return distinct_first, distinct_second, (np.cumsum(is_present) - 1)[keys]
 
 
 @dataclass(frozen=True, eq=False)

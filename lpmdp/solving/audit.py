@@ -55,9 +55,26 @@ def _compare_plan(saved: Saved, rebuilt: Findings) -> Iterator[str]:
         yield from differences(saved[name], to_json_data(true_value), name)
     # The record of how the tables were read must differ if this release reads more columns than the saving one did.
     if "tables" in saved and not rebuilt.model.newly_read_columns(saved):
-        yield from differences(saved["tables"], rebuilt.context.record()["tables"], "tables")
+        yield from differences(saved["tables"], _tables_as_saved(saved, rebuilt), "tables")
     yield from differences(saved["values"], plan.labelled_values, "values", floor=max_abs(plan.state_values))
     yield from differences(saved["policy"], to_json_data(rebuilt.policy.records()), "policy")
+
+
+def _tables_as_saved(saved: Saved, rebuilt: Findings) -> dict[str, Any]:
+    """Return the record of how the tables were read, without any intervals or counts that the saving release ignored.
+
+    Such columns stand beside a probability, and so change no figure of that release's results.
+    """
+    tables = dict(rebuilt.context.record()["tables"])
+    for key, sheet in rebuilt.context.problem._origin.all_sheets().items():
+        if "probability" not in sheet or key not in saved["tables"]:
+            continue
+        # The readers of tables are slow to import, and most models do not need them.
+        from lpmdp.mdp.builders.uncertain_columns import UNCERTAINTY_ROLES
+
+        ignored = [role.name for role in UNCERTAINTY_ROLES if role.name not in saved["tables"][key]["columns"]]
+        tables[key] = tables[key] | dict(sheet.not_using(*ignored).account())
+    return tables
 
 
 def _compare_decisions(saved: Saved, rebuilt: Findings) -> Iterator[str]:
