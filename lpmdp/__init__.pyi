@@ -40,6 +40,7 @@ from .studies.examples import examples as examples
 from .studies.examples import init as init
 from .studies.export.export import export as export
 from .studies.frontier.frontier import frontier as frontier
+from .studies.hedge import hedge as hedge
 from .studies.reproduce.reproduce import reproduce as reproduce
 from .studies.simulate import simulate as simulate
 from .studies.sweep.sweep import sweep as sweep

@@ -18,8 +18,10 @@ from lpmdp.cli.options import (
     Confidence,
     Exact,
     Gap,
+    Jobs,
     Limits,
     ModelName,
+    Scheduler,
     Settings,
     TimeLimit,
     parse_limits,
@@ -87,7 +89,16 @@ def solve(
     solver: Annotated[str | None, typer.Option(metavar="NAME", help="A Pyomo solver, such as glpk.")] = None,
     gap: Gap = 1e-3,
     against: Annotated[str | None, typer.Option(metavar="POLICY.csv", help="Compare with your own policy.")] = None,
-    confidence: Confidence = None,
+    confidence: Annotated[
+        float | None,
+        typer.Option(
+            help="For a fleet, the least probability of keeping the budget. With --robust, the confidence of the "
+            "intervals that come from counts, by default 0.9."
+        ),
+    ] = None,
+    robust: Annotated[
+        bool, typer.Option("--robust", help="Minimise the worst cost over the transitions' intervals.")
+    ] = False,
 ) -> "Result":
     """Find the optimal policy, and check it."""
     return lpmdp.solve(
@@ -218,7 +229,7 @@ def compare(
 @with_output
 def verify(
     model: ModelName,
-    result: Annotated[Path, typer.Argument(metavar="RESULT.json", help="A result that solve saved.")],
+    result: Annotated[Path, typer.Argument(metavar="RESULT.json", help="A result that solve or hedge saved.")],
     settings: Settings = None,
     exact: Exact = False,
     time_limit: TimeLimit = None,
@@ -279,13 +290,55 @@ def sweep(
     ],
     grid: Annotated[bool, typer.Option("--grid", help="Every combination, not one key at a time.")] = False,
     locate: Annotated[bool, typer.Option("--locate", help="Narrow each change of policy down by bisection.")] = False,
-    jobs: Annotated[int | None, typer.Option(help="Processes to use. By default, one for each core.")] = None,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
     time_limit: TimeLimit = None,
 ) -> "Result":
     """Show how the cost and the policy change as keys vary."""
     return lpmdp.sweep(
         problem, vary, limits, grid=grid, locate=locate, jobs=jobs, scheduler=scheduler, time_limit=time_limit
+    )
+
+
+@app.command()
+@with_output
+@with_model
+def hedge(
+    problem: "Problem",
+    limits: "Constraints",
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=1,2,3|KEY=LO:HI:COUNT",
+            help="A key and its values. Repeatable: each combination is a scenario.",
+        ),
+    ] = None,
+    draws: Annotated[
+        int | None, typer.Option(metavar="N", help="Scenarios to draw from the fits and counts. By default 100.")
+    ] = None,
+    seed: Annotated[int, typer.Option(help="The same seed gives the same draws.")] = 0,
+    criterion: Annotated[str, typer.Option(help="mean, or regret for the least worst regret.")] = "mean",
+    confidence: Annotated[
+        float | None, typer.Option(help="The share of scenarios in which the limits must hold. By default, all.")
+    ] = None,
+    gap: Annotated[float, typer.Option(help="The relative gap to accept if the search cannot finish.")] = 1e-3,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    time_limit: TimeLimit = None,
+) -> "Result":
+    """Choose one policy for many scenarios, when the data are thin."""
+    return lpmdp.hedge(
+        problem,
+        limits,
+        vary=vary,
+        draws=draws,
+        seed=seed,
+        criterion=criterion,
+        confidence=confidence,
+        gap=gap,
+        jobs=jobs,
+        scheduler=scheduler,
+        time_limit=time_limit,
     )
 
 

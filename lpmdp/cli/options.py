@@ -39,6 +39,8 @@ Confidence = Annotated[
 ]
 Exact = Annotated[bool, typer.Option("--exact", help="Prove optimality in rational arithmetic.")]
 Gap = Annotated[float, typer.Option(help="With hidden wear, the relative gap allowed above the lower bound.")]
+Jobs = Annotated[int | None, typer.Option(help="Processes to use. By default, one for each core.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 TimeLimit = Annotated[
     float | None,
     typer.Option(metavar="SECONDS", help="End the whole command after this long, with the best found so far."),

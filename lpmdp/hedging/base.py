@@ -118,6 +118,8 @@ class HedgeReduction(ABC):
 
     noun = "policy"
     """What the report calls a plan."""
+    rivals = "plan"
+    """The sort of plan among which a bound or a proof of optimality holds, as words that can follow "any"."""
     describes_own_plans = False
     """Whether `describe` reads the scenarios' own plans. They are then saved, since another solver may break ties in
     another way, and `verify` gives `describe` the saved ones."""
