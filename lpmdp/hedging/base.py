@@ -144,7 +144,10 @@ class HedgeReduction(ABC):
 
     @abstractmethod
     def choose(self, context: Context, nominal: OwnOptimum, scenarios: Scenarios, goal: Goal) -> Chosen:
-        """Choose one plan. Raise InfeasibleError if none keeps the limits in `goal.required` scenarios."""
+        """Choose one plan. Raise InfeasibleError if none keeps the limits in `goal.required` scenarios.
+
+        The limits can be met in at least one of the scenarios, but perhaps in too few.
+        """
 
     @abstractmethod
     def cost(self, context: Context, plans: Sequence[Plan]) -> list[Costing]:

@@ -37,7 +37,7 @@ class HedgeFindings:
     chosen: Chosen
     hedged: ReportedPlan
     nominal: ReportedPlan | None
-    """This is None if no policy meets the limits in the model as it is given."""
+    """This is None if `solve` gives no plan within the limits."""
     rows: Sequence[ScenarioRow]
     fresh_rows: Sequence[ScenarioRow]
     """Only drawn scenarios have fresh draws."""

@@ -4,9 +4,11 @@ A plan has two members. `choice` holds the kind's continuous values, if it has a
 state, the probability of each action that is taken there. Only a scenario's own optimum is ever randomised.
 """
 
+import contextlib
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from decimal import ROUND_DOWN, Decimal
 
 import numpy as np
 
@@ -31,6 +33,8 @@ from lpmdp.solving.results.policy_words import policy_sections
 
 # A policy of up to this many lines fits on the first screen.
 _MAX_STEPS = 17
+# To find a confidence that can be met, this many of the scenarios' own policies are costed in every scenario.
+_MAX_PLANS_TRIED = 8
 
 
 def plan_of(mdp: MDP, policy: Policy, choice: ChoiceValues = None) -> Plan:
@@ -107,10 +111,7 @@ class PolicyHedge(HedgeReduction):
         candidates = [likeliest_actions(nominal.plan)] if nominal.plan else []
         answer = best_policy(models, goal.criterion.value, goal.confidence, candidates)
         if answer.status == "infeasible":
-            where = f"{goal.required(len(models)):,} of the {counted(len(models), 'scenario')}"
-            raise InfeasibleError(
-                f"No deterministic policy keeps the limits in {where}. Loosen the limits, or give a lower confidence."
-            )
+            raise explain_infeasible(scenarios, goal, "No deterministic policy keeps")
         if answer.policy is None:
             raise SolverError(
                 "The search ended before it found a policy that keeps the limits, or proved that there is none. "
@@ -174,6 +175,31 @@ class PolicyHedge(HedgeReduction):
             steps=steps,
             warnings=presenter.cautions(evaluated, decisions),
         )
+
+
+def explain_infeasible(scenarios: Scenarios, goal: Goal, subject: str) -> InfeasibleError:
+    """Say that the limits cannot be kept often enough, and offer a confidence that some policy is known to reach."""
+    count = len(scenarios.optima)
+    message = f"{subject} the limits in {goal.required(count):,} of the {counted(count, 'scenario')}."
+    if impossible := sum(optimum.cost_rate is None for optimum in scenarios.optima):
+        message += f" In {impossible:,} of them the limits cannot be met even with the scenario known."
+
+    # The policy of a scenario with a poor optimum tends to keep the limits in the milder ones too.
+    by_cost = sorted((one for one in scenarios.optima if one.plan), key=lambda one: one.cost_rate or 0.0)
+    positions = np.unique(np.linspace(0, len(by_cost) - 1, _MAX_PLANS_TRIED).round().astype(int))
+    tried = [by_cost[position].plan or {} for position in positions]
+    kept = 0
+    with contextlib.suppress(OutOfTime):
+        costings = scenarios.cost([deterministic_plan(likeliest_actions(plan), plan["choice"]) for plan in tried])
+        for of_plan in zip(*costings, strict=True):
+            if all(costing.cost_rate is not None for costing in of_plan):
+                kept = max(kept, sum(not costing.broken for costing in of_plan))
+    if not 0 < kept < goal.required(count):
+        return InfeasibleError(f"{message} Loosen the limits.")
+    # Rounding down to two digits keeps the share within reach.
+    share = Decimal(kept) / count
+    shown = share.quantize(Decimal(1).scaleb(share.adjusted() - 1), ROUND_DOWN).normalize()
+    return InfeasibleError(f"{message} Loosen the limits, or give a confidence of {shown:f}, which can be met.")
 
 
 def _build(context: Context, plan: Plan) -> MDP:

@@ -12,7 +12,7 @@ from numbers import Real
 from lpmdp.base import clock
 from lpmdp.base.errors import InfeasibleError, InputError, LpmdpError, OutOfTime, SolverError
 from lpmdp.base.outline import Json, to_json_data
-from lpmdp.base.words import counted, figure, quoted, suggestion
+from lpmdp.base.words import counted, quoted, suggestion
 from lpmdp.hedging.base import Chosen, Costing, Criterion, Goal, HedgeReduction, OwnOptimum, Plan, Scenarios
 from lpmdp.hedging.figures import NO_PLAN, RowStatus, ScenarioRow
 from lpmdp.hedging.findings import HedgeFindings, ReportedPlan
@@ -262,7 +262,7 @@ def _find(study: Study, scenarios: Sequence[Scenario], fresh: Sequence[Scenario]
 
 
 def _require_enough_scenarios(study: Study) -> None:
-    """Raise the error that fits, if no scenario was solved, or too few can meet the limits by any policy."""
+    """Raise the error that fits, if no scenario was solved, or the limits can be met in none."""
     if not study.solved:
         if any(outcome.status == STOPPED for outcome in study.failures):
             raise OutOfTime("The time limit came before any scenario was solved. Allow more time.")
@@ -270,17 +270,11 @@ def _require_enough_scenarios(study: Study) -> None:
         error = SolverError if breakdowns else InputError
         raise error(f"No scenario was solved. For example: {(breakdowns or study.failures)[0].reason}")
 
-    count = len(study.optima)
-    feasible = sum(optimum.cost_rate is not None for optimum in study.optima)
-    if feasible >= study.goal.required(count):
-        return
-    subject = "No policy meets" if study.context.model.lists_every_choice else "The search found no policy that meets"
-    cure = "Loosen the limits."
-    if feasible:
-        cure = (
-            f"Loosen the limits, or give a confidence of {figure(100 * feasible // count / 100 or 1 / count)} or less."
-        )
-    raise InfeasibleError(f"{subject} the limits in {count - feasible:,} of {counted(count, 'scenario')}. {cure}")
+    if all(optimum.cost_rate is None for optimum in study.optima):
+        is_proved = study.context.model.lists_every_choice
+        subject = "No policy meets" if is_proved else "The search found no policy that meets"
+        where = counted(len(study.optima), "scenario")
+        raise InfeasibleError(f"{subject} the limits in any of the {where}. Loosen the limits.")
 
 
 def _solve_scenario(reduction: HedgeReduction, solver: str, context: Context) -> OwnOptimum:
