@@ -113,6 +113,7 @@ def solve(
         deterministic=deterministic,
         exact=exact,
         cross_check=cross_check,
+        robust=robust,
     )
 
 

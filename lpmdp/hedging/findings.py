@@ -175,6 +175,11 @@ class HedgeFindings:
                         f"The {plan} {self.reduction.noun} cannot be followed in {len(reasons):,} of "
                         f"{counted(len(rows), name)}. The first: {reasons[0]}"
                     )
+        if reason := self.hedged.as_given.reason:
+            warnings.append(
+                f"The hedged {self.reduction.noun} cannot be followed in the model as it is given, so it is described "
+                f"for the first scenario that was solved: {reason}"
+            )
         if self.goal.confidence < 1 and not self.limit_labels:
             warnings.append("There are no limits, so the confidence does nothing.")
         return warnings

@@ -14,7 +14,7 @@ import numpy as np
 
 from lpmdp.base.errors import InfeasibleError, InputError, OutOfTime, SolverError
 from lpmdp.base.outline import Table
-from lpmdp.base.words import counted, percent, quoted
+from lpmdp.base.words import counted, listed, percent, quoted
 from lpmdp.checks.certificate import certify_cost
 from lpmdp.dp.evaluation import evaluate_policy
 from lpmdp.hedging.base import Chosen, Costing, Description, Goal, HedgeReduction, OwnOptimum, Plan, Scenarios
@@ -167,13 +167,19 @@ class PolicyHedge(HedgeReduction):
             when = first.title.removeprefix("Policy") if first.title.startswith("Policy") else ""
             advice = [f"What to do{when}:"]
             steps = first.lines
+        warnings = list(presenter.cautions(evaluated, decisions))
+        if unlisted := [quoted(state) for state in plan["policy"] if state not in mdp.states.positions]:
+            warnings.append(
+                f"Only some scenarios have the states {listed(unlisted)}, and the policy's table leaves them out. "
+                "The JSON result has their actions, under proof.hedged."
+            )
         return Description(
             advice or [f"What to do depends on the {problem.state_noun}, as the table shows."],
             Table("policy", evaluated.policy.columns(mdp), {"interval": problem.units.times}),
             decisions,
             sections,
             steps=steps,
-            warnings=presenter.cautions(evaluated, decisions),
+            warnings=warnings,
         )
 
 

@@ -22,6 +22,8 @@ _MAX_LIMITS_NAMED = 4
 _MAX_PARAMETERS_SHOWN = 6
 # Up to this many scenarios are listed in the terminal, and drawn one by one.
 _MAX_SCENARIOS_SHOWN = 12
+# A share of the variance is shown to this many decimal places, so that rounding error shows as 0.
+_SHARE_PLACES = 3
 _COST_COLUMNS = ("optimum", "hedged_cost_rate", "hedged_regret", "nominal_cost_rate", "nominal_regret")
 
 
@@ -86,10 +88,10 @@ def _scenario_costs(found: HedgeFindings) -> str:
     scenarios = counted(len(found.rows), "scenario")
     if len(found.used_rows) < len(found.rows):
         scenarios = f"the {len(found.used_rows):,} that were solved of {scenarios}"
-    line = (
-        f"Over {scenarios} {found.source}, it {_verb(found)} {units.rate(figures['mean_cost_rate'])} on average, "
-        f"{problem.objective.describe(units)}."
-    )
+    # Scenarios that the user lists may differ in their objective, so only drawn ones are sure to share the model's.
+    basis = f", {problem.objective.describe(units)}" if found.fresh_rows else ""
+    mean = units.rate(figures["mean_cost_rate"])
+    line = f"Over {scenarios} {found.source}, it {_verb(found)} {mean} on average{basis}."
     if figures["worst_regret"] is None:
         return line
     if _is_negligible(found, figures["worst_regret"]):
@@ -105,7 +107,7 @@ def _nominal_costs(found: HedgeFindings) -> list[str]:
     units = found.context.problem.units
     subject = f"The nominal {noun}, which solve gives,"
     if all(_cost_the_same(found, row) for row in (*found.used_rows, *found.fresh_rows)):
-        return [f"{subject} {_verb(found)} the same in every scenario, so hedging gains nothing here."]
+        return [f"{subject} matches it in every scenario, so hedging gains nothing here."]
     if figures["mean_cost_rate"] is None:
         return [f"{subject} cannot be followed in {counted(figures['cannot_be_followed'], 'scenario')}."]
 
@@ -161,10 +163,10 @@ def _worth_of_data(found: HedgeFindings) -> list[str]:
     if found.hedged_figures["keeps_limits"] < 1:
         return [f"{line}, with the limits kept in every scenario."]
     worth = _without_rounding(found, found.hedged_figures["mean_regret"]) or 0.0
-    is_bound = found.context.model.lists_every_choice
-    return [
-        f"{line}, so better data are worth {'at most' if is_bound else 'up to about'} {units.rate(max(worth, 0.0))}."
-    ]
+    if worth <= 0:
+        return [f"Knowing the true scenario would gain nothing over this {found.reduction.noun}."]
+    most = "at most" if found.context.model.lists_every_choice else "up to about"
+    return [f"{line}, so for this choice better data are worth {most} {units.rate(worth)}."]
 
 
 def _most_important(found: HedgeFindings) -> list[str]:
@@ -187,7 +189,8 @@ def _claim(found: HedgeFindings) -> str:
     aim = "the least worst regret"
     if found.goal.criterion is Criterion.MEAN:
         aim = "the least mean cost" if found.sign > 0 else "the greatest mean reward"
-    scope = "over these scenarios" + (", within the limits" if found.limit_labels else "")
+    restrictions = [name for name, given in (("limits", found.limit_labels), ("rules", found.context.rules)) if given]
+    scope = "over these scenarios" + (f", within the {listed(restrictions)}" if restrictions else "")
     if not all(check.passed for check in found.checks.values()):
         return f"Do not rely on this {noun}."
     if found.chosen.optimality is Optimality.PROVED:
@@ -247,7 +250,7 @@ def _comparison(found: HedgeFindings) -> Table:
 def _importance_in_words(row: Json) -> Json:
     shares = {"of the cost": row["share_of_cost"], "of the regret": row["share_of_regret"]}
     return {"parameter": row["parameter"]} | {
-        name: percent(share) for name, share in shares.items() if share is not None
+        name: percent(round(share, _SHARE_PLACES)) for name, share in shares.items() if share is not None
     }
 
 
@@ -274,6 +277,7 @@ def _brief_scenarios(found: HedgeFindings) -> Table:
     if all(row.status is RowStatus.SOLVED for row in found.rows):
         hidden.add("status")
     headers = {"hedged_cost_rate": "hedged", "nominal_cost_rate": "nominal"}
+    headers |= {"hedged_breaks": "hedged breaks", "nominal_breaks": "nominal breaks"}
     headers = {name: header for name, header in headers.items() if header not in table.columns}
     columns = {headers.get(name, name): cells for name, cells in table.columns.items() if name not in hidden}
     return Table(table.title, columns, {headers.get(name, name): unit for name, unit in table.units.items()})

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Chart, Json, Outline, Section, Table
 from lpmdp.hedging import report
+from lpmdp.hedging.base import HedgeReduction
 from lpmdp.hedging.figures import ScenarioRow
 from lpmdp.hedging.findings import HedgeFindings, unsolved_warnings
 from lpmdp.mdp.answer import Status
@@ -151,6 +153,15 @@ class Hedge(ChosenPolicy):
     @property
     def warnings(self) -> list[str]:
         return self._found.warnings
+
+    def _as_policy(self) -> "pd.DataFrame":
+        noun = self._found.reduction.noun
+        if noun != HedgeReduction.noun:
+            raise InputError(
+                f"this hedge chose a {noun}, which is not a policy for every state and period. Its cost in each "
+                "scenario is in the hedge's own result. Give the result of solve instead."
+            )
+        return self.policy
 
     def _content(self) -> Json:
         found = self._found

@@ -33,10 +33,9 @@ if TYPE_CHECKING:
 class ChosenPolicy(ModelResult):
     """The result of a command other than `solve` that chooses a policy. It can be given wherever a solution can."""
 
-    @property
     @abstractmethod
-    def policy(self) -> "pd.DataFrame":
-        """The policy, with the columns of a solution's."""
+    def _as_policy(self) -> "pd.DataFrame":
+        """Return the policy, with the columns of a solution's. Raise InputError if what was chosen is no policy."""
 
 
 PolicySource = Source | Solution | ChosenPolicy | OwnPolicy
@@ -52,13 +51,20 @@ class GivenPolicy:
     sheet: Sheet | None = None
 
 
+def table_of(source: Source | Solution | ChosenPolicy) -> Source:
+    """Return the table of a result's policy, or the source itself if it is already a table."""
+    if isinstance(source, ChosenPolicy):
+        return source._as_policy()
+    return source.policy if isinstance(source, Solution) else source
+
+
 def given_policy(context: Context, source: PolicySource) -> GivenPolicy:
     """Read and evaluate a policy from a file, a data frame, a mapping, a function, or any model's solution."""
     problem = context.problem
     context.require(Use.POLICY_TABLE)
     if isinstance(source, Mapping) or callable(source):
         return _own_policy(context, source)
-    table = source.policy if isinstance(source, Solution | ChosenPolicy) else source
+    table = table_of(source)
     sheet = read_table(table, problem.policy_roles, name="the policy")
     wanted = Wanted(problem.time_unit, problem.currency)
     # A saved workbook names the unit even of a model that has none.

@@ -18,8 +18,7 @@ from lpmdp.mdp.model import Values
 from lpmdp.mdp.own_policy import policy_from_objects
 from lpmdp.mdp.policy_table import policy_from_table, require_rows
 from lpmdp.solving.context import Context
-from lpmdp.solving.given_policy import ChosenPolicy, GivenPolicy, PolicySource
-from lpmdp.solving.results.solution import Solution
+from lpmdp.solving.given_policy import GivenPolicy, PolicySource, table_of
 from lpmdp.tables.reading import read_table
 from lpmdp.total.evaluation import Equations
 from lpmdp.total.graph import Graph, reached_from
@@ -31,7 +30,7 @@ def given_total_policy(context: Context, source: PolicySource) -> GivenPolicy:
     graph = Graph.of(mdp)
     if isinstance(source, Mapping) or callable(source):
         return GivenPolicy(None, _evaluate_until_end(graph, policy_from_objects(mdp, source)))
-    table = source.policy if isinstance(source, Solution | ChosenPolicy) else source
+    table = table_of(source)
     sheet = read_table(table, context.problem.policy_roles, name="the policy")
     policy = policy_from_table(mdp, sheet, sheet.labels("action", mdp.actions.texts), may_omit=True)
     present = {mdp.states.find(label) for label in sheet.labels("state", mdp.states.texts)}

@@ -5,6 +5,7 @@ scenarios. Each scenario's own optimum is found and certified again, both saved 
 scenario, and every figure of the result is compared. The search for the best plan is not repeated.
 """
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
@@ -31,8 +32,8 @@ _MAX_FAULTS_LISTED = 6
 _NOT_COMPARED = ("checks", "warnings", "versions", "settings", "model", "fitted", "proof", "seal")
 # A member whose name ends in one of these is a cost or a difference of costs, so its error is a share of the costs.
 _AMOUNTS = ("cost_rate", "regret", "optimum", "saving", "standard_error")
-# A share, or a kind's own decision, may magnify the error of the costs that it comes from.
-_OTHER_TOLERANCE = 1e-6
+# Any other figure is judged against its own size, but a share or a gap near 0 against this one.
+_LEAST_SIZE = 0.01
 _UNSOLVED = (RowStatus.FAILED, RowStatus.STOPPED)
 
 
@@ -132,7 +133,8 @@ def _compare(saved: object, true: object, path: str, found: HedgeFindings) -> It
     elif path.endswith(_AMOUNTS):
         yield from differences(saved, true, path, found.reduction.tolerance, found.cost_scale)
     else:
-        yield from differences(saved, true, path, _OTHER_TOLERANCE, floor=1.0)
+        # A share of the variance, or a kind's own decision, may magnify the error of the costs that it comes from.
+        yield from differences(saved, true, path, math.sqrt(found.reduction.tolerance), floor=_LEAST_SIZE)
 
 
 def _check_seal(saved: Saved) -> Check:
