@@ -1,7 +1,6 @@
 """The scenarios of a hedge: their distribution, their models, and running work on them. All records are made up."""
 
 import json
-import operator
 import pickle
 import re
 
@@ -360,26 +359,27 @@ def test_a_model_with_nothing_uncertain_gets_advice_that_works(name):
 # Running work on the scenarios.
 
 
-def test_the_outcomes_do_not_depend_on_the_workers():
+def test_a_hedge_does_not_depend_on_the_workers(monkeypatch):
+    """The scenarios travel in batches of unequal sizes, and the one that fails must keep its place."""
     distributed = pytest.importorskip("distributed")
-    drawn = scenario_source(VAN, constraints=["spend<=1000"]).scenarios(66, 0)
-    scenarios = [*drawn, *scenario_source("k131", {"lifetime.shape": [2, -1]}).scenarios()]
-    work = operator.methodcaller("mdp")
+    monkeypatch.setattr("lpmdp.hedging.running._TARGET_BATCH_COUNT", 3)
 
-    def run(jobs, scheduler=None):
-        with ScenarioRunner(jobs, scheduler) as runner:
-            outcomes = runner.map(work, scenarios)
-        return [outcome.value.cost.tolist() if outcome.is_done else outcome for outcome in outcomes]
+    def draw(**workers):
+        return lpmdp.hedge(VAN, draws=7, seed=1, **workers).to_dict()
 
-    here = run(1)
-    assert len({tuple(costs) for costs in here[:-1]}) == 67
-    assert (here[-1].status, here[-1].is_bad_input) == ("failed", True)
-    assert run(2) == here
+    def vary(**workers):
+        return lpmdp.hedge(VAN, vary={"price": [20, -1, 50]}, criterion="regret", **workers).to_dict()
+
+    drawn = draw(jobs=1)
+    varied = vary(jobs=1)
+    assert [row["status"] for row in varied["scenarios"]] == ["solved", "failed", "solved"]
+    assert draw(jobs=2) == drawn
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(
         n_workers=2, threads_per_worker=1, processes=False, protocol="tcp://", **loopback
     ) as cluster:
-        assert run(None, cluster.scheduler_address) == here
+        assert draw(scheduler=cluster.scheduler_address) == drawn
+        assert vary(scheduler=cluster.scheduler_address) == varied
         assert cluster.scheduler.n_tasks > 1
 
 
