@@ -56,10 +56,14 @@ class Scoring:
 
     def score_columns(self, costs: Floats) -> Floats:
         """Score each column of a matrix that has a row for each scenario."""
+        return self.terms(costs).max(axis=0)
+
+    def terms(self, costs: Floats) -> Floats:
+        """Return the rows whose maximum is each column's score: the one mean, or each scenario's regret."""
         if self.optima is None:
-            return costs.mean(axis=0)
+            return costs.mean(axis=0, keepdims=True)
         has_regret = np.isfinite(self.optima)
-        return (costs[has_regret] - self.optima[has_regret, None]).max(axis=0)
+        return costs[has_regret] - self.optima[has_regret, None]
 
     def bound(self, free: Floats, limited: Floats) -> float:
         """Bound the score of any policy that meets the limits in enough scenarios. It is infinite if none does.

@@ -1,5 +1,7 @@
 """How good a preventive maintenance (PM) to pay for, how often, and when to replace."""
 
+from typing import Self
+
 import numpy as np
 
 from lpmdp.base.arrays import Bools, Floats
@@ -11,10 +13,12 @@ from lpmdp.mdp.outcome import Step
 from lpmdp.problems.common.calendar import Steppable, Stepped
 from lpmdp.problems.common.capabilities import Choice, ChoiceValues, PolicyReader, SearchContext
 from lpmdp.problems.common.schedule_table import read_schedule_rows
+from lpmdp.problems.common.shared_choices import ScheduleSpace, SharesSchedule
 from lpmdp.problems.imperfect_pm.cycle import limit_lengths, schedule_mdp, unpack_schedule
 from lpmdp.problems.imperfect_pm.keys import ImperfectPMKeys
 from lpmdp.problems.imperfect_pm.presenter import ImperfectPMPresenter
 from lpmdp.problems.imperfect_pm.schedules import search_schedule
+from lpmdp.problems.imperfect_pm.shared import ImperfectPMSchedules, why_not_shared
 from lpmdp.problems.imperfect_pm.simulation import make_simulator
 from lpmdp.problems.imperfect_pm.steps import discretise
 from lpmdp.problems.presenter import ReleasedSections
@@ -26,7 +30,7 @@ _SAVED_TOLERANCE = 1e-9
 _TYPED_TOLERANCE = 1e-3
 
 
-class ImperfectPM(ImperfectPMKeys, Steppable, PolicyReader, ReleasedSections):
+class ImperfectPM(ImperfectPMKeys, Steppable, PolicyReader, SharesSchedule, ReleasedSections):
     """How good a preventive maintenance (PM) to pay for, how often, and when to replace.
 
     The search's choice holds the `intervals`, the `improvement_factors` between them, and whether N is `fixed`.
@@ -106,6 +110,12 @@ class ImperfectPM(ImperfectPMKeys, Steppable, PolicyReader, ReleasedSections):
 
     def in_steps(self, step: float, period: float, alone: EvaluatedPolicy, choice: ChoiceValues) -> Stepped:
         return discretise(self, step, period, self.decisions(alone, choice))
+
+    def schedule_space(self, context: SearchContext) -> ScheduleSpace:
+        return ImperfectPMSchedules(self, context)
+
+    def why_not_shared(self, other: Self) -> str | None:
+        return why_not_shared(self, other)
 
     def simulator(self, mdp: MDP, choice: ChoiceValues) -> Step:
         return make_simulator(self, mdp, choice)

@@ -109,14 +109,17 @@ class ScheduleFamily:
         failures = count_failures(keys.lifetime.life, ages, lengths, keys.objective.rate)
         return {name: rates[:, -1] for name, rates in cycle_rates(keys, lengths, improvement, failures).items()}
 
+    def bounds(self) -> tuple[Floats, Floats]:
+        """Return the lowest and the highest point."""
+        return self.point(_MIN_IMPROVEMENT, -_MAX_LOG_LENGTH), self.point(1.0, _MAX_LOG_LENGTH)
+
     def evaluate(self, program: ScheduleProgram, point: Floats) -> Candidate:
         return program.fixed(self.rates(point[None]), point)
 
     def descend(self, program: ScheduleProgram, start: Floats, tolerance: float = FULL_DESCENT) -> Candidate:
         if not len(start):
             return self.evaluate(program, start)
-        lower = self.point(_MIN_IMPROVEMENT, -_MAX_LOG_LENGTH)
-        upper = self.point(1.0, _MAX_LOG_LENGTH)
+        lower, upper = self.bounds()
         return program.minimise(self.rates, start, lower, upper, tolerance)
 
 

@@ -1,5 +1,8 @@
 """The `inspection` kind: after each inspection, choose a maintenance job and the interval until the next one."""
 
+from collections.abc import Sequence
+from typing import Self
+
 import numpy as np
 
 from lpmdp.base import clock
@@ -25,6 +28,7 @@ from lpmdp.problems.common.capabilities import (
     SearchContext,
 )
 from lpmdp.problems.common.hidden_hooks import HasHiddenHooks, HiddenHooks
+from lpmdp.problems.common.shared_choices import PolicyColumns, SharesMenus
 from lpmdp.problems.inspection.events import InspectionEvents
 from lpmdp.problems.inspection.hidden import InspectionHooks, inspection_pomdp
 from lpmdp.problems.inspection.intervals import generate_intervals, solve_trial, spread_over
@@ -32,6 +36,7 @@ from lpmdp.problems.inspection.keys import InspectionKeys, Range
 from lpmdp.problems.inspection.periodic import SingleInterval, best_single_interval, choose_single_interval
 from lpmdp.problems.inspection.presenter import InspectionPresenter
 from lpmdp.problems.inspection.process import inspection_mdp
+from lpmdp.problems.inspection.shared import coarse_menus, finer_menus, why_not_shared
 from lpmdp.problems.inspection.steps import inspection_steps
 from lpmdp.tables.sheet import Sheet
 
@@ -39,7 +44,7 @@ from lpmdp.tables.sheet import Sheet
 _COMPARISON_INTERVALS = 25
 
 
-class Inspection(InspectionKeys, FollowUp, PolicyReader, Hideable, HasHiddenHooks, Discretised, Steppable):
+class Inspection(InspectionKeys, FollowUp, PolicyReader, Hideable, HasHiddenHooks, Discretised, Steppable, SharesMenus):
     """Wear that is seen only by inspecting: what to do at each level, and when to look again.
 
     Its choice is the list of intervals on offer at each level.
@@ -100,6 +105,15 @@ class Inspection(InspectionKeys, FollowUp, PolicyReader, Hideable, HasHiddenHook
         if isinstance(self.intervals, Range):
             return all(self.intervals.min <= interval <= self.intervals.max for interval in offered)
         return offered <= set(self.intervals)
+
+    def coarse_menus(self, policies: Sequence[PolicyColumns]) -> list[ChoiceValues]:
+        return coarse_menus(self, policies)
+
+    def finer_menus(self, policy: PolicyColumns, ratio: float) -> list[ChoiceValues]:
+        return finer_menus(self, policy, ratio)
+
+    def why_not_shared(self, other: Self) -> str | None:
+        return why_not_shared(self, other)
 
     def pomdp(self, exact: bool = False) -> POMDP:
         return inspection_pomdp(self, self.objective, exact)

@@ -1,7 +1,7 @@
 """How often to inspect for a developing defect, or to test for a hidden failure."""
 
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -12,16 +12,18 @@ from lpmdp.mdp.outcome import Step
 from lpmdp.mdp.policy_table import POLICY_ROLES
 from lpmdp.problems.common.capabilities import Choice, ChoiceValues, PolicyReader, SearchContext
 from lpmdp.problems.common.schedule_table import read_schedule_rows
+from lpmdp.problems.common.shared_choices import ScheduleSpace, SharesSchedule
 from lpmdp.problems.periodic_inspection.cycle import schedule_mdp
 from lpmdp.problems.periodic_inspection.keys import INSPECT, MAX_COUNT, REPLACE, IntervalRange, PeriodicInspectionKeys
 from lpmdp.problems.periodic_inspection.presenter import PeriodicInspectionPresenter
 from lpmdp.problems.periodic_inspection.search import search_schedule
+from lpmdp.problems.periodic_inspection.shared import PeriodicSchedules, why_not_shared
 from lpmdp.problems.periodic_inspection.simulation import make_simulator
 from lpmdp.tables.roles import Role
 from lpmdp.tables.sheet import Sheet
 
 
-class PeriodicInspection(PeriodicInspectionKeys, PolicyReader):
+class PeriodicInspection(PeriodicInspectionKeys, PolicyReader, SharesSchedule):
     """Inspection at a fixed interval: proof tests for hidden failures, and inspections within a P-F interval.
 
     The search's choice holds the `interval`, and `replace_after`, the number of the inspection at which a sound unit
@@ -71,6 +73,12 @@ class PeriodicInspection(PeriodicInspectionKeys, PolicyReader):
         if isinstance(self.intervals, IntervalRange):
             return self.intervals.min <= interval <= self.intervals.max
         return interval in self.intervals
+
+    def schedule_space(self, context: SearchContext) -> ScheduleSpace:
+        return PeriodicSchedules(self, context)
+
+    def why_not_shared(self, other: Self) -> str | None:
+        return why_not_shared(self, other)
 
     def simulator(self, mdp: MDP, choice: ChoiceValues) -> Step:
         return make_simulator(self, mdp, choice)

@@ -1,6 +1,6 @@
 """When to do planned work on equipment whose every repair shortens, or lengthens, its next life."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -11,10 +11,12 @@ from lpmdp.mdp.outcome import Step
 from lpmdp.problems.common.calendar import Steppable, Stepped
 from lpmdp.problems.common.capabilities import Choice, ChoiceValues, PolicyReader, SearchContext
 from lpmdp.problems.common.schedule_table import read_schedule_rows
+from lpmdp.problems.common.shared_choices import ScheduleSpace, SharesSchedule
 from lpmdp.problems.presenter import ReleasedCautions, ReleasedSections
 from lpmdp.problems.renewal.ages import search_ages
 from lpmdp.problems.renewal.keys import RenewalKeys
 from lpmdp.problems.renewal.presenter import RenewalPresenter
+from lpmdp.problems.renewal.shared import RenewalSchedules
 from lpmdp.problems.renewal.simulation import make_simulator
 from lpmdp.problems.renewal.space import TOLERATED_OVERFLOW
 from lpmdp.problems.renewal.spells import BUY, PM, RUN, spells_mdp
@@ -25,7 +27,7 @@ from lpmdp.tables.sheet import Sheet
 _INTERVAL_TOLERANCE = 1e-9
 
 
-class Renewal(RenewalKeys, Steppable, PolicyReader, ReleasedCautions, ReleasedSections):
+class Renewal(RenewalKeys, Steppable, PolicyReader, SharesSchedule, ReleasedCautions, ReleasedSections):
     """Age and block replacement, with lives that may shrink.
 
     The search's choice holds the `ages` on offer for each life, and whether the number of lives is `fixed`.
@@ -71,6 +73,14 @@ class Renewal(RenewalKeys, Steppable, PolicyReader, ReleasedCautions, ReleasedSe
 
     def in_steps(self, step: float, period: float, alone: EvaluatedPolicy, choice: ChoiceValues) -> Stepped:
         return discretise(self, step, period, self.decisions(alone, choice))
+
+    def schedule_space(self, context: SearchContext) -> ScheduleSpace:
+        return RenewalSchedules(self, context)
+
+    def why_not_shared(self, other: Self) -> str | None:
+        if self.policy != other.policy:
+            return "the scenarios have different types of policy. Hedge each value of policy separately."
+        return None
 
     def simulator(self, mdp: MDP, choice: ChoiceValues) -> Step:
         return make_simulator(self, mdp)
