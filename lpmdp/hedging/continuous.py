@@ -11,10 +11,9 @@ import numpy as np
 
 from lpmdp.base import clock
 from lpmdp.base.errors import InfeasibleError, InputError
-from lpmdp.base.words import counted
 from lpmdp.hedging.base import Chosen, Costing, Goal, OwnOptimum, Plan, Scenarios
 from lpmdp.hedging.multimodel import DEFAULT_WORK, MultiModelAnswer, best_policy
-from lpmdp.hedging.plain import PolicyHedge, deterministic_plan, likeliest_actions, plan_of
+from lpmdp.hedging.plain import PolicyHedge, deterministic_plan, explain_infeasible, likeliest_actions, plan_of
 from lpmdp.hedging.policies import ScenarioModel, policy_in
 from lpmdp.hedging.schedule_search import ScheduleSearch
 from lpmdp.hedging.scoring import Scoring
@@ -42,17 +41,26 @@ _MENU_GAP = 1e-6
 
 
 class SearchHedge(PolicyHedge):
-    """What the two ways to share continuous choices have in common. By itself it refuses the model."""
+    """Hedges in whichever of the two ways the kind can share its continuous choices."""
 
     # A search that is repeated on another computer finds the same cost to about this share.
     tolerance = 1e-6
 
     def require_supported(self, context: Context) -> None:
-        if not isinstance(context.problem, SharesChoices):
+        if not isinstance(context.problem, SharesSchedule | SharesMenus):
             raise InputError(
                 "this kind searches for continuous choices, and cannot share them between scenarios. "
                 "Use sweep to see how the choices change."
             )
+
+    def solve_scenario(self, context: Context) -> OwnOptimum:
+        return _way_of(context).solve_scenario(context)
+
+    def choose(self, context: Context, nominal: OwnOptimum, scenarios: Scenarios, goal: Goal) -> Chosen:
+        return _way_of(context).choose(context, nominal, scenarios, goal)
+
+    def cost(self, context: Context, plans: Sequence[Plan]) -> list[Costing]:
+        return _way_of(context).cost(context, plans)
 
     def caveats(self, context: Context) -> list[str]:
         return [
@@ -61,7 +69,7 @@ class SearchHedge(PolicyHedge):
         ]
 
 
-class ScheduleHedge(SearchHedge):
+class _ScheduleHedge(PolicyHedge):
     """For a kind whose answer is one schedule. A plan's choice has that schedule as its only policy."""
 
     def solve_scenario(self, context: Context) -> OwnOptimum:
@@ -99,7 +107,7 @@ class ScheduleHedge(SearchHedge):
         return costings
 
 
-class MenuHedge(SearchHedge):
+class _MenuHedge(PolicyHedge):
     """For a kind whose actions have continuous values. Ever finer menus of values are solved as multi-model MDPs."""
 
     def choose(self, context: Context, nominal: OwnOptimum, scenarios: Scenarios, goal: Goal) -> Chosen:
@@ -161,9 +169,8 @@ class _MenuSearch:
         )
 
 
-def search_hedge_for(context: Context) -> SearchHedge:
-    """Return the way to hedge a model that searches for continuous choices."""
-    return ScheduleHedge() if isinstance(context.problem, SharesSchedule) else MenuHedge()
+def _way_of(context: Context) -> PolicyHedge:
+    return _ScheduleHedge() if isinstance(context.problem, SharesSchedule) else _MenuHedge()
 
 
 def _space_of(context: Context) -> ScheduleSpace:
@@ -216,8 +223,4 @@ def _best_found(plan: Plan) -> Chosen:
 
 def _nothing_found(scenarios: Scenarios, goal: Goal) -> InfeasibleError:
     clock.stop_if_out_of_time("searching for choices that keep the limits")
-    count = len(scenarios.optima)
-    return InfeasibleError(
-        f"The search found no choices that keep the limits in {goal.required(count):,} of the "
-        f"{counted(count, 'scenario')}. Loosen the limits, or give a lower confidence."
-    )
+    return explain_infeasible(scenarios, goal, "The search found no policy that keeps")

@@ -188,8 +188,8 @@ class ScheduleSearch:
         gradient = np.eye(len(first))[-1]
         slacks = {
             "type": "ineq",
-            "fun": lambda x: slacks_and_jacobian(x)[0],
-            "jac": lambda x: slacks_and_jacobian(x)[1],
+            "fun": lambda variables: slacks_and_jacobian(variables)[0],
+            "jac": lambda variables: slacks_and_jacobian(variables)[1],
         }
         try:
             last = minimize(
