@@ -11,7 +11,7 @@ from lpmdp.problems.common.capabilities import ChoiceValues, SearchContext
 from lpmdp.problems.common.search import Rates, ScheduleProgram
 from lpmdp.problems.common.shared_choices import PolicyColumns, Schedule, ScheduleSpace, Shape
 from lpmdp.problems.periodic_inspection.cycle import rates
-from lpmdp.problems.periodic_inspection.keys import MAX_COUNT, REPLACE, IntervalRange, PeriodicInspectionKeys
+from lpmdp.problems.periodic_inspection.keys import MAX_COUNT, MEASURES, REPLACE, IntervalRange, PeriodicInspectionKeys
 
 # The count may also change by this factor in one move, since steps of 1 are slow where it is large.
 _COUNT_STRIDE = 1.3
@@ -19,7 +19,7 @@ _COUNT_STRIDE = 1.3
 
 class PeriodicSchedules(ScheduleSpace):
     def __init__(self, keys: PeriodicInspectionKeys, context: SearchContext) -> None:
-        self.program = ScheduleProgram(context, ("inspections", "defects_found", *keys.measures))
+        self.program = ScheduleProgram(context, (*MEASURES, *keys.measures))
         self._keys = keys
 
     def _schedule_of(self, interval: float, count: int | None) -> Schedule:
