@@ -62,7 +62,7 @@ def test_a_known_pm_has_each_scenarios_own_improvement_factor():
 def test_a_failure_limit_schedule_is_refused_if_the_life_is_uncertain():
     keys = {"lifetime": LIFE, "replacement_cost": 50, "repair_cost": 8, "max_intervals": 4, "objective": AVERAGE}
     problem = lpmdp.ImperfectPM(schedule="failure-limit", min_reliability=0.7, **keys)
-    with pytest.raises(lpmdp.InputError, match='no schedule in common. Use schedule = "periodic"'):
+    with pytest.raises(lpmdp.InputError, match=r'no schedule in common. Use schedule = "periodic"'):
         lpmdp.hedge(problem, vary=VARIED_SCALE, jobs=1)
 
 
