@@ -85,15 +85,16 @@ def test_intervals_from_a_range_do_as_well_as_every_policy_on_a_grid(periodic):
     problem = lpmdp.Inspection(wear_rate=0.3, intervals={"min": 0.1, "max": 10}, periodic=periodic, **keys)
     hedged = lpmdp.hedge(problem, vary={"wear_rate": [0.1, 0.5]}, jobs=1)
 
-    def mean_cost(interval):
-        """Renew whenever wear is found. Every run then starts as new, so one interval is best at both levels."""
-        rates = np.array([0.1, 0.5])
-        wear = rates * interval
+    # Renew whenever wear is found. The rows are the interval after finding none, and the columns that after a renewal.
+    mean_costs = 0.0
+    for rate in (0.1, 0.5):
+        wear = rate * np.geomspace(0.3, 3, 801)
         worn = wear * np.exp(-wear)
         survives = np.exp(-wear) + worn
-        length = (2 - (2 + wear) * np.exp(-wear)) / rates
-        return np.mean((survives + 50 * (1 - survives) + 6 * worn) / length)
-
-    least = min(mean_cost(interval) for interval in np.geomspace(0.1, 10, 2001))
+        cost = survives + 50 * (1 - survives)
+        length = (2 - (2 + wear) * np.exp(-wear)) / rate
+        cycle_cost = np.outer(cost, 1 - worn) + np.outer(worn, cost + 6)
+        mean_costs += cycle_cost / (np.outer(length, 1 - worn) + np.outer(worn, length)) / 2
+    least = np.min(np.diagonal(mean_costs) if periodic else mean_costs)
     assert hedged.mean_cost_rate == pytest.approx(least, rel=1e-5)
     assert hedged.mean_cost_rate < hedged.to_dict()["nominal"]["mean_cost_rate"]
