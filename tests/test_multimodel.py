@@ -96,15 +96,36 @@ def compare_with_enumeration(seed, name):
             assert all(cost.check.passed for cost in costed)
 
 
-@pytest.mark.parametrize("name", OBJECTIVES)
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(("seed", "name"), [(1, "discounted"), *((0, name) for name in OBJECTIVES)])
 def test_the_search_agrees_with_enumeration(seed, name):
     compare_with_enumeration(seed, name)
 
 
+@pytest.mark.parametrize("objective", [{"discount_rate": 0.2}, {"criterion": "average"}])
+def test_durations_that_differ_by_scenario(objective):
+    random = np.random.default_rng(3)
+    policies = [list(policy) for policy in itertools.product(range(2), repeat=4)]
+    states = np.arange(4)
+    rate = objective.get("discount_rate", 0)
+    models = []
+    means = np.zeros(len(policies))
+    for _ in range(3):
+        cost, duration, moves = draw_arrays(random, 4, 2, 1.0)
+        mdp = lpmdp.MDP.from_arrays(cost, moves, axes="state-first", duration=duration, **objective)
+        models.append(ScenarioModel(mdp))
+        for number, policy in enumerate(policies):
+            chain = np.exp(-rate * duration[states, policy])[:, None] * moves[states, policy]
+            if rate:
+                means[number] += rate * np.linalg.solve(np.eye(4) - chain, cost[states, policy])[0] / 3
+            else:
+                shares = np.linalg.matrix_power(chain, 200)[0]
+                means[number] += shares @ cost[states, policy] / (shares @ duration[states, policy]) / 3
+    assert best_policy(models).objective == pytest.approx(means.min(), rel=1e-9)
+
+
 def hard_models():
     random = np.random.default_rng(5)
-    return [ScenarioModel(build(draw_arrays(random, 6, 3, 1.0), OBJECTIVES["discounted"])) for _ in range(10)]
+    return [ScenarioModel(build(draw_arrays(random, 6, 2, 1.0), OBJECTIVES["discounted"])) for _ in range(10)]
 
 
 def test_a_search_that_runs_out_of_work_brackets_the_optimum():

@@ -68,7 +68,10 @@ class Stack:
         mdps = [model.mdp for model in models]
         if any(mdp.objective.total for mdp in mdps):
             raise InputError('hedge does not cover criterion = "total". Use sweep, or discount the costs.')
-        check_size(sum(mdp.kernel.nonzeros for mdp in mdps))
+        try:
+            check_size(sum(mdp.kernel.nonzeros for mdp in mdps))
+        except InputError as error:
+            raise InputError(f"use fewer scenarios. With all {len(mdps):,} of them together, {error}") from None
         self.count = len(mdps)
         self.mdp = _join(mdps)
         self.scenario_of_state = np.repeat(np.arange(self.count), [mdp.state_count for mdp in mdps])
