@@ -151,6 +151,10 @@ def test_a_loose_gap_is_not_called_optimal():
     assert 0 < answer.gap <= 0.2
 
 
+def test_an_accepted_gap_does_not_cut_a_short_proof():
+    assert best_policy(hard_models(), accepted_gap=0.2).status == "optimal"
+
+
 def fork(costs, actions_at_end):
     """Return a model that goes left or right once, and then repeats one of the actions that it has at that end."""
 

@@ -63,7 +63,8 @@ class Search:
         self.cost_scale = 0.0
         """The mean size of the best policy's cost rates."""
         self.nodes = 0
-        self._gap = gap
+        self.gap = gap
+        """The share of the best score by which a node must be able to improve on it."""
         self._everything = np.ones(len(stack.decisions), dtype=bool)
         self._numbers = itertools.count(1)
         self._queue = [_Node(-math.inf, 0, self._everything, None)]
@@ -103,7 +104,7 @@ class Search:
     def _cannot_improve(self, bound: float) -> bool:
         if self.best is None:
             return bound == math.inf
-        return bound >= self.score - max(self._gap * abs(self.score), _TIE * self.cost_scale)
+        return bound >= self.score - max(self.gap * abs(self.score), _TIE * self.cost_scale)
 
     def _prune(self, bound: float) -> bool:
         """Say whether a node with this bound is discarded. If it is, the proven bound must still allow for it."""

@@ -32,6 +32,8 @@ __all__ = ["MultiModelAnswer", "ScenarioModel", "best_policy", "required_count"]
 
 DEFAULT_WORK = 3e8
 """The work after which a search with no time limit stops. It is a count, so that every run gives the same answer."""
+# A proof of optimality is worth this much work, about a second's, even where the user would accept a gap.
+_SHORT_WORK = 3e7
 
 SearchStatus = Literal["optimal", "within-gap", "time-limit", "work-limit", "infeasible"]
 
@@ -59,12 +61,14 @@ def best_policy(
     candidates: Sequence[Mapping[str, str]] = (),
     gap: float = 0.0,
     max_work: float | None = None,
+    accepted_gap: float = 0.0,
 ) -> MultiModelAnswer:
     """Find the deterministic stationary policy with the least mean cost rate, or the least worst regret.
 
     The limits must all hold in the share `confidence` of the scenarios, which by default is all of them. The
     `candidates` are tried first, and the first of them wins a tie. The search stops once it has proved the relative
     `gap`, at the time limit, or after `max_work`. That is by default `DEFAULT_WORK` if there is no time limit.
+    If a short search does not prove `gap`, the search settles for the wider `accepted_gap`.
     """
     signs = {model.mdp.sign for model in models}
     if len(signs) > 1:
@@ -84,6 +88,8 @@ def best_policy(
         search.offer(decisions)
         if not differs[decisions].any():
             whole_candidates.append(decisions)
+    search.run(min(max_work, _SHORT_WORK))
+    search.gap = max(gap, accepted_gap)
     search.run(max_work)
 
     status = _stop_status(search)
