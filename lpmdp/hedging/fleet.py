@@ -109,7 +109,8 @@ class FleetHedge(HedgeReduction):
     def caveats(self, context: Context) -> list[str]:
         assert isinstance(context.problem, Fleet)
         caveats = [
-            "The work list is chosen among the scenarios' own lists and the nominal one, and not among all lists.",
+            "The work list is not chosen among all lists. The candidates are the nominal list and the scenarios' own, "
+            "and another is built only if none of those keeps the limits.",
             "Each scenario's own optimum is in fractions of assets, so a regret includes the cost of whole assets.",
         ]
         if context.problem.periods > 1:

@@ -35,15 +35,17 @@ def describe_work_list(
         f"{percent(SAFE_SHARE)} or more. Spend is at the nominal model's values.",
         "Among identical assets, every list takes the earliest in the inventory first.",
     ]
+    scenarios = "the scenarios"
     warnings = []
     if len(own_lists) < scenario_count:
+        scenarios = "the scenarios with a work list"
         warnings.append(
             f"The jobs' shares leave out {counted(scenario_count - len(own_lists), 'scenario')} with no work list "
             "within the limits."
         )
     has_shares = bool(jobs and own_lists)
     return Description(
-        advice=[_describe_work(nominal, jobs), *(_describe_safety(jobs) if has_shares else [])],
+        advice=[_describe_work(nominal, jobs), *(_describe_safety(jobs, scenarios) if has_shares else [])],
         policy=Table.of_rows("policy", rows, units),
         decisions={"work_list": rows, "jobs": jobs, "scenarios_with_work_list": len(own_lists)},
         sections=[Section("Jobs and safe bets", explanation, jobs_table, sortable=True)] if jobs else [],
@@ -102,7 +104,7 @@ def _describe_work(nominal: FleetScenario, jobs: Sequence[Json]) -> str:
     return f"In {fleet.in_words(1)}, do this work: {work}."
 
 
-def _describe_safety(jobs: Sequence[Json]) -> list[str]:
+def _describe_safety(jobs: Sequence[Json], scenarios: str) -> list[str]:
     """Name the listed jobs that are safe bets, those that are not, and the jobs that most scenarios would add."""
     safe = [job for job in jobs if job["safe_bet"]]
     doubtful = [job for job in jobs if job["listed"] and not job["safe_bet"]]
@@ -110,13 +112,11 @@ def _describe_safety(jobs: Sequence[Json]) -> list[str]:
     sentences = []
     if safe:
         names = listed(map(_name_job, safe), _MAX_NAMED_JOBS)
-        sentences.append(
-            f"Safe bets, which at least {percent(SAFE_SHARE)} of the scenarios would also do now: {names}."
-        )
+        sentences.append(f"Safe bets, which at least {percent(SAFE_SHARE)} of {scenarios} would also do now: {names}.")
     if doubtful:
-        sentences.append(f"Less sure, with the share of scenarios that agree: {_name_with_shares(doubtful)}.")
+        sentences.append(f"Less sure, with the share of {scenarios} that agree: {_name_with_shares(doubtful)}.")
     if omitted:
-        sentences.append(f"Left out, though most scenarios would do it now: {_name_with_shares(omitted)}.")
+        sentences.append(f"Left out, though most of {scenarios} would do it now: {_name_with_shares(omitted)}.")
     return sentences
 
 
