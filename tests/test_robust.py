@@ -8,11 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import linprog
 
 import lpmdp
 from lpmdp.base import clock
 from lpmdp.base.errors import InputError, SolverError
-from lpmdp.robust import policy_iteration
+from lpmdp.mdp.model import Values
+from lpmdp.robust import nature, policy_iteration
 from tests.support import ROOT, Dense, run, write
 
 MACHINE = ROOT / "data" / "machine"
@@ -249,3 +251,27 @@ def test_the_average_criterion_and_an_exact_verification_are_refused():
 def test_a_model_with_no_intervals_is_told_how_to_state_them(model, message):
     with pytest.raises(InputError, match=re.escape(message)):
         lpmdp.solve(model, robust=True)
+
+
+@pytest.mark.parametrize("varies_by_outcome", [False, True])
+def test_the_compiled_loop_solves_natures_problem_as_a_linear_program_does(monkeypatch, varies_by_outcome):
+    pytest.importorskip("numba")
+    random = np.random.default_rng(0)
+    size = 40
+    counts = random.integers(0, 30, (size, size)).astype(float)
+    counts[np.triu_indices(size, 1)] = np.nan  # The rows have every length from 1 to 40.
+    shape = (size, size) if varies_by_outcome else size
+    cost = np.broadcast_to(random.random(shape).T, (size, size)).T
+    duration = 1 + random.random(shape) if varies_by_outcome else None
+    given_cost = cost if varies_by_outcome else cost[:, 0]
+    mdp = lpmdp.MDP.from_pairs(range(size), given_cost, counts=counts, duration=duration, discount_rate=0.1)
+    values = Values(3.0, random.random(size))
+    amounts = cost + np.exp(-0.1 * (1 if duration is None else duration)) * (values.level + values.relative)
+    bounds = np.column_stack(mdp.uncertain.bounds(0.9))
+    expected = [
+        -linprog(-amounts[row, : row + 1], A_eq=np.ones((1, row + 1)), b_eq=[1], bounds=row_bounds).fun
+        for row, row_bounds in enumerate(np.split(bounds, mdp.uncertain.first[1:-1]))
+    ]
+    for is_compiled in (False, True):
+        monkeypatch.setattr(nature, "is_worth_compiling", lambda kernel, answer=is_compiled: answer)
+        assert values.level + nature.Nature(mdp, 0.9).respond(values) == pytest.approx(expected, rel=1e-7)

@@ -11,11 +11,14 @@ to a dearer one. That test needs no sorting, and few rows fail it once the value
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from lpmdp.base.arrays import Floats, Ints, compact, join_ranges, pick
+from lpmdp.base.concurrency import cached_property, run_in_two_threads
+from lpmdp.dp.sweeps import is_worth_compiling
 from lpmdp.mdp.intervals import UncertainRows
 from lpmdp.mdp.kernel import SparseKernel, index_type
 from lpmdp.mdp.model import MDP, Values
@@ -100,7 +103,11 @@ class Nature:
         self._stop = None
         if varies_in_time or len(compact(mdp.stop_probability)) > 1:
             self._stop = self._uncertain.outcome_stops(mdp)
-        self._batches = list(self._split_into_batches())
+        self._is_compiled = is_worth_compiling(mdp.kernel)
+
+    @cached_property
+    def _batches(self) -> list[_Batch]:
+        return list(self._split_into_batches())
 
     def _split_into_batches(self) -> Iterator[_Batch]:
         uncertain = self._uncertain
@@ -130,18 +137,39 @@ class Nature:
         ahead = values.relative
         if self._stop is None:
             ahead = ahead - mdp.stop_probability[0] * (values.level + ahead)
-        by_row = np.empty(len(uncertain.first) - 1)
+        solve_rows = self._solve_compiled if self._is_compiled else self._solve_in_batches
+        by_row = solve_rows(float(values.level), ahead)
+        q = by_row if uncertain.has_row_per_pair else np.bincount(uncertain.pair, uncertain.weight * by_row)
+        return q + mdp.cost if self._cost is None else q
+
+    def _solve_in_batches(self, level: float, ahead: Floats) -> Floats:
+        """Solve every row with NumPy, and return its expected amount."""
+        by_row = np.empty(len(self._uncertain.pair))
         for batch in self._batches:
             amounts = ahead.take(batch.next_state)
             if batch.stop_probability is not None:
-                amounts -= batch.stop_probability * (values.level + amounts)
+                amounts -= batch.stop_probability * (level + amounts)
             if batch.cost is not None:
                 amounts += batch.cost
             changed = batch.improve(amounts)
             self.probability[batch.entries[:, changed]] = batch.probability[:, changed]
             by_row[batch.rows] = np.einsum("ij,ij->j", batch.probability, amounts)
-        q = by_row if uncertain.has_row_per_pair else np.bincount(uncertain.pair, uncertain.weight * by_row)
-        return q + mdp.cost if self._cost is None else q
+        return by_row
+
+    def _solve_compiled(self, level: float, ahead: Floats) -> Floats:
+        """Solve every row in a compiled loop, half of them in a second thread, and return its expected amount."""
+        from lpmdp.robust.compiled import respond
+
+        first = self._uncertain.first
+        by_row = np.empty(len(first) - 1)
+        outcomes = (self._uncertain.next_state, self._low, self._high, self._cost, self._stop)
+
+        def solve(start: int, end: int) -> None:
+            respond(first[start : end + 1], *outcomes, level, ahead, self.probability, by_row[start:end])
+
+        middle = len(by_row) // 2
+        run_in_two_threads([partial(solve, 0, middle), partial(solve, middle, len(by_row))])
+        return by_row
 
     def markov_chain(self, policy: Ints) -> MDP:
         """Return the chain of a policy, which is one pair for each state, at nature's current rows."""

@@ -6,12 +6,14 @@ The robust policy is optimal for that MDP, and its values there are the worst-ca
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, replace
+from functools import partial
 from typing import ClassVar, cast
 
 import numpy as np
 
 from lpmdp.base import clock
 from lpmdp.base.arrays import max_abs
+from lpmdp.base.concurrency import WORTH_TWO_THREADS, run_in_two_threads
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Json, to_json_data
 from lpmdp.checks.certificate import certify_cost
@@ -47,9 +49,9 @@ class RobustReduction(ModelReduction):
     refusals: ClassVar[Mapping[Use, str]] = {Use.VERIFY_EXACTLY: refusals.NOT_EXACT}
 
     _game: Game
-    _options: Options | None = None
-    """The options as the user gave them. They are None when a saved result is verified."""
-    _seconds = 0.0
+    _nominal_plan: EvaluatedPolicy | None
+    _further_checks: dict[str, Check]
+    _wants_cross_check = False
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -61,8 +63,8 @@ class RobustReduction(ModelReduction):
 
     def checked_options(self, options: Options) -> Options:
         refusals.check_options(options)
-        self._options = options
-        # A robust policy is always deterministic. The pipeline's cross-check knows no intervals, so `invert` runs one.
+        self._wants_cross_check = options.cross_check
+        # A robust policy is always deterministic. The pipeline's cross-check knows no intervals, so it is replaced.
         return replace(options, deterministic=False, cross_check=False)
 
     def mdp(self, choice: ChoiceValues = None) -> MDP:
@@ -82,20 +84,40 @@ class RobustReduction(ModelReduction):
         self._game = Game(mdp, self.confidence, best.probability, nominal.pairs if is_known else None)
         with clock.unlimited():
             plan = Evaluator(mdp.with_probabilities(best.probability)).evaluate(Policy.of(best.pairs), best.values)
-            optimum, certificate = self._certify(plan, best.finished)
-        self._seconds = time.perf_counter() - began
-        # The pipeline reads its own optimiser only for a deterministic policy, which `checked_options` has ruled out.
-        return Answer(optimum, certificate, cast(Optimiser, None), self._seconds)
+        seconds = time.perf_counter() - began
 
-    def _certify(self, plan: EvaluatedPolicy, finished: bool) -> tuple[Optimum, Check]:
+        tasks = [partial(self._cross_check, plan, best.finished, seconds), partial(self._check, plan, best.finished)]
+        is_large = mdp.kernel.work >= WORTH_TWO_THREADS
+        cross_check, checks = run_in_two_threads(tasks) if is_large else [task() for task in tasks]
+        certificate = checks.pop("certificate")
+        self._further_checks = cross_check | checks
+        # The pipeline reads its own optimiser only for a deterministic policy, which `checked_options` has ruled out.
+        return Answer(_as_optimum(plan, best.finished), certificate, cast(Optimiser, None), seconds)
+
+    def _cross_check(self, plan: EvaluatedPolicy, finished: bool, seconds: float) -> dict[str, Check]:
+        if not (self._wants_cross_check and finished):
+            return {}
+        return {"value_iteration": cross_check_robust(self._game.mdp, self.confidence, plan.values, seconds)}
+
+    def _check(self, plan: EvaluatedPolicy, finished: bool) -> dict[str, Check]:
+        """Certify the worst case, the measures at nature's rows, and the policy's nominal cost."""
+        with clock.unlimited():
+            return {"certificate": self._certify(plan, finished)} | self._check_figures(plan, bool(plan.measures))
+
+    def _certify(self, plan: EvaluatedPolicy, finished: bool) -> Check:
         game = self._game
-        optimum = Optimum(
-            plan, (), np.zeros(0), plan.values, Method.POLICY_ITERATION, None if finished else Stop.TIME_LIMIT
-        )
         pairs = plan.policy.pairs
-        return optimum, certify_robust(
-            game.mdp, game.confidence, pairs, plan.values, game.probability, optimal=finished
-        )
+        return certify_robust(game.mdp, game.confidence, pairs, plan.values, game.probability, optimal=finished)
+
+    def _check_figures(self, plan: EvaluatedPolicy, with_occupation: bool) -> dict[str, Check]:
+        """Find and certify the policy's nominal cost. If asked, also check the occupation measure at nature's rows."""
+        checks = {}
+        if with_occupation:
+            checks["occupation"] = _reword(certify_cost(plan, Oracle()), "at nature's rows")
+        self._nominal_plan = self._game.evaluate_nominally(plan.policy)
+        if self._nominal_plan is not None:
+            checks["nominal_cost"] = _reword(certify_cost(self._nominal_plan, Oracle()), "at the nominal probabilities")
+        return checks
 
     def saved_optimum(self, saved: Saved, mdp: MDP) -> tuple[Optimum, Check]:
         """Certify the saved policy, values and rows. Nature's rows for the other actions follow from the values."""
@@ -117,25 +139,17 @@ class RobustReduction(ModelReduction):
             if not np.array_equal(mdp.state_of(nominal_pairs), np.arange(mdp.state_count)):
                 raise ValueError("nominal_pairs should hold one action of each state")
         self._game = Game(mdp, self.confidence, probability, nominal_pairs)
-        optimum, certificate = self._certify(plan, saved["status"] == Status.OPTIMAL)
+        finished = saved["status"] == Status.OPTIMAL
+        certificate = self._certify(plan, finished)
         # Rows that failed the certificate may not be probabilities, so no MDP is built from them.
-        worst = mdp.with_probabilities(probability if certificate.passed else nature.probability)
-        return replace(optimum, plan=replace(plan, mdp=worst)), certificate
+        plan = replace(plan, mdp=mdp.with_probabilities(probability if certificate.passed else nature.probability))
+        self._further_checks = self._check_figures(plan, with_occupation=True)
+        return _as_optimum(plan, finished), certificate
 
     def invert(self, found: Findings) -> RobustFindings:
-        game = self._game
-        checks = dict(found.checks)
-        if self._options and self._options.cross_check and not found.optimum.stopped:
-            checks["value_iteration"] = cross_check_robust(game.mdp, game.confidence, found.plan.values, self._seconds)
-        with clock.unlimited():
-            # Only the measures rest on the occupation measure, but a saved one is always checked.
-            if found.plan.measures or self._options is None:
-                checks["occupation"] = _reword(certify_cost(found.plan, Oracle()), "at nature's rows")
-            nominal_plan = game.evaluate_nominally(found.plan.policy)
-            if nominal_plan is not None:
-                checks["nominal_cost"] = _reword(certify_cost(nominal_plan, Oracle()), "at the nominal probabilities")
-        members = {member.name: getattr(found, member.name) for member in fields(found)} | {"checks": checks}
-        return RobustFindings(**members, game=game, nominal_plan=nominal_plan)
+        members = {member.name: getattr(found, member.name) for member in fields(found)}
+        members["checks"] = found.checks | self._further_checks
+        return RobustFindings(**members, game=self._game, nominal_plan=self._nominal_plan)
 
     def rival(self, source: PolicySource) -> Rival:
         """Cost the user's own policy in its own worst case."""
@@ -175,6 +189,10 @@ class RobustReduction(ModelReduction):
 
     def not_proved(self, found: Findings, saved: Saved) -> list[str]:
         return ["The worst case is proved for the model's intervals. That the true probabilities lie in them is not."]
+
+
+def _as_optimum(plan: EvaluatedPolicy, finished: bool) -> Optimum:
+    return Optimum(plan, (), np.zeros(0), plan.values, Method.POLICY_ITERATION, None if finished else Stop.TIME_LIMIT)
 
 
 def _reword(check: Check, where: str) -> Check:

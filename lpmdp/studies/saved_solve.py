@@ -57,6 +57,8 @@ def read_solve(source: Source, role: str) -> "SavedSolve":
             raise InputError(f"{name}: {TOO_DEEP} {CURE}") from None
         except ValueError as error:
             raise InputError(f"{name}: this is not valid JSON ({error}). {CURE}") from None
+    if isinstance(saved, Mapping) and "scenarios" in saved:
+        raise InputError(f"{name}: this is the result of hedge, and diff compares two solves. {CURE}")
     if not isinstance(saved, Mapping) or not {"format", "kind", "status", "policy", "decisions"} <= saved.keys():
         raise InputError(f"{name}: this is not the result of a solve. {CURE}")
     if saved["format"] != RESULT_FORMAT:
