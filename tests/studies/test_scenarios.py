@@ -18,7 +18,7 @@ from lpmdp.hedging.importance import rank_by_importance
 from lpmdp.hedging.running import ScenarioRunner
 from lpmdp.problems.inputs import records
 from lpmdp.studies.scenarios import scenario_source
-from tests.support import BUNDLED, ROOT
+from tests.support import ROOT
 
 VAN = "van-from-records"
 UNIT = {"price": 10, "upkeep": 1, "failure_cost": 30, "max_age": 12, "objective": {"interest": 0.05}}
@@ -343,7 +343,10 @@ def test_a_function_gives_scenarios_by_its_arguments_or_by_its_fits():
         scenario_source(lambda price: van(price), {"price": [30, 40]})
 
 
-@pytest.mark.parametrize("name", [name for name in BUNDLED if name != VAN])
+@pytest.mark.parametrize(
+    "name",
+    ["bearing", "bridge-fleet", "deck-condition", "forklift", "k131", "machine", "pm-periodic", "pump-station", "seal"],
+)
 def test_a_model_with_nothing_uncertain_gets_advice_that_works(name):
     with pytest.raises(lpmdp.InputError, match="nothing in the model is uncertain") as raised:
         scenario_source(name)
