@@ -3,12 +3,12 @@
 import sys
 
 from benchmarks.trials import run_trial
-from tests.hedge_models import RandomAgeReplacement, RandomScenarios
+from tests.hedge_models import RandomAgeReplacement, RandomFleetScenarios, RandomScenarios
 
 
 def judge(seed: int) -> str:
-    # Every tenth model has a continuous choice, and the others are tables.
-    family = RandomScenarios if seed % 10 else RandomAgeReplacement
+    # Of every ten models, one has a continuous choice, one is a fleet, and the others are tables.
+    family = {0: RandomAgeReplacement, 5: RandomFleetScenarios}.get(seed % 10, RandomScenarios)
     return family.draw(seed).verdict()
 
 

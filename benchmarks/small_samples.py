@@ -16,17 +16,20 @@ import lpmdp
 from benchmarks.measuring import header, row
 from lpmdp.base.arrays import Floats
 
-SAMPLE_SIZES = (4, 8, 32, 128)
-SAMPLES = 200
-DRAWS = 50
+SAMPLE_SIZES = (8, 32, 128)
+SAMPLES = 100
+DRAWS = 30
 DISCOUNT_FACTOR = 0.95
+# A true cost within this share of the claimed one equals it but for rounding.
+ROUNDING = 1e-9
 
 STATES = ["new", "good", "fair", "worn", "poor", "failed"]
 ACTIONS = ["keep", "overhaul", "replace"]
 OPERATING_COSTS = [0, 1, 2, 4, 7]
 OVERHAUL_COST = 15
 REPLACEMENT_COST = 40
-FAILURE_COST = 200
+# The trial is run once with a costly failure, and once with a ruinous one.
+FAILURE_COSTS = (200, 2000)
 # A kept machine fails with these probabilities, by grade.
 FAILURE_PROBABILITIES = [0.005, 0.01, 0.03, 0.08, 0.2]
 # A kept machine drops by one grade with this probability.
@@ -35,14 +38,14 @@ WEAR_PROBABILITY = 0.3
 OVERHAUL_PROBABILITIES = [0.55, 0.3, 0.12, 0.03]
 
 
-def true_model() -> tuple[Floats, Floats]:
+def true_model(failure_cost: float) -> tuple[Floats, Floats]:
     """Return the costs by state and action, and the probabilities by state, action and next state."""
     failed = len(STATES) - 1
     cost = np.full((len(STATES), len(ACTIONS)), np.inf)
     transitions = np.zeros((len(STATES), len(ACTIONS), len(STATES)))
     transitions[:, 2, 0] = 1
     cost[:, 2] = REPLACEMENT_COST
-    cost[failed, 2] += FAILURE_COST
+    cost[failed, 2] += failure_cost
     transitions[failed, :2, failed] = 1
     for grade, failure in enumerate(FAILURE_PROBABILITIES):
         cost[grade, 0] = OPERATING_COSTS[grade]
@@ -55,45 +58,48 @@ def true_model() -> tuple[Floats, Floats]:
     return cost, transitions
 
 
-def build(**probabilities: Floats) -> lpmdp.MDP:
+def build(failure_cost: float, **probabilities: Floats) -> lpmdp.MDP:
     options = {"states": STATES, "actions": ACTIONS, "discount_factor": DISCOUNT_FACTOR}
-    return lpmdp.MDP.from_arrays(true_model()[0], axes="state-first", **probabilities, **options)
+    cost, _ = true_model(failure_cost)
+    return lpmdp.MDP.from_arrays(cost, axes="state-first", **probabilities, **options)
 
 
-def draw_counts(observations: int, seed: int) -> Floats:
+def draw_counts(transitions: Floats, observations: int, seed: int) -> Floats:
     """Observe each pair this many times. An impossible transition is NaN, which means that it is not listed."""
-    transitions = true_model()[1]
     counts = np.random.default_rng([observations, seed]).multinomial(observations, transitions)
     return np.where(transitions > 0, counts, np.nan)
 
 
-def true_cost_rate(result: "lpmdp.Solution | lpmdp.Hedge") -> float:
-    cost, transitions = true_model()
+def true_cost_rate(result: "lpmdp.Solution | lpmdp.Hedge", failure_cost: float) -> float:
+    cost, transitions = true_model(failure_cost)
     chosen = dict(zip(result.policy["state"], result.policy["action"], strict=True))
     pairs = np.arange(len(STATES)), [ACTIONS.index(chosen[state]) for state in STATES]
     values = np.linalg.solve(np.eye(len(STATES)) - DISCOUNT_FACTOR * transitions[pairs], cost[pairs])
     return float((1 - DISCOUNT_FACTOR) * values[0])
 
 
-def judge_sample(observations: int, seed: int, draws: int = DRAWS) -> dict[str, tuple[float, float]]:
+def judge_sample(failure_cost: float, observations: int, seed: int) -> dict[str, tuple[float, float]]:
     """Return the cost rate that each method claims for its policy from one sample, and the true cost rate."""
-    mdp = build(counts=draw_counts(observations, seed))
+    _, transitions = true_model(failure_cost)
+    mdp = build(failure_cost, counts=draw_counts(transitions, observations, seed))
     nominal = lpmdp.solve(mdp)
-    hedged = lpmdp.hedge(mdp, draws=draws, seed=seed, jobs=1)
+    hedged = lpmdp.hedge(mdp, draws=DRAWS, seed=seed, jobs=1)
     robust = lpmdp.solve(mdp, robust=True)
     return {
-        "Nominal": (nominal.cost_rate, true_cost_rate(nominal)),
-        "Hedged": (hedged.mean_cost_rate, true_cost_rate(hedged)),
-        "Robust": (robust.cost_rate, true_cost_rate(robust)),
+        "Nominal": (nominal.cost_rate, true_cost_rate(nominal, failure_cost)),
+        "Hedged": (hedged.mean_cost_rate, true_cost_rate(hedged, failure_cost)),
+        "Robust": (robust.cost_rate, true_cost_rate(robust, failure_cost)),
     }
 
 
-def small_samples(samples: int = SAMPLES) -> None:
-    optimum = true_cost_rate(lpmdp.solve(build(transitions=true_model()[1])))
+def print_table(failure_cost: float, samples: int) -> None:
+    _, transitions = true_model(failure_cost)
+    optimum = true_cost_rate(lpmdp.solve(build(failure_cost, transitions=transitions)), failure_cost)
     columns = ["Observations", "Policy", "Mean claimed", "True mean", "True 90th percentile", "Above the nominal"]
-    header(f"{samples} samples of a model whose true optimum is {optimum:.2f}", [*columns, "Claim held"])
+    title = f"A failure costs {failure_cost}, and the true optimum is {optimum:.2f}: {samples} samples of each size"
+    header(title, [*columns, "Claim held"])
     for observations in SAMPLE_SIZES:
-        judged = [judge_sample(observations, seed) for seed in range(samples)]
+        judged = [judge_sample(failure_cost, observations, seed) for seed in range(samples)]
         nominal = np.array([sample["Nominal"][1] for sample in judged])
         for method in judged[0]:
             claimed, true = np.array([sample[method] for sample in judged]).T
@@ -106,8 +112,13 @@ def small_samples(samples: int = SAMPLES) -> None:
                 f"{true.mean():.2f}",
                 f"{np.percentile(true, 90):.2f}",
                 "" if method == "Nominal" else f"{excess.mean():+.2f} ± {standard_error:.2f}",
-                f"{np.mean(true <= claimed):.0%}",
+                f"{np.mean(true <= claimed * (1 + ROUNDING)):.0%}",
             )
+
+
+def small_samples(samples: int = SAMPLES) -> None:
+    for failure_cost in FAILURE_COSTS:
+        print_table(failure_cost, samples)
 
 
 if __name__ == "__main__":

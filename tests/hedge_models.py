@@ -6,9 +6,11 @@ because the occupation measures of all policies form the convex hull of theirs.
 
 import itertools
 import math
+import tempfile
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 from scipy.optimize import linprog
@@ -154,7 +156,7 @@ class RandomScenarios:
         constraints = [lpmdp.Limit(name, max=float(bound)) for name, bound in self.bounds.items()]
         constraints += [lpmdp.Forbid("0", ["1"])] * self.forbids
         vary = {"scenario": list(range(len(self.cost)))}
-        options = {"criterion": self.criterion, "confidence": self.confidence}
+        options = {"criterion": self.criterion, "confidence": self.confidence, "gap": 1e-9}
         return lpmdp.hedge(self.mdp, constraints, vary=vary, jobs=1, **options)
 
     def find_policy(self, table):
@@ -254,3 +256,120 @@ class RandomAgeReplacement:
         else:
             excess = (own_costs - optima).max() - (costs - optima).max(axis=0).min()
         return "right" if excess <= ALLOWED * own_costs.mean() else f"wrong: another age is better by {excess:.3g}"
+
+
+FLEET_CLASS = """
+kind = "condition"
+grades = ["good", "fair", "poor"]
+wear = {{ matrix = [[0.7, 0.3, 0], [0, 0.6, 0.4], [0, 0, 1]] }}
+operating_cost = [0, 2, 9]
+treatments.repair = {{ cost = {0}, improves_by = 1, from = ["fair", "poor"] }}
+treatments.renew = {{ cost = {1}, restores_to = "good", from = ["poor"] }}
+objective = {{ discount_factor = 0.9 }}
+"""
+# Each pair of that class, with the grades before and after its action.
+FLEET_PAIRS = {
+    ("good", "nothing"): (0, 0),
+    ("fair", "nothing"): (1, 1),
+    ("fair", "repair"): (1, 0),
+    ("poor", "nothing"): (2, 2),
+    ("poor", "repair"): (2, 1),
+    ("poor", "renew"): (2, 0),
+}
+FLEET_FACTOR = 0.9
+FLEET_PERIODS = 3
+
+
+@dataclass(frozen=True)
+class RandomFleetScenarios:
+    """A few like assets under a budget. Brute force costs every first-period work list by a linear program."""
+
+    counts: list
+    prices: list
+    budget: float
+    wears: list
+    operating_costs: list
+    criterion: str
+
+    @classmethod
+    def draw(cls, seed):
+        random = np.random.default_rng(seed)
+        chances = random.uniform(0.05, 0.7, (2, 2)).tolist()
+        return cls(
+            counts=random.integers(1, 4, 3).tolist(),
+            prices=np.cumsum(random.uniform(2, 6, 2)).tolist(),
+            budget=random.uniform(5, 20),
+            wears=[[[1 - first, first, 0], [0, 1 - second, second], [0, 0, 1]] for first, second in chances],
+            operating_costs=[[0, *np.cumsum(random.uniform(0, 7, 2)).tolist()] for _ in range(2)],
+            criterion=str(random.choice(["mean", "regret"])),
+        )
+
+    @property
+    def spend(self):
+        repair, renew = self.prices
+        return np.array([0, 0, repair, 0, repair, renew])
+
+    def cost_rate(self, wear, operating_cost, work_list=None):
+        """Return the least cost rate after a work list, which gives the number of assets in each pair."""
+        before, after = np.array(list(FLEET_PAIRS.values())).T
+        cost = self.spend + np.array(operating_cost)[after]
+        moves = np.array(wear)[after]
+        membership = np.eye(3)[before]
+        terminal = linprog(-np.ones(3), membership - FLEET_FACTOR * moves, cost).x
+
+        costs = np.outer(FLEET_FACTOR ** np.arange(FLEET_PERIODS), cost)
+        costs[-1] += FLEET_FACTOR**FLEET_PERIODS * moves @ terminal
+        balance = np.kron(np.eye(FLEET_PERIODS), membership.T) - np.kron(np.eye(FLEET_PERIODS, k=-1), moves.T)
+        start = np.append(self.counts, np.zeros(3 * (FLEET_PERIODS - 1)))
+        bounds = [(0, None)] * costs.size
+        if work_list is not None:
+            bounds[: len(work_list)] = zip(work_list, work_list, strict=True)
+        spending = np.kron(np.eye(FLEET_PERIODS), self.spend)
+        plan = linprog(costs.ravel(), spending, [self.budget] * FLEET_PERIODS, balance, start, bounds)
+        return (1 - FLEET_FACTOR) * plan.fun
+
+    def work_lists(self):
+        good, fair, poor = self.counts
+        for fair_repairs, repairs, renewals in itertools.product(range(fair + 1), range(poor + 1), range(poor + 1)):
+            numbers = (good, fair - fair_repairs, fair_repairs, poor - repairs - renewals, repairs, renewals)
+            if min(numbers) >= 0 and self.spend @ numbers <= self.budget:
+                yield numbers
+
+    def hedge(self):
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "class.toml"
+            path.write_text(FLEET_CLASS.format(*self.prices), encoding="utf-8")
+            counts = dict(zip(["good", "fair", "poor"], self.counts, strict=True))
+            fleet = lpmdp.Fleet(
+                periods=FLEET_PERIODS,
+                budget=self.budget,
+                classes=[{"name": "units", "model": str(path), "counts": counts}],
+                objective={"discount_factor": FLEET_FACTOR},
+            )
+            vary = {"classes.1.model.wear.matrix": self.wears, "classes.1.model.operating_cost": self.operating_costs}
+            return lpmdp.hedge(fleet, vary=vary, criterion=self.criterion, jobs=1)
+
+    def verdict(self):
+        """Judge a fleet's hedge, which need only be as good as each scenario's own best work list."""
+        hedge = self.hedge()
+        scenarios = list(itertools.product(self.wears, self.operating_costs))
+        lists = list(self.work_lists())
+        optima = np.array([self.cost_rate(*scenario) for scenario in scenarios])
+        costs = np.array([[self.cost_rate(*scenario, numbers) for scenario in scenarios] for numbers in lists])
+        objective = costs.mean(axis=1) if self.criterion == "mean" else (costs - optima).max(axis=1)
+
+        assets = {(row["state"], row["action"]): row["assets"] for row in hedge.decisions["work_list"]}
+        chosen = lists.index(tuple(assets.get(pair, 0) for pair in FLEET_PAIRS))
+        # Where a scenario has several best lists, any one of them may be its candidate.
+        is_own_best = costs <= costs.min(axis=0) + ALLOWED
+        candidates = np.where(is_own_best, objective[:, None], -np.inf).max(axis=0)
+        errors = {
+            "a scenario's optimum": np.abs([row["optimum"] for row in hedge.scenarios] - optima).max(),
+            "a scenario's cost": np.abs([row["hedged_cost_rate"] for row in hedge.scenarios] - costs[chosen]).max(),
+            "the work list": objective[chosen] - candidates.min(),
+            "bound": hedge.bound - objective.min(),
+        }
+        for name, error in errors.items():
+            if not error <= ALLOWED:
+                return f"wrong: {name} is off by {error:.3g}"
+        return "right" if objective[chosen] <= objective.min() + ALLOWED else "right, but not the best of all lists"
