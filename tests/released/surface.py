@@ -109,6 +109,8 @@ def arguments(name, function):
         default = "" if each.default is each.empty else f"={each.default!r}"
         where = f"#{place}" if each.kind is each.POSITIONAL_OR_KEYWORD else each.kind.description
         yield f"{name}({each.name}{default}) {where}"
+        if default:  # An argument that was once required may become optional.
+            yield f"{name}({each.name}) {where}"
 
 
 def keys(name, annotation):
