@@ -118,9 +118,9 @@ def commands_by_kind():
 def test_each_command_with_each_kind(command, kind, works):
     name, (verb, *rest) = EXAMPLE_OF[kind], command.replace(" .", " file.").split()
     rest += {"verify": ["saved.json"], "evaluate": ["saved.csv"], "simulate": ["--runs", 20]}.get(verb, [])
-    rest += ["--vary", "objective.interest=0.03,0.04"] * (verb == "sweep")
+    rest += ["--vary", "objective.interest=0.03,0.04"] * (verb in ("sweep", "hedge"))
     rest += ["--set", "periods=2", "--set", "targets=[]"] * (
-        kind == "fleet" and command in ("solve --deterministic", "frontier")
+        kind == "fleet" and command in ("solve --deterministic", "frontier", "hedge")
     )
     for form in ("json", "csv"):
         bundled(name).save(f"saved.{form}")

@@ -109,7 +109,7 @@ class PolicyHedge(HedgeReduction):
     def choose(self, context: Context, nominal: OwnOptimum, scenarios: Scenarios, goal: Goal) -> Chosen:
         models = [ScenarioModel(*optimum.working, optimum.cost_rate) for optimum in scenarios.optima]
         candidates = [likeliest_actions(nominal.plan)] if nominal.plan else []
-        answer = best_policy(models, goal.criterion.value, goal.confidence, candidates)
+        answer = best_policy(models, goal.criterion.value, goal.confidence, candidates, accepted_gap=goal.gap)
         if answer.status == "infeasible":
             raise explain_infeasible(scenarios, goal, "No deterministic policy keeps")
         if answer.policy is None:
@@ -125,7 +125,7 @@ class PolicyHedge(HedgeReduction):
             return Chosen(plan, Optimality.PROVED, answer.bound, checks={"branch_and_bound": check})
         assert answer.gap is not None
         says = f"it ended early, with a gap of {percent(answer.gap)} to its bound"
-        is_open = answer.gap > goal.gap
+        is_open = answer.status != "within-gap" and answer.gap > goal.gap
         warnings = []
         if is_open:
             cause = "The time limit" if answer.status == "time-limit" else "The limit on the search's effort"

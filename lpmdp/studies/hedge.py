@@ -71,7 +71,7 @@ def hedge(
     confidence : float, optional
         The share of the scenarios in which all the limits must hold, such as 0.9. By default, every one.
     gap : float
-        If the search cannot finish, how far from its proven bound the policy may be, as a share, and be `optimal`.
+        How far from its proven bound the policy may be, as a share, if the search cannot finish quickly.
     jobs : int, optional
         How many processes to use. By default, one for each core if that pays.
     scheduler : str, optional
