@@ -43,6 +43,11 @@ def test_a_limit_holds_in_the_required_scenarios(confidence, required):
     assert_matches_grid(hedged, costs, is_allowed=(failures <= 0.02).sum(axis=0) >= required, tolerance=2e-4)
 
 
+def test_the_age_keeps_to_the_tightest_max_interval():
+    problem, _, _ = age_replacement()
+    assert lpmdp.hedge(problem, vary={"max_interval": [3, 30]}, jobs=1).decisions["interval"] == 3
+
+
 def test_a_known_pm_has_each_scenarios_own_improvement_factor():
     keys = {"lifetime": LIFE, "replacement_cost": 50, "repair_cost": 8, "improvement": {"factor": 0.7, "cost": 5}}
     problem = lpmdp.ImperfectPM(schedule="periodic", **keys, max_intervals=12, objective=AVERAGE)

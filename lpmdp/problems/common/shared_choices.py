@@ -21,6 +21,14 @@ PolicyColumns = Mapping[str, Sequence[Any]]
 Shape = Any
 """The discrete part of a schedule, such as its number of intervals, in a hashable form of the kind's own."""
 
+# A time keeps this many digits, which drops the rounding of its logarithm, so that a bound of 20 comes back as 20.
+_TIME_DIGITS = 14
+
+
+def time_at(coordinate: float) -> float:
+    """Return the time whose logarithm is this coordinate."""
+    return float(f"{np.exp(coordinate):.{_TIME_DIGITS}g}")
+
 
 @dataclass(frozen=True, eq=False)
 class Schedule:

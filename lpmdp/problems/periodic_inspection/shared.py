@@ -9,7 +9,7 @@ import numpy as np
 from lpmdp.base.arrays import Floats
 from lpmdp.problems.common.capabilities import ChoiceValues, SearchContext
 from lpmdp.problems.common.search import Rates, ScheduleProgram
-from lpmdp.problems.common.shared_choices import PolicyColumns, Schedule, ScheduleSpace, Shape
+from lpmdp.problems.common.shared_choices import PolicyColumns, Schedule, ScheduleSpace, Shape, time_at
 from lpmdp.problems.periodic_inspection.cycle import rates
 from lpmdp.problems.periodic_inspection.keys import MAX_COUNT, MEASURES, REPLACE, IntervalRange, PeriodicInspectionKeys
 
@@ -30,7 +30,7 @@ class PeriodicSchedules(ScheduleSpace):
     def _interval(self, shape: Shape, point: Floats) -> float:
         allowed = self._keys.intervals
         if isinstance(allowed, IntervalRange):
-            return float(np.clip(np.exp(point[0]), allowed.min, allowed.max))
+            return float(np.clip(time_at(point[0]), allowed.min, allowed.max))
         return float(shape[0])
 
     def locate(self, policy: PolicyColumns) -> Schedule:

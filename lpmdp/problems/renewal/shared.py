@@ -8,7 +8,7 @@ import numpy as np
 from lpmdp.base.arrays import Floats
 from lpmdp.problems.common.capabilities import ChoiceValues, SearchContext
 from lpmdp.problems.common.search import Rates, ScheduleProgram
-from lpmdp.problems.common.shared_choices import PolicyColumns, Schedule, ScheduleSpace, Shape
+from lpmdp.problems.common.shared_choices import PolicyColumns, Schedule, ScheduleSpace, Shape, time_at
 from lpmdp.problems.renewal.keys import RenewalKeys
 from lpmdp.problems.renewal.space import AgeSpace
 from lpmdp.problems.renewal.spells import BUY, cycle_rates
@@ -59,5 +59,5 @@ def _schedule_of(ages: Ages) -> Schedule:
 
 
 def _ages_of(schedule: Schedule) -> Ages:
-    timed = iter(np.exp(schedule.point).tolist())
+    timed = map(time_at, schedule.point)
     return [next(timed) if has_pm else None for has_pm in schedule.shape]
