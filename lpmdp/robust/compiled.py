@@ -38,6 +38,7 @@ def _respond(
     stop_probability: Floats | None,
     level: float,
     ahead: Floats,
+    no_spare: float,
     probability: Floats,
     expectation: Floats,
 ) -> None:
@@ -71,7 +72,7 @@ def _respond(
                 spare -= low[entry]
             for place in range(length):
                 entry = start + order[place]
-                probability[entry] = min(low[entry] + max(spare, 0.0), high[entry])
+                probability[entry] = min(low[entry] + spare, high[entry]) if spare > no_spare else low[entry]
                 spare -= high[entry] - low[entry]
 
         total = 0.0

@@ -25,6 +25,8 @@ from lpmdp.mdp.model import MDP, Values
 
 # Rows are processed in batches of about this many outcomes, so that the work stays in the processor's cache.
 _BATCH_OUTCOMES = 1 << 16
+# Spare probability up to this size is only the rounding of a sum, and must not make an outcome possible.
+_NO_SPARE = 2 * float(np.finfo(float).eps)
 
 
 def uncertain_rows(mdp: MDP) -> UncertainRows:
@@ -82,6 +84,7 @@ def _fill_dearest_first(amounts: Floats, low: Floats, high: Floats) -> Floats:
     ranked_spare = np.empty_like(width)
     ranked_spare[0] = 1 - low.sum(axis=0)
     ranked_spare[1:] = ranked_spare[0] - np.cumsum(ranked_width[:-1], axis=0)
+    ranked_spare[ranked_spare <= _NO_SPARE] = 0
     spare = np.empty_like(width)
     spare.put(order, ranked_spare)
     return np.clip(low + spare, low, high)
@@ -165,7 +168,7 @@ class Nature:
         outcomes = (self._uncertain.next_state, self._low, self._high, self._cost, self._stop)
 
         def solve(start: int, end: int) -> None:
-            respond(first[start : end + 1], *outcomes, level, ahead, self.probability, by_row[start:end])
+            respond(first[start : end + 1], *outcomes, level, ahead, _NO_SPARE, self.probability, by_row[start:end])
 
         middle = len(by_row) // 2
         run_in_two_threads([partial(solve, 0, middle), partial(solve, middle, len(by_row))])

@@ -113,10 +113,11 @@ class RobustReduction(ModelReduction):
         """Find and certify the policy's nominal cost. If asked, also check the occupation measure at nature's rows."""
         checks = {}
         if with_occupation:
-            checks["occupation"] = _reword(certify_cost(plan, Oracle()), "at nature's rows")
+            checks["occupation"] = _check_occupation(plan)
         self._nominal_plan = self._game.evaluate_nominally(plan.policy)
         if self._nominal_plan is not None:
-            checks["nominal_cost"] = _reword(certify_cost(self._nominal_plan, Oracle()), "at the nominal probabilities")
+            check = certify_cost(self._nominal_plan, Oracle())
+            checks["nominal_cost"] = replace(check, says=f"at the nominal probabilities, {check.says}")
         return checks
 
     def saved_optimum(self, saved: Saved, mdp: MDP) -> tuple[Optimum, Check]:
@@ -195,6 +196,9 @@ def _as_optimum(plan: EvaluatedPolicy, finished: bool) -> Optimum:
     return Optimum(plan, (), np.zeros(0), plan.values, Method.POLICY_ITERATION, None if finished else Stop.TIME_LIMIT)
 
 
-def _reword(check: Check, where: str) -> Check:
-    """Say at which probabilities a plain check was made."""
-    return replace(check, says=f"{where}, {check.says}")
+def _check_occupation(plan: EvaluatedPolicy) -> Check:
+    """Check the occupation measure, on which the measures rest. The robust certificate covers the values."""
+    balance = certify_cost(plan, Oracle()).figures["balance"]
+    passed = balance <= TOLERANCE
+    says = f"the occupation measure {'balances' if passed else 'does not balance'} at nature's rows"
+    return Check(passed, says, {"balance": balance, "tolerance": TOLERANCE})
