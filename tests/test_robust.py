@@ -15,7 +15,7 @@ from lpmdp.base import clock
 from lpmdp.base.errors import InputError, SolverError
 from lpmdp.mdp.model import Values
 from lpmdp.robust import nature, policy_iteration
-from tests.support import ROOT, Dense, run, write
+from tests.support import ROOT, Dense, run, run_json, write
 
 MACHINE = ROOT / "data" / "machine"
 
@@ -69,9 +69,7 @@ def text_of(result):
 )
 def test_the_machine_has_its_reference_values(uncertainty, values):
     model = machine(machine_transitions(**uncertainty))
-    solution = lpmdp.solve(model, robust=True)
-    solution.save("result.json")
-    result = solution.to_dict()
+    result = run_json("solve", model, "--robust", "--out", "result.json")
     assert list(result["values"].values()) == pytest.approx(values, abs=1e-6)
     assert result["present_value"] == pytest.approx(values[0], abs=1e-6)
     assert (result["status"], result["optimality"]) == ("optimal", "proved")
@@ -129,6 +127,30 @@ def test_a_rule_is_kept_and_nature_moves_the_measures():
     assert solution.nature["nominal"].tolist() == pytest.approx([0.9, 0.1] * 2)
     assert "No policy within the rules has a better worst case." in text_of(solution)
     assert lpmdp.verify(gamble(), solution.to_dict()).passed
+
+
+def test_the_exported_tables_of_an_mdp_verify_its_robust_result():
+    lpmdp.export(gamble(), "tables.xlsx")
+    assert lpmdp.verify("tables.xlsx", lpmdp.solve(gamble(), robust=True).to_dict()).passed
+
+
+def test_nature_picks_the_wear_after_each_result_of_a_treatment():
+    """A patch mends with probability 1/2. Nature then wears a good asset with the upper Clopper-Pearson bound."""
+    model = lpmdp.Condition(
+        grades=["good", "bad"],
+        wear={"counts": [[10, 0], [0, 5]]},
+        operating_cost=[0, 100],
+        treatments={"patch": {"cost": 1, "outcomes": {"+1": 0.5, "+0": 0.5}}},
+        objective={"discount_factor": 0.9},
+    )
+    wear = 1 - 0.025**0.1  # Two intervals share the error rate 0.1, and each has two sides.
+    from_good = np.array([1 - wear, wear])
+    chain = np.array([from_good, (from_good + np.array([0, 1])) / 2])
+    solution = lpmdp.solve(model, robust=True)
+    assert solution.values.tolist() == pytest.approx(np.linalg.solve(np.eye(2) - 0.9 * chain, [0, 51]), rel=1e-9)
+    assert solution.nature["weight"].tolist() == [1, 1, 0.5, 0.5, 0.5]
+    assert solution.nominal_cost_rate == 0
+    assert lpmdp.verify(model, solution.to_dict()).passed
 
 
 def test_intervals_alone_have_a_worst_case_and_no_nominal_figure():

@@ -94,6 +94,8 @@ class RobustFindings(Findings):
         """The comparison with the nominal optimum. One that cannot be certified is no reason to lose the answer."""
         pairs = self.game.nominal_pairs
         if pairs is None:
+            if self.nominal_plan is not None:
+                self.omitted.append("nominal_optimum")
             return None
         try:
             return self._in_time("nominal_optimum", lambda: NominalOptimum.of(self.game, pairs), None)

@@ -96,5 +96,8 @@ def _describe_missing_uncertainty(problem: Problem) -> str:
             "count in place of probability."
         )
     if problem.kind == "condition":
-        return f"{fault}, and this model has none. Give its wear as a matrix of counts, with the key wear.counts."
+        return (
+            f"{fault}, and this model has none. Give its wear as a matrix of counts, with the key wear.counts. If the "
+            "wear is fitted from records, use lpmdp hedge."
+        )
     return f"{fault}, which only the kinds table and condition take, and not the kind {problem.kind}. {_USE_HEDGE}"

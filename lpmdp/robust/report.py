@@ -60,6 +60,10 @@ def _noun(found: RobustFindings) -> str:
     return "cost" if found.plan.mdp.sign > 0 else "reward"
 
 
+def _no_policy(found: RobustFindings) -> str:
+    return "No policy within the rules" if found.context.rules else "No policy"
+
+
 def _describe_worst_case(found: RobustFindings) -> str:
     problem = found.context.problem
     units = problem.units
@@ -74,10 +78,10 @@ def _describe_worst_case(found: RobustFindings) -> str:
         f"Its worst-case present value{start} is {units.money(mdp.sign * plan.cost)}."
     )
     if found.status is Status.OPTIMAL:
-        return f"{line} No policy{' within the rules' if found.context.rules else ''} has a better worst case."
+        return f"{line} {_no_policy(found)} has a better worst case."
     line += " It is not proven best."
     if found.checks["certificate"].passed and found.bound is not None:
-        line += f" No policy has a better worst case than {units.rate(found.bound)}."
+        line += f" {_no_policy(found)} has a better worst case than {units.rate(found.bound)}."
     return line
 
 
@@ -97,7 +101,7 @@ def _compare_with_nominal_optimum(found: RobustFindings) -> str:
     if other is None or found.nominal_plan is None:
         return ""
     if not _differs(other.plan.cost_rate, found.nominal_plan.cost_rate):
-        return "No policy does better at the nominal probabilities, so this caution gives nothing up."
+        return f"{_no_policy(found)} does better at the nominal probabilities, so this caution gives nothing up."
     rate = found.context.problem.units.rate
     verb = _verb(found)
     return (
