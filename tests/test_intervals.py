@@ -348,6 +348,9 @@ def test_one_draw_of_wear_serves_every_treatment():
 def test_invalid_counts_of_wear_are_refused_with_their_row():
     with pytest.raises(lpmdp.InputError, match=r'wear.counts, row 2 \(from "fair" to "poor"\): the count is 0.5'):
         deck(counts=[[6, 2, 1], [0, 5, 0.5], [0, 0, 3]]).build()
+    text = "from,good,fair,poor\ngood,6,2,NaN\nfair,,5,#DIV/0!\npoor,,,3\n"
+    with pytest.raises(lpmdp.InputError, match=r"wear.csv, row 3: .*#DIV/0!"):
+        deck(counts=write("wear.csv", text)).build()
 
 
 def test_export_says_when_tables_cannot_hold_the_counts():

@@ -20,6 +20,8 @@ from lpmdp.tables.sources import paths_of
 
 _ROLES = (Role("state"), Role("action"), Role("next_state"), PROBABILITY)
 _COUNT_ROLES = (*_ROLES[:-1], Role("count", Quantity.NUMBER))
+# These stand for an empty cell. Any other mark, such as a spreadsheet's error, may hide a count, and is refused.
+_NO_COUNT = ("nan", "na", "n/a")
 
 
 def read_stochastic_matrix(given: object, names: Sequence[str], key: str, origin: Origin) -> Floats:
@@ -78,7 +80,7 @@ def _from_table(source: object, names: Sequence[str], key: str, origin: Origin, 
     sheet = origin.once(key, [source, names], read)
     origin.sheets[key] = sheet
     if of_counts:
-        sheet = sheet.only(~sheet.missing("count"))
+        sheet = sheet.only(np.array([cell.casefold() not in _NO_COUNT for cell in sheet.cells("count")]))
     amounts = sheet.counts() if of_counts else sheet.numbers("probability")
     matrix = np.full((len(names), len(names)), np.nan)
     transitions = zip(sheet.labels("state", names), sheet.labels("next_state", names), strict=True)
