@@ -1,5 +1,6 @@
 """A robust solve beside the nominal solve of the same made-up model, at 100,000 states."""
 
+import itertools
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,8 @@ from benchmarks.families import FACTORS, FAMILIES, Arrays
 from benchmarks.measuring import Work, header, measure, row
 
 _STATES = 100_000
+# This is enough for the compiled loops to be used, so that they are loaded before anything is timed.
+_WARM_UP_STATES = 9000
 # Each given interval reaches this share of its probability to either side.
 _RELATIVE_WIDTH = 0.2
 # Counts are drawn from this many observations of each state-action pair.
@@ -31,9 +34,11 @@ def _counts(arrays: Arrays) -> dict[str, object]:
 def _solve(arrays: Arrays, uncertainty: dict[str, object], factor: float, robust: bool) -> Work:
     """The time runs from the built MDP to a certified and cross-checked solution."""
     mdp = lpmdp.MDP.from_pairs(arrays.state, arrays.cost, discount_factor=factor, **uncertainty)
+    # A model remembers its last intervals, so the confidence alternates, and every repeat pays for making them.
+    confidences = itertools.cycle((0.9, 0.901) if robust and "counts" in uncertainty else (None,))
 
     def work() -> object:
-        result = lpmdp.solve(mdp, robust=robust)
+        result = lpmdp.solve(mdp, robust=robust, confidence=next(confidences))
         if result.status != "optimal":
             raise RuntimeError(result.warnings)
         return result.present_value
@@ -43,6 +48,9 @@ def _solve(arrays: Arrays, uncertainty: dict[str, object], factor: float, robust
 
 def robust_solves() -> None:
     solvers.warm_up()
+    small = FAMILIES["wear"](_WARM_UP_STATES)
+    for uncertainty in (_intervals(small), _counts(small)):
+        _solve(small, uncertainty, FACTORS[0], True)()
     header("Robust solves", ["Family", "States", "Nonzeros", "Uncertainty", "β", "Nominal", "Robust", "Ratio"])
     for family in ("wear", "random"):
         arrays = FAMILIES[family](_STATES)

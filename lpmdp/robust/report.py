@@ -256,11 +256,12 @@ def _values_chart(found: RobustFindings) -> Chart:
         worst = mdp.sign * mdp.state_values(other.worst_values)
         series.append(Series("nominal optimum, worst case", positions, worst[:count], "dashed"))
         series.append(Series("nominal optimum, nominal", positions, other.plan.state_values[:count], "dashed"))
+    kinds = "worst-case" if found.nominal_plan is None else "worst-case and nominal"
     is_named = count <= _MAX_NAMED_STATES
     currency = problem.units.currency
     return Chart(
         "worst_case",
-        f"The worst-case present {_noun(found)} from each {problem.state_noun}",
+        f"The {kinds} present {_noun(found)} from each {problem.state_noun}",
         problem.state_noun if is_named else f"{problem.state_noun}, by its position in the model",
         f"present {_noun(found)} ({currency})" if currency else f"present {_noun(found)}",
         series if count > 1 else [replace(line, style="points") for line in series],
