@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import json
 from functools import cache
 
 import numpy as np
@@ -14,7 +15,7 @@ from lpmdp.hedging.base import Criterion, Goal, Scenarios
 from lpmdp.hedging.fleet import FleetHedge
 from lpmdp.hedging.work_lists import WorkList
 from lpmdp.solving.context import Context
-from tests.support import ROOT
+from tests.support import ROOT, run, run_json
 
 CASES = ROOT / "tests" / "cases"
 PUMPS = CASES / "twelve-pumps" / "fleet.toml"
@@ -213,3 +214,43 @@ def test_limits_that_no_list_keeps_everywhere_are_refused_with_a_confidence_that
     with pytest.raises(lpmdp.InfeasibleError, match=r"No work list in whole assets .* --confidence 0.666\."):
         choose_for(contexts, Goal())
     assert choose_for(contexts, Goal(confidence=0.666)).plan["action"] == ["repair", "nothing"]
+
+
+def test_the_command_reports_a_list_that_verifies_until_it_is_edited(tmp_path):
+    saved = run_json("hedge", PUMPS, "--vary", f"{SHAPE}=1.6,4", "--vary", f"{SCALE}=6,8", "--jobs", 1)
+    by_asset = {row["asset"]: row["action"] for row in saved["decisions"]["work_list"]}
+    actions = [by_asset[f"P{number}"] for number in range(1, 13)]
+    costs, keeps = zip(*(PlainFleet(PUMPS, row["values"]).cost_of(actions) for row in saved["scenarios"]), strict=True)
+    assert saved["mean_cost_rate"] == pytest.approx(np.mean(costs), rel=1e-8)
+    assert all(keeps)
+    assert lpmdp.verify(PUMPS, saved).passed
+
+    saved["decisions"]["jobs"][-1]["share"] = 1.0
+    (tmp_path / "edited.json").write_text(json.dumps(saved), encoding="utf-8")
+    run("verify", PUMPS, "edited.json", status=4)
+
+
+def test_a_scenario_whose_limits_cannot_be_met_is_counted_and_has_no_list():
+    vary = {"budget": [60000, 90000, 120000]}
+    with pytest.raises(lpmdp.InfeasibleError, match=r"in 1 of them the limits cannot be met .* --confidence 0.666\."):
+        lpmdp.hedge(PUMPS, vary=vary, jobs=1)
+    hedged = lpmdp.hedge(PUMPS, vary=vary, confidence=0.666, jobs=1)
+    assert hedged.counts["infeasible"] == 1
+    assert hedged.decisions["scenarios_with_work_list"] == 2
+
+
+def test_a_lot_is_the_same_though_its_state_has_another_name_in_each_scenario():
+    turbines = {"name": "turbines", "model": "turbine-age", "counts": {0: 2, 14.3: 3}}
+    fleet = lpmdp.Fleet(periods=1, time_unit="year", classes=[turbines], objective={"interest": 0.05})
+    hedged = lpmdp.hedge(fleet, vary={"classes.1.steps": [2, 4]}, jobs=1)
+    assert [(job["assets"], job["share"]) for job in hedged.decisions["jobs"]] == [(3, 1.0)]
+    with pytest.raises(lpmdp.InputError, match="do not all have the model's own assets"):
+        lpmdp.hedge(fleet, vary={"classes.1.counts.0": [2, 3]}, jobs=1)
+
+
+@pytest.mark.parametrize(
+    ("settings", "vary"), [({"confidence": 0.9}, {SHAPE: [2, 3]}), ({}, {"confidence": [0.8, 0.9]})]
+)
+def test_a_fleets_own_confidence_is_refused(settings, vary):
+    with pytest.raises(lpmdp.InputError, match="Delete that key"):
+        lpmdp.hedge(lpmdp.load(PUMPS, settings), vary=vary, jobs=1)

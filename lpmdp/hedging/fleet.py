@@ -16,7 +16,6 @@ from lpmdp.fleet.work_list import allocate
 from lpmdp.hedging.base import (
     Chosen,
     Costing,
-    Criterion,
     Description,
     Goal,
     HedgeReduction,
@@ -46,13 +45,14 @@ class FleetHedge(HedgeReduction):
             )
 
     def solve_scenario(self, context: Context) -> OwnOptimum:
+        self.require_supported(context)
         return _solve(context, with_schedule=False)
 
     def solve_nominal(self, context: Context) -> OwnOptimum:
         return _solve(context, with_schedule=True)
 
     def choose(self, context: Context, nominal: OwnOptimum, scenarios: Scenarios, goal: Goal) -> Chosen:
-        if any(optimum.working.lots != nominal.working.lots for optimum in scenarios.optima):
+        if not all(optimum.working.has_assets_of(nominal.working) for optimum in scenarios.optima):
             raise InputError(
                 "the scenarios do not all have the model's own assets, so one work list cannot serve them. Vary the "
                 "classes' models or the limits, and not the counts or the inventory. To compare fleets, use sweep."
@@ -80,11 +80,10 @@ class FleetHedge(HedgeReduction):
             warnings.append(
                 f"The choice leaves out {counted(choice.uncosted, 'work list')} that some scenario could not cost."
             )
-        sign = nominal.working.sign if goal.criterion is Criterion.MEAN else 1.0
         return Chosen(
             choice.work.to_json(),
             Optimality.PROVED if choice.is_closed else Optimality.BEST_FOUND,
-            bound=sign * choice.bound,
+            bound=choice.bound,
             stopped=choice.stopped,
             checks={"work_list_bounds": choice.check},
             warnings=warnings,

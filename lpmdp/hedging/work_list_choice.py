@@ -51,7 +51,7 @@ class Choice:
 
     work: WorkList
     objective: float
-    """The mean cost rate, in the sign that is minimised, or the worst regret."""
+    """The mean cost rate, or the worst regret."""
     bound: float
     """No list that keeps the limits in enough scenarios has a lower objective, whether or not it is a candidate."""
     is_closed: bool
@@ -63,7 +63,7 @@ class Choice:
 
 
 class WorkListSearch:
-    """The search. `optima` has each scenario's own optimal cost rate in the user's sign, or None if it has none.
+    """The search. `optima` has each scenario's own optimal cost rate, or None if it has none.
 
     `cost` costs some lists in every scenario, and its answer is indexed by scenario and then by list.
     """
@@ -81,7 +81,7 @@ class WorkListSearch:
         self._goal = goal
         self._cost = cost
         self._has_optimum = np.array([optimum is not None for optimum in optima])
-        self._optima = nominal.sign * np.array([optimum or 0.0 for optimum in optima])
+        self._optima = np.array([optimum or 0.0 for optimum in optima])
         self._required = goal.required(len(scenarios))
         self._may_break = len(scenarios) - self._required
         self._scale = max_abs(self._optima)
@@ -160,7 +160,7 @@ class WorkListSearch:
                 clock.stop_if_out_of_time("costing the work lists")
                 self._uncosted += 1
                 continue
-            costs = self._nominal.sign * np.array([costing.cost_rate for costing in by_scenario])
+            costs = np.array([costing.cost_rate for costing in by_scenario])
             is_kept = np.array([not costing.broken for costing in by_scenario])
             self._compare_with_cuts(work, costs, is_kept)
             self._most_kept = max(self._most_kept, int(is_kept.sum()))
@@ -331,7 +331,7 @@ class WorkListSearch:
 
     @property
     def _assets_in_lot(self) -> Floats:
-        return np.array([count for _, _, count, _ in self._nominal.lots], dtype=float)
+        return np.array([count for _, _, count in self._nominal.lots], dtype=float)
 
     def _is_allowed(self, work: WorkList) -> bool:
         return all((lot, action) in self._cell_of for lot, action, _ in work.entries)

@@ -90,23 +90,24 @@ class Affine:
 
 @dataclass(frozen=True, eq=False)
 class Cuts:
-    """What is known, without a further solve, about every list in one scenario.
+    """What is known, without a further solve, about every list in one scenario. Costs here are rates."""
 
-    Costs here are rates, and are minimised: `sign` turns them into the user's sign.
-    """
-
-    lots: tuple[tuple[str, str | None, int, str | None], ...]
-    """Each lot's class, name and count, and its state if it has no name. Scenarios must agree on these."""
+    lots: tuple[tuple[str, str | None, int], ...]
+    """Each lot's class, name and count."""
+    counts: list[list[tuple[str, int]]]
+    """Each class's `counts` as they were written, since a lot's state may have another name in another scenario."""
     actions: tuple[str, ...]
     is_allowed: Bools
     """Whether each lot may take each action."""
-    sign: float
     free_cost: Affine
     """The exact cost of a list if the later periods have no limits. No list costs less than this."""
     optimality: Sequence[Affine]
     """Lower bounds on the cost of any list after which the later limits can be met."""
     feasibility: Sequence[Affine]
     """Functions that are positive only for a list that breaks a limit."""
+
+    def has_assets_of(self, other: "Cuts") -> bool:
+        return self.lots == other.lots and self.counts == other.counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -252,14 +253,13 @@ class FleetScenario:
     def cuts(self, optimum: Optimum | None) -> Cuts:
         """Return the cuts that the first period's limits give, and that of the scenario's optimum if it has one."""
         lots = self.assets.lots
-        first_state = self.assets.first_state
-        states = np.where(np.equal(lots.name, np.array(None)), self.assets.state_names[first_state], np.array(None))
-        columns = (self.assets.class_names[first_state], lots.name, lots.count, states)
+        columns = (self.assets.class_names[self.assets.first_state], lots.name, lots.count)
+        classes = self.assets.fleet.classes
         return Cuts(
             lots=tuple(zip(*(column.tolist() for column in columns), strict=True)),
+            counts=[list((asset_class.counts or {}).items()) for asset_class in classes],
             actions=self.actions,
             is_allowed=self._is_allowed,
-            sign=self.mdp.sign,
             free_cost=self._optimality_cut(np.zeros(len(self._later_rows))),
             optimality=[] if optimum is None else [self._optimality_cut(optimum.multipliers[self._is_later])],
             feasibility=[cut for row in self._first_rows for cut in self._bound_cuts(row)],
