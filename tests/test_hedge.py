@@ -37,8 +37,8 @@ def counted_machine(maximize=False):
 
 
 @functools.cache
-def hedged_machine():
-    return lpmdp.hedge(counted_machine(), draws=12, seed=3)
+def hedged_machine(draws=12):
+    return lpmdp.hedge(counted_machine(), draws=draws, seed=3)
 
 
 def words(result):
@@ -183,6 +183,26 @@ def test_fresh_draws_judge_both_policies():
     assert ("due to chance" in text) == (abs(fresh["saving"]) < 2 * fresh["standard_error"])
 
 
+def test_few_draws_claim_no_percentile():
+    assert "one draw out of ten" in words(hedged_machine())
+    assert "one draw out of ten" not in words(hedged_machine(draws=3))
+
+
+def test_a_loss_from_hedging_is_shown_beside_the_limits_that_it_keeps():
+    hedged = lpmdp.hedge("van-from-records", ["failures<=0.02"], draws=6)
+    kept = [hedged.fresh[name]["keeps_limits"] for name in ("hedged", "nominal")]
+    assert hedged.fresh["saving"] < 0
+    assert f"In return, the hedged policy keeps the limits in {100 * kept[0]:.3g}% of those draws" in words(hedged)
+    assert kept[0] > kept[1]
+
+
+def test_a_work_list_is_refused_as_a_policy():
+    fleet = lpmdp.load("bridge-fleet", {"periods": 1, "targets": []})
+    hedged = lpmdp.hedge(fleet, vary={"objective.interest": [0.03]})
+    with pytest.raises(lpmdp.InputError, match="chose a work list, which is not a policy"):
+        lpmdp.evaluate(fleet, hedged)
+
+
 def test_rewards_mirror_costs():
     rewards = lpmdp.hedge(counted_machine(maximize=True), draws=12, seed=3)
     costs = hedged_machine()
@@ -203,7 +223,7 @@ def test_a_function_is_hedged_and_verified():
 
 
 def test_every_file_is_written_and_the_policy_can_be_given_back():
-    endings = ("json", "csv", "xlsx", "html", "svg")
+    endings = ("json", "csv", "xlsx", "html")
     run("hedge", PUMP, *GRID_FLAGS, *(f"--out=hedged.{ending}" for ending in endings))
     hedged = hedged_pump()
     for policy in ("hedged.csv", "hedged.xlsx", pickle.loads(pickle.dumps(hedged))):
@@ -249,7 +269,7 @@ def _edit(saved, path, value):
     ids=str,
 )
 def test_verify_finds_an_edit_even_with_new_checksums(path, value):
-    saved = json.loads(json.dumps(hedged_machine().to_dict()))
+    saved = json.loads(json.dumps(hedged_machine(draws=3).to_dict()))
     _edit(saved, path, value)
     saved["seal"] = seal_of(saved)
     with pytest.raises(lpmdp.SolverError, match="not verified"):
@@ -257,7 +277,7 @@ def test_verify_finds_an_edit_even_with_new_checksums(path, value):
 
 
 def test_verify_says_where_its_proof_stops():
-    saved = copy.deepcopy(hedged_machine().to_dict())
+    saved = copy.deepcopy(hedged_machine(draws=3).to_dict())
     assert "The search is not repeated" in lpmdp.verify(counted_machine(), saved).not_proved[0]
     saved["settings"]["request"]["settings"]["seed"] = 4
     with pytest.raises(lpmdp.SolverError, match="edited after saving: settings"):

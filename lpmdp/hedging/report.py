@@ -16,6 +16,8 @@ from lpmdp.solving.results.opening import describe_checks
 
 # A difference under this many standard errors could well be due to the draws.
 _SIGNIFICANT_ERRORS = 2
+# Fewer draws than this cannot show what happens in one draw out of ten.
+_DRAWS_FOR_BAD_CASE = 10
 # A summary names at most this many limits that a plan breaks.
 _MAX_LIMITS_NAMED = 4
 # A summary ranks at most this many parameters. The full table holds them all.
@@ -73,12 +75,14 @@ def _fresh_costs(found: HedgeFindings) -> list[str]:
         return []
     units = found.context.problem.units
     figures = fresh["hedged"]
-    worse = "more" if found.sign > 0 else "less"
-    return [
+    line = (
         f"On {counted(fresh['costed'], 'fresh draw')}, which had no part in choosing it, this {found.reduction.noun} "
-        f"{_verb(found)} {units.rate(figures['mean_cost_rate'])} on average, and "
-        f"{units.money(figures['bad_case_cost_rate'])} or {worse} in one draw out of ten."
-    ]
+        f"{_verb(found)} {units.rate(figures['mean_cost_rate'])} on average"
+    )
+    if fresh["costed"] < _DRAWS_FOR_BAD_CASE:
+        return [f"{line}."]
+    worse = "more" if found.sign > 0 else "less"
+    return [f"{line}, and {units.money(figures['bad_case_cost_rate'])} or {worse} in one draw out of ten."]
 
 
 def _scenario_costs(found: HedgeFindings) -> str:
@@ -148,6 +152,12 @@ def _fresh_saving(found: HedgeFindings, fresh: Json) -> str:
     line += f", with a standard error of {units.money(error)}."
     if abs(saving) < _SIGNIFICANT_ERRORS * error:
         line += " That difference could be due to chance."
+    if saving < 0 and fresh["hedged"]["keeps_limits"] > fresh["nominal"]["keeps_limits"]:
+        line += (
+            f" In return, the hedged {found.reduction.noun} keeps the limits in "
+            f"{percent(fresh['hedged']['keeps_limits'])} of those draws, against "
+            f"{percent(fresh['nominal']['keeps_limits'])}."
+        )
     return line
 
 
@@ -312,6 +322,10 @@ def charts(found: HedgeFindings) -> list[Chart]:
         "hedged": [row.regret(row.hedged, found.sign) for row in rows],
         "nominal": [row.regret(row.nominal, found.sign) for row in rows],
     }
+    if all(_cost_the_same(found, row) for row in rows):
+        # One series would hide the other.
+        costs = {"hedged and nominal": costs["hedged"], "the scenario's own optimum": [row.optimum for row in rows]}
+        regrets = {"hedged and nominal": regrets["hedged"]}
     numbers = [number for number, row in enumerate(found.rows, 1) if row.is_used]
     every = []
     for name, figures in (("regret", regrets), (amount, costs)):
