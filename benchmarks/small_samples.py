@@ -9,16 +9,19 @@ a plain linear solve.
 """
 
 import sys
+from collections.abc import Mapping
 
 import numpy as np
 
 import lpmdp
 from benchmarks.measuring import header, row
 from lpmdp.base.arrays import Floats
+from lpmdp.hedging.multimodel import MultiModelAnswer, ScenarioModel, best_policy
+from lpmdp.studies.scenarios import scenario_source
 
 SAMPLE_SIZES = (8, 32, 128)
-SAMPLES = 100
-DRAWS = 30
+SAMPLES = 200
+DRAWS = 50
 DISCOUNT_FACTOR = 0.95
 # A true cost within this share of the claimed one equals it but for rounding.
 ROUNDING = 1e-9
@@ -70,9 +73,18 @@ def draw_counts(transitions: Floats, observations: int, seed: int) -> Floats:
     return np.where(transitions > 0, counts, np.nan)
 
 
-def true_cost_rate(result: "lpmdp.Solution | lpmdp.Hedge", failure_cost: float) -> float:
+def hedged_policy(mdp: lpmdp.MDP, seed: int) -> MultiModelAnswer:
+    """Run the search of `lpmdp.hedge` alone. Its report on each scenario would make the trial ten times as long."""
+    scenarios = scenario_source(mdp).scenarios(DRAWS, seed)
+    return best_policy([ScenarioModel(scenario.context().mdp(), (), None) for scenario in scenarios])
+
+
+def actions_of(result: "lpmdp.Solution") -> dict[str, str]:
+    return dict(zip(result.policy["state"], result.policy["action"], strict=True))
+
+
+def true_cost_rate(chosen: Mapping[str, str], failure_cost: float) -> float:
     cost, transitions = true_model(failure_cost)
-    chosen = dict(zip(result.policy["state"], result.policy["action"], strict=True))
     pairs = np.arange(len(STATES)), [ACTIONS.index(chosen[state]) for state in STATES]
     values = np.linalg.solve(np.eye(len(STATES)) - DISCOUNT_FACTOR * transitions[pairs], cost[pairs])
     return float((1 - DISCOUNT_FACTOR) * values[0])
@@ -83,18 +95,18 @@ def judge_sample(failure_cost: float, observations: int, seed: int) -> dict[str,
     _, transitions = true_model(failure_cost)
     mdp = build(failure_cost, counts=draw_counts(transitions, observations, seed))
     nominal = lpmdp.solve(mdp)
-    hedged = lpmdp.hedge(mdp, draws=DRAWS, seed=seed, jobs=1)
+    hedged = hedged_policy(mdp, seed)
     robust = lpmdp.solve(mdp, robust=True)
     return {
-        "Nominal": (nominal.cost_rate, true_cost_rate(nominal, failure_cost)),
-        "Hedged": (hedged.mean_cost_rate, true_cost_rate(hedged, failure_cost)),
-        "Robust": (robust.cost_rate, true_cost_rate(robust, failure_cost)),
+        "Nominal": (nominal.cost_rate, true_cost_rate(actions_of(nominal), failure_cost)),
+        "Hedged": (hedged.objective, true_cost_rate(hedged.policy, failure_cost)),
+        "Robust": (robust.cost_rate, true_cost_rate(actions_of(robust), failure_cost)),
     }
 
 
 def print_table(failure_cost: float, samples: int) -> None:
     _, transitions = true_model(failure_cost)
-    optimum = true_cost_rate(lpmdp.solve(build(failure_cost, transitions=transitions)), failure_cost)
+    optimum = lpmdp.solve(build(failure_cost, transitions=transitions)).cost_rate
     columns = ["Observations", "Policy", "Mean claimed", "True mean", "True 90th percentile", "Above the nominal"]
     title = f"A failure costs {failure_cost}, and the true optimum is {optimum:.2f}: {samples} samples of each size"
     header(title, [*columns, "Claim held"])

@@ -200,7 +200,9 @@ class _Batch:
         greatest = multiplier + (weights * excess).sum(axis=0)
         # Between the two multipliers, the slope of the dual objective is no more than the rounding of those sums.
         multiplier_error = 4 * roundings * (multiplier - least_multiplier)
-        magnitude = (self.high * magnitudes + weights * np.abs(excess)).sum(axis=0) + np.abs(multiplier)
+        # An outcome that is surely cheaper than the multiplier stays at its low bound, and so does its error's weight.
+        greatest_share = np.where(amounts + roundings * magnitudes < least_multiplier, self.low, self.high)
+        magnitude = (greatest_share * magnitudes + weights * np.abs(excess)).sum(axis=0) + np.abs(multiplier)
         return greatest, roundings * magnitude + multiplier_error
 
     def _multiplier(self, amounts: Floats, spare: Floats) -> Floats:

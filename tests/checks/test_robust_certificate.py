@@ -221,3 +221,12 @@ def test_an_action_that_takes_no_time_is_checked():
     for error in 1e-6 * np.array([[1, 0], [0, -1], [1, 1]]):
         assert not answer.certify(values=answer.values + error).passed
         assert not answer.cross_check(answer.values + error).passed
+
+
+def test_a_huge_gain_that_nature_withholds_adds_no_rounding_error():
+    bounds = {"low": [[0, 0, 0]] * 3, "high": [[0.8, 0.8, 0.5]] * 3}
+    mdp = lpmdp.MDP.from_pairs([0, 1, 2], [[0.125, 0.125, -(2.0**30)]] * 3, **bounds, discount_factor=0.5)
+    values = np.full(3, mdp.uncertain.outcome_costs(mdp)[0] / 0.5)
+    answer = Answer(mdp, np.arange(3), values, np.tile([0.5, 0.5, 0], 3))
+    assert answer.certify().passed
+    assert not answer.certify(values=values * (1 + 1e-8)).passed
