@@ -10,6 +10,7 @@ a plain linear solve.
 
 import sys
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -31,26 +32,37 @@ ACTIONS = ["keep", "overhaul", "replace"]
 OPERATING_COSTS = [0, 1, 2, 4, 7]
 OVERHAUL_COST = 15
 REPLACEMENT_COST = 40
-# The trial is run once with a costly failure, and once with a ruinous one.
-FAILURE_COSTS = (200, 2000)
-# A kept machine fails with these probabilities, by grade.
-FAILURE_PROBABILITIES = [0.005, 0.01, 0.03, 0.08, 0.2]
 # A kept machine drops by one grade with this probability.
 WEAR_PROBABILITY = 0.3
 # An overhaul restores two grades, restores one, changes nothing, or wrecks the machine.
 OVERHAUL_PROBABILITIES = [0.55, 0.3, 0.12, 0.03]
 
 
-def true_model(failure_cost: float) -> tuple[Floats, Floats]:
+@dataclass(frozen=True)
+class Failures:
+    name: str
+    cost: float
+    probabilities: tuple[float, ...]
+    """The probability that a kept machine fails, by grade."""
+
+
+CASES = (
+    Failures("Rare failures", 200, (0.005, 0.01, 0.03, 0.08, 0.2)),
+    Failures("Rare and ruinous failures", 2000, (0.005, 0.01, 0.03, 0.08, 0.2)),
+    Failures("Frequent failures", 100, (0.05, 0.1, 0.2, 0.3, 0.5)),
+)
+
+
+def true_model(failures: Failures) -> tuple[Floats, Floats]:
     """Return the costs by state and action, and the probabilities by state, action and next state."""
     failed = len(STATES) - 1
     cost = np.full((len(STATES), len(ACTIONS)), np.inf)
     transitions = np.zeros((len(STATES), len(ACTIONS), len(STATES)))
     transitions[:, 2, 0] = 1
     cost[:, 2] = REPLACEMENT_COST
-    cost[failed, 2] += failure_cost
+    cost[failed, 2] += failures.cost
     transitions[failed, :2, failed] = 1
-    for grade, failure in enumerate(FAILURE_PROBABILITIES):
+    for grade, failure in enumerate(failures.probabilities):
         cost[grade, 0] = OPERATING_COSTS[grade]
         transitions[grade, 0, failed] = failure
         transitions[grade, 0, min(grade + 1, failed - 1)] += WEAR_PROBABILITY
@@ -61,9 +73,9 @@ def true_model(failure_cost: float) -> tuple[Floats, Floats]:
     return cost, transitions
 
 
-def build(failure_cost: float, **probabilities: Floats) -> lpmdp.MDP:
+def build(failures: Failures, **probabilities: Floats) -> lpmdp.MDP:
     options = {"states": STATES, "actions": ACTIONS, "discount_factor": DISCOUNT_FACTOR}
-    cost, _ = true_model(failure_cost)
+    cost, _ = true_model(failures)
     return lpmdp.MDP.from_arrays(cost, axes="state-first", **probabilities, **options)
 
 
@@ -83,35 +95,35 @@ def actions_of(result: "lpmdp.Solution") -> dict[str, str]:
     return dict(zip(result.policy["state"], result.policy["action"], strict=True))
 
 
-def true_cost_rate(chosen: Mapping[str, str], failure_cost: float) -> float:
-    cost, transitions = true_model(failure_cost)
+def true_cost_rate(chosen: Mapping[str, str], failures: Failures) -> float:
+    cost, transitions = true_model(failures)
     pairs = np.arange(len(STATES)), [ACTIONS.index(chosen[state]) for state in STATES]
     values = np.linalg.solve(np.eye(len(STATES)) - DISCOUNT_FACTOR * transitions[pairs], cost[pairs])
     return float((1 - DISCOUNT_FACTOR) * values[0])
 
 
-def judge_sample(failure_cost: float, observations: int, seed: int) -> dict[str, tuple[float, float]]:
+def judge_sample(failures: Failures, observations: int, seed: int) -> dict[str, tuple[float, float]]:
     """Return the cost rate that each method claims for its policy from one sample, and the true cost rate."""
-    _, transitions = true_model(failure_cost)
-    mdp = build(failure_cost, counts=draw_counts(transitions, observations, seed))
+    _, transitions = true_model(failures)
+    mdp = build(failures, counts=draw_counts(transitions, observations, seed))
     nominal = lpmdp.solve(mdp)
     hedged = hedged_policy(mdp, seed)
     robust = lpmdp.solve(mdp, robust=True)
     return {
-        "Nominal": (nominal.cost_rate, true_cost_rate(actions_of(nominal), failure_cost)),
-        "Hedged": (hedged.objective, true_cost_rate(hedged.policy, failure_cost)),
-        "Robust": (robust.cost_rate, true_cost_rate(actions_of(robust), failure_cost)),
+        "Nominal": (nominal.cost_rate, true_cost_rate(actions_of(nominal), failures)),
+        "Hedged": (hedged.objective, true_cost_rate(hedged.policy, failures)),
+        "Robust": (robust.cost_rate, true_cost_rate(actions_of(robust), failures)),
     }
 
 
-def print_table(failure_cost: float, samples: int) -> None:
-    _, transitions = true_model(failure_cost)
-    optimum = lpmdp.solve(build(failure_cost, transitions=transitions)).cost_rate
+def print_table(failures: Failures, samples: int) -> None:
+    _, transitions = true_model(failures)
+    optimum = lpmdp.solve(build(failures, transitions=transitions)).cost_rate
     columns = ["Observations", "Policy", "Mean claimed", "True mean", "True 90th percentile", "Above the nominal"]
-    title = f"A failure costs {failure_cost}, and the true optimum is {optimum:.2f}: {samples} samples of each size"
+    title = f"{failures.name}, with a true optimum of {optimum:.2f}: {samples} samples of each size"
     header(title, [*columns, "Claim held"])
     for observations in SAMPLE_SIZES:
-        judged = [judge_sample(failure_cost, observations, seed) for seed in range(samples)]
+        judged = [judge_sample(failures, observations, seed) for seed in range(samples)]
         nominal = np.array([sample["Nominal"][1] for sample in judged])
         for method in judged[0]:
             claimed, true = np.array([sample[method] for sample in judged]).T
@@ -129,8 +141,8 @@ def print_table(failure_cost: float, samples: int) -> None:
 
 
 def small_samples(samples: int = SAMPLES) -> None:
-    for failure_cost in FAILURE_COSTS:
-        print_table(failure_cost, samples)
+    for failures in CASES:
+        print_table(failures, samples)
 
 
 if __name__ == "__main__":
