@@ -2,6 +2,8 @@
 
 import pytest
 
+import lpmdp
+from benchmarks import small_samples
 from tests.hedge_models import RandomAgeReplacement, RandomFleetScenarios, RandomScenarios
 from tests.robust_models import RandomConditionModel, RandomRobustModel
 
@@ -29,3 +31,14 @@ def test_a_hedged_age_agrees_with_the_closed_form(seed):
 @pytest.mark.parametrize("seed", range(2))
 def test_a_hedged_work_list_agrees_with_costing_every_list(seed):
     assert RandomFleetScenarios.draw(seed).verdict().startswith("right")
+
+
+def test_the_benchmark_of_small_samples_costs_the_policy_that_hedge_gives(monkeypatch):
+    monkeypatch.setattr(small_samples, "DRAWS", 10)
+    failures = small_samples.CASES[0]
+    _, transitions = small_samples.true_model(failures)
+    sample = small_samples.build(failures, counts=small_samples.draw_counts(transitions, 8, seed=1))
+    hedge = lpmdp.hedge(sample, draws=10, seed=1, gap=1e-9, jobs=1)
+    truth = lpmdp.evaluate(small_samples.build(failures, transitions=transitions), hedge.policy)
+    judged = small_samples.judge_sample(failures, 8, seed=1)
+    assert judged["Hedged"] == pytest.approx((hedge.mean_cost_rate, truth.cost_rate), rel=1e-9)
