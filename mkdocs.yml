@@ -25,6 +25,7 @@ nav:
   - index.md
   - With records: [records.md, vehicles.md, mains.md, components.md, asset-risk.md, updating.md, diff.md, portfolio.md, risk.md, fits.md, reports.md]
   - With a model of your own: [tutorial.md, proof-tests.md, pf-interval.md, spares.md, limits.md, modelling.md, own-models.md, time.md, total-cost.md, warm-starts.md, together.md, storm.md, gallery.md, hidden-wear.md, when-not.md]
+  - With thin data: [thin-data.md, hedge.md, robust.md]
   - To audit: [checks.md, mathematics.md, engines.md, papers.md, performance.md, architecture.md]
   - Kinds:
       - kinds/inspection.md

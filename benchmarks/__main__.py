@@ -8,6 +8,7 @@ from benchmarks import (
     covariates,
     everyday,
     functions,
+    hedge,
     hidden,
     limits,
     peers,
@@ -16,9 +17,11 @@ from benchmarks import (
     portfolios,
     records,
     replanning,
+    robust,
     scale,
     schedules,
     shared_components,
+    small_samples,
     total_cost,
     warm_starts,
 )
@@ -44,6 +47,9 @@ PARTS = {
     "schedules": schedules.schedules,
     "periodic": periodic_inspection.periodic_inspection,
     "spares": shared_components.shared_components,
+    "hedge": hedge.hedges,
+    "robust": robust.robust_solves,
+    "samples": small_samples.small_samples,
     "sweep": everyday.sweeps,
 }
 QUICK = [partial(peers.no_limits, quick=True), partial(limits.with_limits, quick=True), everyday.start_up]

@@ -116,7 +116,7 @@ class Unknowns:
         models = [("", "", problem), *((place, f"{name}.", part) for place, name, part in problem._parts())]
         for place, label, model in models[1:]:
             _refuse_refits(problem, place, label, model)
-        groups = [*_find_fits(models), *self._find_counts(models)]
+        groups: list[_UncertainFit | _UncertainCounts] = [*_find_fits(models), *self._find_counts(models)]
         self._notes = [note for group in groups for note in group.notes()]
         self._groups = [group for group in groups if group.names]
         self.names = _numbered_if_repeated([name for group in self._groups for name in group.names])
@@ -131,7 +131,7 @@ class Unknowns:
         """The sorts of distribution that the draws come from, in words."""
         words = {
             _UncertainFit: "the sampling distribution of each fit",
-            _UncertainCounts: "the Dirichlet posterior of the counted transitions",
+            _UncertainCounts: "the Dirichlet posterior of the counted transitions, whose prior adds 1 to each count",
         }
         return list(dict.fromkeys(words[type(group)] for group in self._groups))
 

@@ -107,7 +107,10 @@ class PolicyHedge(HedgeReduction):
         return OwnOptimum(cost_rate, plan_of(mdp, optimum.plan.policy, chain.model.choice.values), working)
 
     def choose(self, context: Context, nominal: OwnOptimum, scenarios: Scenarios, goal: Goal) -> Chosen:
-        models = [ScenarioModel(*optimum.working, optimum.cost_rate) for optimum in scenarios.optima]
+        models = []
+        for optimum in scenarios.optima:
+            mdp, rows = optimum.working
+            models.append(ScenarioModel(mdp, rows, optimum.cost_rate))
         candidates = [likeliest_actions(nominal.plan)] if nominal.plan else []
         answer = best_policy(models, goal.criterion.value, goal.confidence, candidates, accepted_gap=goal.gap)
         if answer.status == "infeasible":

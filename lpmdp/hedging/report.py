@@ -117,7 +117,7 @@ def _nominal_costs(found: HedgeFindings) -> list[str]:
 
     line = f"{subject} {_verb(found)} {units.rate(figures['mean_cost_rate'])} over those scenarios"
     if figures["worst_regret"] is not None:
-        line += f", with a worst regret of {units.money(_without_rounding(found, figures['worst_regret']))}"
+        line += f", with a worst regret of {units.money(_without_rounding(found, figures['worst_regret']) or 0.0)}"
     line += "."
     if figures["keeps_limits"] < 1:
         line += f" It breaks a limit in {percent(1 - figures['keeps_limits'])} of them."

@@ -23,7 +23,7 @@ from lpmdp.mdp.answer import Status
 from lpmdp.problems.kinds import Model
 from lpmdp.solving.context import Constraints, Context, Request
 from lpmdp.solving.reductions.table import hedge_reduction_for
-from lpmdp.studies.scenarios import ScenarioSource, scenario_source
+from lpmdp.studies.scenarios import GridScenarios, ScenarioSource, scenario_source
 from lpmdp.studies.sweep.values import Vary
 
 # With this many draws, the standard error of a mean is a tenth of the spread between scenarios.
@@ -107,7 +107,10 @@ def hedge(
         scenarios = source.scenarios(draws, seed)
         fresh = source.fresh(draws, seed)
         settings: Json = {"criterion": goal.criterion.value, "confidence": goal.confidence, "gap": goal.gap}
-        settings |= {"draws": draws, "seed": seed} if source.is_drawn else {"vary": source.varied}
+        if isinstance(source, GridScenarios):
+            settings["vary"] = source.varied
+        else:
+            settings |= {"draws": draws, "seed": seed}
         context = replace(source.context, request=Request("hedge", to_json_data(settings)))
         found = _find(Study(context, source, goal, runner), scenarios, fresh)
     result = Hedge(found)

@@ -57,7 +57,7 @@ def read_listing(transitions: sparse.csr_array | None, given: dict[str, Any]) ->
         pattern = matrices["counts"].tocoo()
     else:
         # An entry is impossible if it is 0 or unlisted in every matrix.
-        pattern = sum(abs(matrix) for matrix in matrices.values()).tocoo()
+        pattern = sum((abs(matrix) for matrix in matrices.values()), start=abs(first_matrix)).tocoo()
         pattern.eliminate_zeros()
     row = pattern.row.astype(np.intp)
     next_state = pattern.col.astype(np.intp)
