@@ -27,7 +27,7 @@ import math
 import numpy as np
 
 from lpmdp.base.arrays import Floats, Ints, inner, max_abs
-from lpmdp.base.words import quoted
+from lpmdp.base.words import figure, quoted
 from lpmdp.checks.bellman import UNIT_ROUNDOFF, minimum_by_state
 from lpmdp.checks.robust_bellman import IntervalRows, RobustWeights, robust_weights
 from lpmdp.mdp.check import CANCELLING, TOLERANCE, Check
@@ -67,7 +67,7 @@ def certify_robust(
         return Check(False, "nature can make actions that take no time follow one another without end")
 
     advantage, rounding = rows.maximise_with_error(rows.advantages(values), rows.advantage_magnitudes(values))
-    errors = _Errors(chosen, pairs, values, nature, weights)
+    errors = _Errors(mdp, chosen, pairs, values, nature, weights)
     policy_residual = np.abs(advantage[pairs]) + rounding[pairs]
     shortfall = np.maximum(rounding - advantage, 0)
     value_error = errors.bound(policy_residual)
@@ -101,14 +101,14 @@ def certify_robust(
     if optimal:
         claim = "the values are the policy's worst case, nature's rows attain them, and no policy has a better one"
     accuracy = max(*(residuals[name] for name in required), UNIT_ROUNDOFF)
-    return Check(True, f"{claim}, to within {accuracy:.0e} of the largest value, rounding included", figures)
+    return Check(True, f"{claim}, to within {accuracy:.0e} of {errors.scale_name}, rounding included", figures)
 
 
 class _Errors:
     """Turns the residuals of the states' equations into bounds on the values, and into relative errors."""
 
     def __init__(
-        self, chosen: IntervalRows, pairs: Ints, values: Values, nature: Floats, weights: RobustWeights
+        self, mdp: MDP, chosen: IntervalRows, pairs: Ints, values: Values, nature: Floats, weights: RobustWeights
     ) -> None:
         self.policy_weights = weights.least[pairs]
         self.spread = 1 + float(weights.by_state.max())
@@ -118,11 +118,18 @@ class _Errors:
         probabilities = np.clip(nature, chosen.low, chosen.high)
         gross_cost = chosen.expect(probabilities, np.abs(chosen.cost))
         self.scale = max(max_abs(sizes), CANCELLING * max_abs(gross_cost))
+        self.scale_name = "the largest value"
+        negligible = _NEGLIGIBLE_SHARE * self.scale
+        # If nature denies every reward, the values are 0 but for the rounding of the nominal rewards.
+        nominal_rounding = _NEGLIGIBLE_SHARE * max_abs(mdp.cost[pairs])
+        if self.scale < nominal_rounding:
+            self.scale = nominal_rounding / TOLERANCE
+            self.scale_name = f"{figure(self.scale)}, since every value is 0 but for rounding"
+            negligible = nominal_rounding
 
         terms = gross_cost + chosen.expect(probabilities, (1 - chosen.stop_probability) * sizes[chosen.next_state])
         stored = abs(values.level) + np.abs(values.relative)
         self.state_scales = np.maximum(sizes, terms) + _STORAGE_ROUNDINGS * UNIT_ROUNDOFF * stored / TOLERANCE
-        negligible = _NEGLIGIBLE_SHARE * self.scale
         self.state_scales[np.maximum(sizes, terms) <= negligible] = self.scale
 
     def bound(self, residual: Floats) -> float:

@@ -230,3 +230,12 @@ def test_a_huge_gain_that_nature_withholds_adds_no_rounding_error():
     answer = Answer(mdp, np.arange(3), values, np.tile([0.5, 0.5, 0], 3))
     assert answer.certify().passed
     assert not answer.certify(values=values * (1 + 1e-8)).passed
+
+
+def test_values_of_zero_are_judged_against_the_rounding_of_the_nominal_rewards():
+    arrays = {"low": [[0, 0]] * 2, "high": [[1, 1]] * 2, "maximize": True, "discount_factor": 0.9}
+    mdp = lpmdp.MDP.from_pairs([0, 1], [[0, 0.7]] * 2, [[0.7, 0.3]] * 2, **arrays)
+    answer = Answer(mdp, np.arange(2), np.zeros(2), np.array([1.0, 0, 1, 0]))
+    assert answer.certify(values=[1e-16, 0]).passed
+    assert not answer.certify(values=[1e-12, 1e-12]).passed
+    assert not answer.certify(nature=[0.7, 0.3, 1, 0]).passed
