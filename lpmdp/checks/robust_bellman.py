@@ -162,7 +162,9 @@ class IntervalRows:
                 entries = self.first[rows] + np.arange(length)[:, None]
                 low = self.low[entries]
                 high = self.high[entries]
-                yield _Batch(rows, entries, low, high, high - low, 1 - low.sum(axis=0))
+                # A high bound of 1 follows from the other bounds, so such an outcome can take all that is spare.
+                width = np.where((high >= 1) & (low < 1), np.inf, high - low)
+                yield _Batch(rows, entries, low, high, width, 1 - low.sum(axis=0))
 
 
 def _ranges(first: Ints, chosen: Ints) -> tuple[Ints, Ints]:
