@@ -153,6 +153,16 @@ def test_nature_picks_the_wear_after_each_result_of_a_treatment():
     assert lpmdp.verify(model, solution.to_dict()).passed
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_worst_case_of_no_reward_at_all_is_certified(seed):
+    random = np.random.default_rng(seed)
+    chances = random.dirichlet(np.ones(6), (6, 2))
+    rewards = random.integers(0, 2, chances.shape) * (np.arange(6) > 0)  # A move to state 0 never earns anything.
+    bounds = {"low": 0 * chances, "high": np.ones_like(chances)}
+    mdp = lpmdp.MDP.from_arrays(rewards, chances, **bounds, maximize=True, discount_factor=0.9)
+    assert lpmdp.solve(mdp, robust=True).values.tolist() == pytest.approx([0] * 6, abs=1e-12)
+
+
 def test_intervals_alone_have_a_worst_case_and_no_nominal_figure():
     solution = lpmdp.solve(machine(machine_transitions(0.1).drop(columns="probability")), robust=True)
     assert solution.present_value == pytest.approx(17189.892134, abs=1e-6)

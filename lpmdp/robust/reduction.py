@@ -12,7 +12,7 @@ from typing import ClassVar, cast
 import numpy as np
 
 from lpmdp.base import clock
-from lpmdp.base.arrays import max_abs
+from lpmdp.base.arrays import Floats, max_abs
 from lpmdp.base.concurrency import WORTH_TWO_THREADS, run_in_two_threads
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Json, to_json_data
@@ -83,7 +83,7 @@ class RobustReduction(ModelReduction):
         is_known = nominal.finished and uncertain_rows(mdp).has_nominal
         self._game = Game(mdp, self.confidence, best.probability, nominal.pairs if is_known else None)
         with clock.unlimited():
-            plan = Evaluator(mdp.with_probabilities(best.probability)).evaluate(Policy.of(best.pairs), best.values)
+            plan = Evaluator(_build_at_rows(mdp, best.probability)).evaluate(Policy.of(best.pairs), best.values)
         seconds = time.perf_counter() - began
 
         tasks = [partial(self._cross_check, plan, best.finished, seconds), partial(self._check, plan, best.finished)]
@@ -143,7 +143,7 @@ class RobustReduction(ModelReduction):
         finished = saved["status"] == Status.OPTIMAL
         certificate = self._certify(plan, finished)
         # Rows that failed the certificate may not be probabilities, so no MDP is built from them.
-        plan = replace(plan, mdp=mdp.with_probabilities(probability if certificate.passed else nature.probability))
+        plan = replace(plan, mdp=_build_at_rows(mdp, probability if certificate.passed else nature.probability))
         self._further_checks = self._check_figures(plan, with_occupation=True)
         return _as_optimum(plan, finished), certificate
 
@@ -190,6 +190,16 @@ class RobustReduction(ModelReduction):
 
     def not_proved(self, found: Findings, saved: Saved) -> list[str]:
         return ["The worst case is proved for the model's intervals. That the true probabilities lie in them is not."]
+
+
+def _build_at_rows(mdp: MDP, probability: Floats) -> MDP:
+    """Return the plain MDP at nature's rows."""
+    plain = mdp.with_probabilities(probability)
+    uncertain = uncertain_rows(mdp)
+    if uncertain.cost_deviation is None:
+        return plain
+    # A sum of the outcomes' own costs is exactly 0 where nature denies every reward. A correction to the mean is not.
+    return replace(plain, cost=uncertain.expectation(probability, uncertain.outcome_costs(mdp)))
 
 
 def _as_optimum(plan: EvaluatedPolicy, finished: bool) -> Optimum:
