@@ -38,7 +38,7 @@ def counted_machine(maximize=False):
 
 @functools.cache
 def hedged_machine(draws=12):
-    return lpmdp.hedge(counted_machine(), draws=draws, seed=3)
+    return lpmdp.hedge(counted_machine(), draws=draws, seed=1)
 
 
 def words(result):
@@ -204,7 +204,7 @@ def test_a_work_list_is_refused_as_a_policy():
 
 
 def test_rewards_mirror_costs():
-    rewards = lpmdp.hedge(counted_machine(maximize=True), draws=12, seed=3)
+    rewards = lpmdp.hedge(counted_machine(maximize=True), draws=12, seed=1)
     costs = hedged_machine()
     assert (rewards.mean_cost_rate, rewards.bound) == approx((-costs.mean_cost_rate, -costs.bound))
     assert (rewards.worst_regret, rewards.fresh["saving"]) == approx((costs.worst_regret, costs.fresh["saving"]))

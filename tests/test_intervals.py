@@ -296,7 +296,7 @@ def test_draws_follow_the_dirichlet_posterior():
     mdp = lpmdp.MDP.from_pairs([0, 1], [1, 2], counts=[[3, 0], [NAN, 1]], interest=0.1)
     random = np.random.default_rng(4)
     draws = [mdp.uncertain.draw(random)[1] for _ in range(2000)]
-    assert stats.kstest(draws, stats.beta(1, 4).cdf).pvalue > 0.001
+    assert stats.kstest(draws, stats.beta(0.5, 3.5).cdf).pvalue > 0.001
 
 
 @pytest.mark.parametrize("form", ["out", "out.xlsx"])

@@ -1,7 +1,7 @@
 """What is uncertain in a model, and random draws of it.
 
 The parameters of a fit are drawn from the normal approximation to their sampling distribution, on the log scale for
-those that are positive. Counted transitions are drawn from their Dirichlet posterior, under a uniform prior. Different
+those that are positive. Counted transitions are drawn from their Dirichlet posterior, under Perks's prior. Different
 fits are drawn independently. Keys or classes that rest on the same data take the same draw.
 """
 
@@ -131,7 +131,7 @@ class Unknowns:
         """The sorts of distribution that the draws come from, in words."""
         words = {
             _UncertainFit: "the sampling distribution of each fit",
-            _UncertainCounts: "the Dirichlet posterior of the counted transitions, whose prior adds 1 to each count",
+            _UncertainCounts: "the Dirichlet posterior of the counted transitions, with one prior observation a row",
         }
         return list(dict.fromkeys(words[type(group)] for group in self._groups))
 

@@ -30,8 +30,13 @@ if TYPE_CHECKING:
 
 DEFAULT_CONFIDENCE = 0.9
 """The probability with which the intervals from counts all hold together, unless the user gives another."""
-PRIOR_COUNT = 1.0
-"""The Dirichlet prior adds this to the count of each listed transition, which makes it uniform over the row."""
+PRIOR_OBSERVATIONS = 1.0
+"""Perks's Dirichlet prior adds this many observations to each row, shared equally among its listed transitions.
+
+A fixed count for each transition would outweigh thin data in a long row.
+"""
+# A gamma variate with a small shape can underflow to 0. This floor keeps each row's total above 0.
+_LEAST_GAMMA = 1e-100
 # A table with a cell for every case of counts is quicker than a sort. Up to this size it takes under 100 MB.
 _MAX_TABULATED_CASES = 5_000_000
 
@@ -104,7 +109,8 @@ class StatedRows:
             raise InputError(self.fault)
         if self.counts is None:
             raise InputError("intervals have no distribution to draw from. Give counts of the transitions instead.")
-        gammas = random.standard_gamma(self.counts + PRIOR_COUNT)
+        prior_counts = np.repeat(PRIOR_OBSERVATIONS / self.sizes, self.sizes)
+        gammas = np.maximum(random.standard_gamma(self.counts + prior_counts), _LEAST_GAMMA)
         return gammas / self._row_totals(gammas)
 
     def names(self) -> list[str]:

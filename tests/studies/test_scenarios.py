@@ -214,7 +214,7 @@ def drawn_matrix(scenario):
 def test_counts_are_drawn_from_their_dirichlet_posterior(model):
     source = scenario_source(model())
     assert list(source.nominal_values.values()) == approx([0.75, 0.25, 0, 0.75, 0.25])
-    rows = [stats.dirichlet([7, 3, 1]), stats.dirichlet([4, 2])]
+    rows = [stats.dirichlet(np.array([6, 2, 0]) + 1 / 3), stats.dirichlet(np.array([3, 1]) + 1 / 2)]
     covariance = linalg.block_diag(*(row.cov() for row in rows))
     assert_moments(as_matrix(source.scenarios(DRAWS, 0)), np.concatenate([row.mean() for row in rows]), covariance)
 
