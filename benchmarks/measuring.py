@@ -35,23 +35,23 @@ def _memory(field: str) -> float:
     return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
-def _child(prepare: Preparation, pipe: connection.Connection, enough: float) -> None:
+def _child(prepare: Preparation, pipe: connection.Connection, enough: float, least_runs: int) -> None:
     work, times = prepare(), []
     before = _memory("VmRSS")
     pipe.send(None)
-    while len(times) < _MOST_RUNS and sum(times) < enough:
+    while len(times) < least_runs or (len(times) < _MOST_RUNS and sum(times) < enough):
         began = time.perf_counter()
         answer = work()
         times.append(time.perf_counter() - began)
     pipe.send(Measured(min(times), answer, _memory("VmHWM") - before, _memory("VmHWM")))
 
 
-def measure(*rivals: Preparation, cap: float = 900.0, fresh: bool = False) -> Measured:
+def measure(*rivals: Preparation, cap: float = 900.0, fresh: bool = False, least_runs: int = 1) -> Measured:
     """The first of the rivals to give an answer; they run side by side. A `fresh` process inherits no memory."""
     context = multiprocessing.get_context("spawn" if fresh else "fork")
     pipes = [context.Pipe(duplex=False) for _ in rivals]
     children = [
-        context.Process(target=_child, args=(each, end, min(cap, _ENOUGH_SECONDS)))
+        context.Process(target=_child, args=(each, end, min(cap, _ENOUGH_SECONDS), least_runs))
         for each, (_, end) in zip(rivals, pipes, strict=True)
     ]
     for child, (_, end) in zip(children, pipes, strict=True):

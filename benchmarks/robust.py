@@ -17,6 +17,10 @@ _WARM_UP_STATES = 9000
 _RELATIVE_WIDTH = 0.2
 # Counts are drawn from this many observations of each state-action pair.
 _OBSERVATIONS = 200
+# A first run also pays for touching fresh memory, so both solves are repeated however long they take.
+_LEAST_RUNS = 3
+# The model with a horizon has this many periods, and as many states in all as the others.
+_PERIODS = 20
 
 
 def _intervals(arrays: Arrays) -> dict[str, object]:
@@ -46,17 +50,24 @@ def _solve(arrays: Arrays, uncertainty: dict[str, object], factor: float, robust
     return work
 
 
+def _compare(arrays: Arrays, keys: dict[str, object], factor: float) -> tuple[float, float, float]:
+    """Return the seconds of the nominal solve and of the robust one, and their ratio."""
+    nominal = measure(partial(_solve, arrays, keys, factor, False), least_runs=_LEAST_RUNS).seconds
+    robust = measure(partial(_solve, arrays, keys, factor, True), least_runs=_LEAST_RUNS).seconds
+    return nominal, robust, robust / nominal
+
+
 def robust_solves() -> None:
     solvers.warm_up()
     small = FAMILIES["wear"](_WARM_UP_STATES)
     for uncertainty in (_intervals(small), _counts(small)):
         _solve(small, uncertainty, FACTORS[0], True)()
-    header("Robust solves", ["Family", "States", "Nonzeros", "Uncertainty", "β", "Nominal", "Robust", "Ratio"])
+    header("Robust solves", ["Family", "Uncertainty", "β", "Nominal", "Robust", "Ratio"])
     for family in ("wear", "random"):
         arrays = FAMILIES[family](_STATES)
         for name, uncertainty in (("intervals", _intervals(arrays)), ("counts", _counts(arrays))):
             for factor in FACTORS:
-                nominal = measure(partial(_solve, arrays, uncertainty, factor, False))
-                robust = measure(partial(_solve, arrays, uncertainty, factor, True))
-                size = f"{arrays.matrix.nnz / 1e6:.1f}M"
-                row(family, f"{_STATES:,}", size, name, factor, nominal, robust, robust.seconds / nominal.seconds)
+                row(family, name, factor, *_compare(arrays, uncertainty, factor))
+    arrays = FAMILIES["wear"](_STATES // _PERIODS)
+    over_horizon = _intervals(arrays) | {"horizon": _PERIODS}
+    row(f"wear, over {_PERIODS} periods", "intervals", FACTORS[0], *_compare(arrays, over_horizon, FACTORS[0]))

@@ -478,7 +478,8 @@ class MDP:
     def drawn(self, random: np.random.Generator) -> "MDP":
         """Return a plain MDP whose probabilities are drawn from the Dirichlet posterior of the counts.
 
-        The prior is uniform over each row's listed transitions. One draw serves every period of a horizon.
+        The prior shares one observation among a row's listed transitions.
+        One draw serves every period of a horizon.
 
         Parameters
         ----------
