@@ -130,9 +130,15 @@ def limit_to_share(share: float, reserve: float = 0.0) -> contextlib.AbstractCon
 
 
 class Refinement:
-    """One run of the belief refinement. `gap` is the relative gap at which it may stop."""
+    """One run of the belief refinement. `gap` is the relative gap at which it may stop.
 
-    def __init__(self, pomdp: POMDP, limits: Sequence[Limit], gap: float, solver: str = HIGHS) -> None:
+    `known_bound` is a lower bound that was proved in another way. The gap is measured from the higher bound.
+    """
+
+    def __init__(
+        self, pomdp: POMDP, limits: Sequence[Limit], gap: float, solver: str = HIGHS, known_bound: float = -np.inf
+    ) -> None:
+        self._known_bound = known_bound
         self._pomdp = pomdp
         self._limits = limits
         self._target_gap = gap
@@ -150,7 +156,7 @@ class Refinement:
 
     def run(self, shrink: bool = True) -> Bracket:
         """Refine until the gap closes, or stalls, or time runs out. If `shrink` is true, then seek a smaller plan."""
-        if self._best.plan is None or self._best.gap <= self._target_gap * _AIM_WITH_FEW_BELIEFS:
+        if self._best.plan is None or self._gap_of(self._best.plan) <= self._target_gap * _AIM_WITH_FEW_BELIEFS:
             return self._best
         with contextlib.suppress(OutOfTime), limit_to_share(1 - _SUMMARY_SHARE):
             self._close_gap()
@@ -177,7 +183,7 @@ class Refinement:
 
                 # Step 3.
                 alphas, plan = self._controllers.improve(self._beliefs, self._active_points(), bound)
-                latest = Round(len(self._beliefs.points), bound.dual_objective, plan.cost)
+                latest = Round(len(self._beliefs.points), max(bound.dual_objective, self._known_bound), plan.cost)
                 history = [*history, latest]
                 self._best = Bracket(self._beliefs, bound, plan, alphas, self._controllers.prices, history)
                 clock.progress(
@@ -202,6 +208,11 @@ class Refinement:
         memoryless = build_memoryless_controller(pomdp, cost, level_occupation, level_values)
         plan = self._controllers.combine([memoryless])
         return Bracket(self._beliefs, bound, plan, memoryless.alphas, bound.multipliers, [])
+
+    def _gap_of(self, plan: ControllerLottery) -> float:
+        """Return a plan's gap to the best lower bound."""
+        assert isinstance(self._best.bound, Optimum)
+        return relative_gap(plan.cost, max(self._best.bound.dual_objective, self._known_bound))
 
     def _active_points(self) -> Ints:
         """Return the indices of the beliefs that were added or reached lately.
@@ -277,10 +288,10 @@ class Refinement:
     def _shrink_plan(self) -> None:
         """Replace the plan by the smallest one found whose cost is still within the gap."""
         best = self._best
-        if best.plan is None or not isinstance(best.bound, Optimum) or best.gap > self._target_gap:
+        if best.plan is None or self._gap_of(best.plan) > self._target_gap:
             return
         for plan in self._controllers.smaller_plans(best.plan):
-            if relative_gap(plan.cost, best.bound.dual_objective) <= _AIM_AFTER_SHRINKING * self._target_gap:
+            if self._gap_of(plan) <= _AIM_AFTER_SHRINKING * self._target_gap:
                 self._best = replace(best, plan=plan)
                 return
 
