@@ -6,6 +6,10 @@ that were then within that margin of their state's best can be the best. These f
 
 Unlike MacQueen's test, the elimination is temporary: a larger drift brings every pair back. A compiled sweep of all
 pairs is quicker than keeping a shortlist, so one is kept only where numba is not available.
+
+The compiled sweep passes over whole states instead, by the temporary elimination of Hastings (1976). A state's *lead*
+is the amount by which its policy's pair beats every other. The lead can have shrunk by no more than the drift since
+that state was last ranked, so the state need not be ranked again until the drift has used its lead up.
 """
 
 from dataclasses import replace
@@ -14,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpmdp.base.arrays import Floats, Ints, compact
-from lpmdp.dp.sweeps import Improvement, bellman_sweep
+from lpmdp.dp.sweeps import Improvement, bellman_sweep, has_compiled_sweep, sweep_states
 from lpmdp.mdp.model import MDP, Values
 
 # Two gains that differ by less than this share of their size are equal but for rounding.
@@ -29,6 +33,8 @@ _MIN_RANKINGS = 10
 _MAX_RELATIVE_DRIFT = 0.05
 # and the shortlist keeps at most this share of the pairs that the policy does not use.
 _MAX_SHORTLIST_SHARE = 0.15
+# If more than this share of the states are in doubt, it is as quick to rank them all, which also renews every bound.
+_MAX_SCREENED_SHARE = 0.5
 
 
 class _Shortlist(NamedTuple):
@@ -106,6 +112,51 @@ class ActionEliminator:
             self._last_cost = cost
             self._cost_drift = float(np.ptp(cost - reference_cost))
         return self._cost_drift + float(np.ptp(values.relative - reference_values))
+
+
+class StateScreen:
+    """Ranks the actions of only those states that may be near to switching, over the iterations of one solve."""
+
+    def __init__(self, mdp: MDP, eliminator: ActionEliminator, compiled: bool) -> None:
+        self._mdp = mdp
+        self._eliminator = eliminator
+        self._screens = compiled and has_compiled_sweep(mdp)
+        # The relative values and the policy at the last ranking.
+        self._last: tuple[Floats, Ints] | None = None
+        # Each state's lead when it was last ranked, and a lower bound on its lead now.
+        self._known_lead = np.zeros(mdp.state_count)
+        self._least_lead = np.zeros(mdp.state_count)
+
+    def rank(
+        self, cost: Floats, values: Values, policy: Ints, cost_drift: float = 0.0, wanted: int = 0
+    ) -> tuple[Ints, Improvement]:
+        """Return some states in increasing order, and their ranking. They include every state that has a better action.
+
+        They also include about `wanted` states that are nearest to having one. `cost_drift` must be at least the span
+        of the change in `cost` since the last call.
+        """
+        mdp = self._mdp
+        if not self._screens or isinstance(values.level, np.ndarray):
+            self._last = None
+            return np.arange(mdp.state_count), self._eliminator.rank(cost, values, policy)
+        states = self._doubtful_states(values, policy, cost_drift, wanted)
+        ranking = sweep_states(mdp, cost, values, policy, states)
+        places = slice(None) if len(states) == mdp.state_count else states
+        self._known_lead[places] = self._least_lead[places] = ranking.least - ranking.own
+        self._last = (values.relative, policy)
+        return states, ranking
+
+    def _doubtful_states(self, values: Values, policy: Ints, cost_drift: float, wanted: int) -> Ints:
+        """Lower the bounds on the leads by the latest drift, and return the states whose bounds are too low."""
+        count = self._mdp.state_count
+        if self._last is None or wanted > _MAX_SCREENED_SHARE * count:
+            return np.arange(count)
+        last_values, last_policy = self._last
+        self._least_lead -= cost_drift + np.ptp(values.relative - last_values)
+        threshold = max(np.partition(self._known_lead, wanted)[wanted], 0.0) if wanted else 0.0
+        # The comparison is negated so that a lead of NaN is in doubt.
+        states = np.flatnonzero(~(self._least_lead > threshold) | (policy != last_policy))
+        return states if len(states) <= _MAX_SCREENED_SHARE * count else np.arange(count)
 
 
 def _locate_policy(shortlist: _Shortlist, policy: Ints) -> Ints | None:

@@ -1,6 +1,6 @@
 """The inner loops for large models, compiled by numba. `lpmdp.dp.sweeps` decides when they are used.
 
-K is a policy's discounted kernel, held as the three arrays of a sparse matrix. Indices are unsigned, which saves a test
+K is a policy's discounted kernel, held as the arrays of a sparse matrix. Indices are unsigned, which saves a test
 for a negative index at every entry. The caller allocates all large arrays, because NumPy allocates faster than numba,
 so most functions here write their result into an argument.
 """
@@ -16,8 +16,8 @@ from lpmdp.base.arrays import Floats, Ints
 from lpmdp.dp.compiler_cache import attach_cache
 
 Loop = TypeVar("Loop", bound=Callable[..., object])
-Rows = tuple[Floats, Ints, Ints]
-"""A sparse matrix's `data`, `indices` and `indptr`."""
+Rows = tuple[Floats, Ints, Ints, Ints]
+"""A sparse matrix's `data` and `indices`, and where each row begins and ends in them. Rows may lie in any order."""
 System = tuple[Rows, Floats, Floats, int, bool, Floats]
 """A `linear.System`: K, the inverse diagonal, the border and its anchor, whether it is transposed, and its response."""
 Factors = tuple[Rows, Ints, Floats]
@@ -29,6 +29,8 @@ _NO_FLOW = 1e-250
 _PLAIN_SWEEP_RATE = 0.45
 # Adding a signed 1 to an unsigned index would give a signed or floating-point result.
 _ONE = np.uint64(1)
+# Adding the second entry to a Q-value excludes its pair from a minimum.
+_EXCLUSION = np.array([0.0, np.inf])
 # Multiplying by this number, 2¹⁶ over the golden ratio, scatters consecutive integers over 16 bits.
 _HASH_MULTIPLIER = 40503
 
@@ -50,6 +52,7 @@ def _compile_vectorised(loop: Loop) -> Loop:
 
 @_compile
 def rank_pairs(
+    states: Ints,
     first_pair: Ints,
     cost: Floats,
     matrix: Rows | None,
@@ -62,28 +65,45 @@ def rank_pairs(
 ) -> None:
     """Compute Q = cost + P·next_values, where P is the `matrix`, or else selects each pair's `landing` state.
 
-    For each state, write the Q-value of the policy's pair into `current`, the least Q-value of any other pair into
-    `least`, and that pair into `alternative`.
+    For each of the `states`, write the Q-value of the policy's pair into `current`, the least Q-value of any other
+    pair into `least`, and that pair into `alternative`.
     """
-    for state in range(len(policy)):
+    for place in range(len(states)):
+        state = np.uint64(states[place])
         taken = np.uint64(policy[state])
-        best = np.inf
+        own = best = np.inf
         best_pair = taken
-        for pair in range(np.uint64(first_pair[state]), np.uint64(first_pair[state + 1])):
+        for pair in range(np.uint64(first_pair[state]), np.uint64(first_pair[state + _ONE])):
             q = cost[pair]
             if matrix is not None:
-                data, indices, first = matrix
-                for entry in range(first[pair], first[pair + _ONE]):
-                    q += data[entry] * next_values[indices[entry]]
+                q += _row_product(matrix, pair, next_values)
             if landing is not None:
                 q += next_values[landing[pair]]
-            if pair == taken:
-                current[state] = q
-            elif q < best:
-                best = q
-                best_pair = np.uint64(pair)
-        least[state] = best
-        alternative[state] = best_pair
+            # These selections compile without branches, whose outcomes the processor could not predict.
+            own = q if pair == taken else own
+            rival = q + _EXCLUSION[np.uint64(pair == taken)]
+            best_pair = np.uint64(pair) if rival < best else best_pair
+            best = rival if rival < best else best
+        current[place] = own
+        least[place] = best
+        alternative[place] = best_pair
+
+
+@_compile
+def _row_product(rows: Rows, row: int | np.uint64, values: Floats) -> float:
+    """Return one entry of the product of a matrix with `values`."""
+    data, indices, begin, end = rows
+    total = 0.0
+    for entry in range(begin[row], end[row]):
+        total += data[entry] * values[indices[entry]]
+    return total
+
+
+@_compile
+def expect_pairs(matrix: Rows, pairs: Ints, values: Floats, result: Floats) -> None:
+    """Write the entries of P·values that belong to these `pairs` into `result`."""
+    for place in range(len(pairs)):
+        result[place] = _row_product(matrix, np.uint64(pairs[place]), values)
 
 
 @_compile
@@ -99,16 +119,21 @@ def copy_rows(whole: Rows, pairs: Ints, weights: Floats, states: Ints, rows: Row
 
     Write each row's entry for its own state into `staying`.
     """
-    given_data, given_indices, given_first = whole
-    data, indices, first = rows
+    given_data, given_indices, given_begin, given_end = whole
+    data, indices, begin, _ = rows
     for row in range(len(pairs)):
-        place = np.uint64(first[row])
+        pair = np.uint64(pairs[row])
+        state = np.uint64(states[row])
+        weight = weights[row]
+        place = np.uint64(begin[row])
         diagonal = 0.0
-        for entry in range(given_first[pairs[row]], given_first[pairs[row] + 1]):
-            data[place] = weights[row] * given_data[entry]
-            indices[place] = given_indices[entry]
-            if given_indices[entry] == states[row]:
-                diagonal += data[place]
+        for entry in range(given_begin[pair], given_end[pair]):
+            probability = weight * given_data[entry]
+            next_state = given_indices[entry]
+            data[place] = probability
+            indices[place] = next_state
+            if next_state == state:
+                diagonal += probability
             place += _ONE
         staying[row] = diagonal
 
@@ -116,26 +141,22 @@ def copy_rows(whole: Rows, pairs: Ints, weights: Floats, states: Ints, rows: Row
 @_compile
 def expect(rows: Rows, values: Floats, result: Floats) -> None:
     """Write K·values into `result`."""
-    data, indices, first = rows
     for state in range(len(result)):
-        total = 0.0
-        for entry in range(first[state], first[state + 1]):
-            total += data[entry] * values[indices[entry]]
-        result[state] = total
+        result[state] = _row_product(rows, np.uint64(state), values)
 
 
 @_compile_vectorised
 def kronecker_product(factors: Factors, given: Floats, result: Floats) -> None:
     """Write (A ⊗ B)·given into `result`. Every inner loop runs along the whole width of B, so it vectorises."""
-    (data, indices, first), offsets, diagonals = factors
+    (data, indices, begin, end), offsets, diagonals = factors
     width = diagonals.shape[1]
     padded = np.zeros(3 * width)
-    for row in range(len(first) - 1):
+    for row in range(len(begin)):
         row_sum = padded[width : 2 * width]
         target = result[row * width : (row + 1) * width]
         for place in range(width):
             row_sum[place] = target[place] = 0.0
-        for entry in range(first[row], first[row + 1]):
+        for entry in range(begin[row], end[row]):
             weight = data[entry]
             source = given[indices[entry] * width :]
             for place in range(width):
@@ -150,22 +171,24 @@ def kronecker_product(factors: Factors, given: Floats, result: Floats) -> None:
 @_compile
 def spread(rows: Rows, flow: Floats, result: Floats) -> None:
     """Write Kᵀ·flow into `result`."""
-    data, indices, first = rows
+    data, indices, begin, end = rows
     for state in range(len(result)):
         result[state] = 0.0
     for state in range(len(flow)):
-        for entry in range(first[state], first[state + 1]):
-            result[indices[entry]] += data[entry] * flow[state]
+        leaving = flow[state]
+        if leaving:
+            for entry in range(begin[state], end[state]):
+                result[indices[entry]] += data[entry] * leaving
 
 
 @_compile
 def sweep_values(rows: Rows, inverse: Floats, right: Floats, times: float, values: Floats) -> None:
     """One Gauss-Seidel sweep of (I − K)·v = times·right, in place, from the last state to the first."""
-    data, indices, first = rows
+    data, indices, begin, end = rows
     for place in range(len(values)):
         state = np.uint64(len(values) - 1 - place)
         total = times * right[state] - values[state]
-        for entry in range(first[state], first[state + _ONE]):
+        for entry in range(begin[state], end[state]):
             total += data[entry] * values[indices[entry]]
         values[state] += inverse[state] * total
 
@@ -173,12 +196,12 @@ def sweep_values(rows: Rows, inverse: Floats, right: Floats, times: float, value
 @_compile
 def sweep_flow(rows: Rows, inverse: Floats, waiting: Floats, moved: Floats) -> None:
     """One Gauss-Seidel sweep of (I − K)ᵀ·moved = waiting, from 0: each state in turn passes on what waits in it."""
-    data, indices, first = rows
+    data, indices, begin, end = rows
     for state in range(len(moved)):
         flow = moved[state] = inverse[state] * waiting[state] if abs(waiting[state]) > _NO_FLOW else 0.0
         if flow:
             waiting[state] -= flow
-            for entry in range(first[state], first[state + 1]):
+            for entry in range(begin[state], end[state]):
                 waiting[indices[entry]] += data[entry] * flow
 
 
@@ -200,12 +223,27 @@ def border_response(
 
 
 @_compile
+def write_residual(
+    rows: Rows, border: Floats, anchor: int, transposed: bool, right: Floats, guess: Floats, residual: Floats
+) -> None:
+    """Write the amount by which `guess` misses each equation of the system into `residual`."""
+    if transposed:
+        spread(rows, guess, residual)
+        residual[anchor] -= _inner(border, guess)
+    else:
+        expect(rows, guess, residual)
+        _add(-guess[anchor], border, residual)
+    for state in range(len(residual)):
+        residual[state] = right[state] - (guess[state] - residual[state])
+
+
+@_compile
 def solve(
     system: System, factors: Factors | None, right: Floats, goal: float, steps: int, solution: Floats, workspace: Floats
 ) -> bool:
     """Solve the system by plain sweeps and then by preconditioned BiCGSTAB (van der Vorst, 1992).
 
-    `solution` and `workspace` must hold zeros. Return whether the residual came within `goal`, with at most `steps`
+    `solution` must hold zeros. Return whether the residual came within `goal`, with at most `steps`
     steps in each phase. With `factors`, K is the system's rows times that Kronecker product, and there is no
     preconditioner.
     """
@@ -218,6 +256,7 @@ def solve(
     if transposed or factors is not None:
         _copy(right, residual)
     else:
+        residual.fill(0.0)
         sweep_values(rows, inverse, right, 1.0, residual)
         _add(-residual[anchor], response[0], residual)
     # First phase: plain steps, for as long as they converge quickly.
@@ -232,6 +271,8 @@ def solve(
         previous_size = size
     # Second phase: BiCGSTAB, with the scalars named as in van der Vorst's paper.
     rho = alpha = omega = 1.0
+    search.fill(0.0)
+    search_image.fill(0.0)
     for _ in range(steps):
         previous_rho = rho
         rho = _dot_shadow(residual)

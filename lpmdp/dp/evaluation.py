@@ -19,7 +19,7 @@ from scipy.sparse.linalg import SuperLU
 from lpmdp.base.arrays import Floats, Ints, compact, constant, inner, max_abs
 from lpmdp.base.concurrency import cached_property, run_in_two_threads
 from lpmdp.base.errors import InputError, SolverError
-from lpmdp.dp.action_elimination import ActionEliminator
+from lpmdp.dp.action_elimination import ActionEliminator, StateScreen
 from lpmdp.dp.gauss_seidel import factorise_triangle
 from lpmdp.dp.induction import Induction, StagedSystem, has_large_stages
 from lpmdp.dp.linear import MethodMemory, System, factorise
@@ -307,6 +307,10 @@ class Evaluator:
     @property
     def is_compiled(self) -> bool:
         return self._memory.compiled
+
+    def new_screen(self) -> StateScreen:
+        """Return the means of ranking actions for the iterations of one solve."""
+        return StateScreen(self.mdp, self.eliminator, self.is_compiled)
 
     @cached_property
     def induction(self) -> Induction:

@@ -84,6 +84,8 @@ class MethodMemory:
 
     method: LinearMethod
     compiled: bool
+    last_rows: CompiledRows | None = None
+    """The compiled kernel of the last policy, most of whose rows the next policy shares."""
 
     @classmethod
     def first(cls, kernel: Kernel) -> "MethodMemory":
@@ -136,7 +138,13 @@ class System:
 
     @cached_property
     def _compiled(self) -> CompiledRows:
-        return CompiledRows(self.kernel)
+        rows = self.memory.last_rows = CompiledRows(self.kernel, self.memory.last_rows)
+        return rows
+
+    @cached_property
+    def _dense_border(self) -> Floats:
+        """The border with every entry stored, as the compiled loops need it."""
+        return self.border.copy()
 
     @cached_property
     def _parts(self) -> CompiledParts | None:
@@ -155,12 +163,11 @@ class System:
         `tolerance(solution, first_residual)` is the residual allowed. The residual of values is measured by its largest
         entry, and that of a flow by its sum. If `is_rough`, the method's own claim of convergence is not checked.
         """
-        product = self._transposed_product if transposed else self._product
         norm = _sum_norm if transposed else max_abs
         if self.is_direct or not right.any():
             guess = None  # A guess would only add rounding error.
         solution = np.zeros(self.size) if guess is None else guess
-        residual = right if guess is None else right - product(guess)
+        residual = right if guess is None else self._residual(right, guess, transposed)
         size = first_size = norm(residual)
 
         def tolerance_after(step: Floats) -> float:
@@ -176,10 +183,10 @@ class System:
                 correction, converged = self._iterate_plainly(residual, tolerance_after, transposed)
             else:
                 correction, converged = self._find_correction(method, residual, size, goal, transposed)
-            candidate = solution + correction
+            candidate = np.add(solution, correction, out=correction)
             if converged and is_rough and method is not LinearMethod.PLAIN and np.isfinite(candidate).all():
                 return candidate
-            new_residual = right - product(candidate)
+            new_residual = self._residual(right, candidate, transposed)
             share = norm(new_residual) / size
             if share < 1:
                 solution = candidate
@@ -203,7 +210,8 @@ class System:
         solver = self.compiled_solver
         if solver is not None:
             # The true residual can be twice that of the preconditioned equations.
-            return solver.solve(self.border, self.anchor, residual, transposed, goal / 2, _TRIALS[method].steps)
+            steps = _TRIALS[method].steps
+            return solver.solve(self._dense_border, self.anchor, residual, transposed, goal / 2, steps)
         correction, converged = self._run_krylov(residual / size, _MARGIN * goal / size, transposed)
         correction *= size
         return correction, converged
@@ -249,13 +257,19 @@ class System:
                 break
         return correction, False
 
+    def _residual(self, right: Floats, guess: Floats, transposed: bool) -> Floats:
+        if rows := self._rows:
+            return rows.residual(self._dense_border, self.anchor, right, transposed, guess)
+        product = self._transposed_product if transposed else self._product
+        return right - product(guess)
+
     def _product(self, vector: Floats) -> Floats:
-        result = vector - (self._rows or self.kernel).expect(vector)
+        result = vector - self.kernel.expect(vector)
         result += vector[self.anchor] * compact(self.border)
         return result
 
     def _transposed_product(self, vector: Floats) -> Floats:
-        result = vector - (self._rows or self.kernel).spread(vector)
+        result = vector - self.kernel.spread(vector)
         result[self.anchor] += inner(self.border, vector)
         return result
 

@@ -90,6 +90,7 @@ class _Steps:
     def __init__(self, evaluator: Evaluator, cost: Floats, guess: Values | None, with_occupation: bool) -> None:
         self.occupation: Floats | None = None
         self._evaluator = evaluator
+        self._screen = evaluator.new_screen()
         self._cost = cost
         self._guess = guess
         self._with_occupation = with_occupation
@@ -113,29 +114,35 @@ class _Steps:
     def improve(self, policy: Ints, values: Values, iteration: int) -> Ints | None:
         """Switch every state that has a better action. Return None if the policy, just evaluated, is optimal."""
         is_accurate = self._chain.is_exact or not self._residual_share
-        q = self._evaluator.eliminator.rank(self._cost, values, policy)
-        tolerance = self._switching_tolerance(policy, values, q, is_accurate)
-        switching = np.flatnonzero(q.own - q.least > tolerance)
+        states, q = self._screen.rank(self._cost, values, policy)
+        gaining = np.flatnonzero(q.least < q.own)
+        tolerance = self._rounding_error(policy, values, states[gaining])
+        if is_accurate and len(gaining):
+            tolerance += self._evaluation_error(values, states, q)[gaining]
+        switching = gaining[q.own[gaining] - q.least[gaining] > tolerance]
         if is_accurate and (not len(switching) or self._is_revisited(policy)):
             return None
         clock.progress(f"policy iteration: round {iteration}, {len(switching):,} states change")
         if len(switching) <= len(policy) // _STATES_PER_SWITCH or iteration >= _MAX_ROUGH_ITERATIONS:
             self._residual_share = 0.0
         improved = policy.copy()
-        improved[switching] = q.pairs[switching]
+        improved[states[switching]] = q.pairs[switching]
         return improved
 
-    def _switching_tolerance(self, policy: Ints, values: Values, q: Improvement, is_accurate: bool) -> Floats:
-        """Return, for each state, the gain in Q-value that numerical error alone could explain."""
-        tolerance = _ROUNDING * (np.abs(values.relative) + np.abs(pick(self._cost, policy)))
-        if is_accurate:
-            # The linear solver's residual can be in both Q-values, so it counts twice. In each state it is capped at a
-            # few times the accuracy of that state's value, so that a large value elsewhere cannot hide a switch.
-            evaluator = self._evaluator
-            allowed = evaluator.accuracy * np.abs(self._chain.sojourn_time * evaluator.mdp.state_values(values))
-            residual = max_abs((q.own - values.relative)[np.isfinite(q.own)])
-            tolerance += 2 * np.minimum(residual, 3 * allowed)
-        return tolerance
+    def _rounding_error(self, policy: Ints, values: Values, states: Ints) -> Floats:
+        """Return, for each of these states, the gain in Q-value that rounding alone could explain."""
+        return _ROUNDING * (np.abs(values.relative[states]) + np.abs(pick(self._cost, policy[states])))
+
+    def _evaluation_error(self, values: Values, states: Ints, q: Improvement) -> Floats:
+        """Return, for each of the states that `q` ranks, the gain that the linear solver's residual could explain.
+
+        The residual can be in both Q-values, so it counts twice. In each state it is capped at a few times the accuracy
+        of that state's value, so that a large value elsewhere cannot hide a switch.
+        """
+        evaluator = self._evaluator
+        step_costs = pick(self._chain.sojourn_time, states) * evaluator.mdp.state_values(values)[states]
+        residual = max_abs((q.own - values.relative[states])[np.isfinite(q.own)])
+        return 2 * np.minimum(residual, 3 * evaluator.accuracy * np.abs(step_costs))
 
     def _is_revisited(self, policy: Ints) -> bool:
         """Record the policy, and say whether it came up before. Only tied actions, taking turns, can cause that."""

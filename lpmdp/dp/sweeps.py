@@ -16,7 +16,7 @@ from scipy import sparse
 from lpmdp.base.arrays import Floats, Ints, compact, pick
 from lpmdp.base.concurrency import WORTH_TWO_THREADS, run_in_two_threads
 from lpmdp.dp.gauss_seidel import MIN_DIAGONAL
-from lpmdp.mdp.kernel import Kernel, SparseKernel
+from lpmdp.mdp.kernel import Kernel, SparseKernel, index_type
 from lpmdp.mdp.kronecker import Halves, KroneckerKernel
 from lpmdp.mdp.markov_chain import Mixture, PolicyKernel
 from lpmdp.mdp.model import MDP, Values
@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 _WORTH_COMPILING = 100_000
 # The compiled BiCGSTAB needs this many vectors of working space.
 _WORK_VECTORS = 5
+# A policy's rows get this share of extra room, for the changed rows of later policies. More would scatter them.
+_SPARE_ROOM = 0.25
 
 
 def is_worth_compiling(kernel: Kernel) -> bool:
@@ -64,31 +66,42 @@ class Improvement:
         return cls(own, q.take(pairs), pairs)
 
 
+def has_compiled_sweep(mdp: MDP) -> bool:
+    """Whether the compiled Bellman sweep covers the MDP. It needs one discount factor and one sojourn time."""
+    is_uniform = len(compact(mdp.stop_probability)) == len(compact(mdp.sojourn_time)) == 1
+    return is_uniform and isinstance(mdp.kernel, SparseKernel | KroneckerKernel)
+
+
 def bellman_sweep(mdp: MDP, cost: Floats, values: Values, policy: Ints, compiled: bool) -> Improvement:
     """Compute every Q-value, and compare the policy's pair in each state with the best alternative."""
-    kernel = mdp.kernel
-    discount = 1 - compact(mdp.stop_probability)
-    sojourn = compact(mdp.sojourn_time)
-    if not (compiled and len(discount) == len(sojourn) == 1 and isinstance(kernel, SparseKernel | KroneckerKernel)):
-        return Improvement.from_q_values(mdp, mdp.q_values(cost, values), policy)
+    if compiled and has_compiled_sweep(mdp):
+        return sweep_states(mdp, cost, values, policy, np.arange(mdp.state_count))
+    return Improvement.from_q_values(mdp, mdp.q_values(cost, values), policy)
+
+
+def sweep_states(mdp: MDP, cost: Floats, values: Values, policy: Ints, states: Ints) -> Improvement:
+    """Run the compiled Bellman sweep over only these `states`. The result has an entry for each of them."""
     from lpmdp.dp.compiled import rank_pairs
 
-    next_values = discount * values.relative - sojourn * values.level
+    kernel = mdp.kernel
+    next_values = (1 - mdp.stop_probability[0]) * values.relative
+    next_values -= mdp.sojourn_time[0] * values.level
     matrix = landing = None
     if isinstance(kernel, SparseKernel):
-        matrix = _as_rows(kernel.as_given.data, kernel.as_given.indices, kernel.as_given.indptr)
+        matrix = _rows_of(kernel.as_given)
     else:
+        assert isinstance(kernel, KroneckerKernel)
         landing = _unsigned(kernel.landing)
         next_values = kernel.after_landing(next_values)
     cost = np.ascontiguousarray(cost)
-    count = mdp.state_count
+    count = len(states)
     result = Improvement(np.empty(count), np.empty(count), np.empty(count, dtype=np.intp))
 
     def sweep(part: slice) -> None:
         outputs = (result.own[part], result.least[part], result.pairs[part])
-        rank_pairs(mdp.first_pair[part.start :], cost, matrix, landing, next_values, policy[part], *outputs)
+        rank_pairs(states[part], mdp.first_pair, cost, matrix, landing, next_values, policy, *outputs)
 
-    _run_in_halves(sweep, count, kernel.work)
+    _run_in_halves(sweep, count, kernel.work * count // mdp.state_count)
     return result
 
 
@@ -106,71 +119,140 @@ def write_lagrangian_cost(cost: Floats, amounts: Sequence[Floats], multipliers: 
     return into
 
 
-def advantages(mdp: MDP, states: Ints, pairs: Ints, amounts: Sequence[Floats], values: Sequence[Values]) -> Floats:
+def advantages(
+    mdp: MDP, states: Ints, pairs: Ints, amounts: Sequence[Floats], values: Sequence[Values], compiled: bool
+) -> Floats:
     """Return Q(s, a) − v(s) for these `pairs`, which belong to these `states`.
 
     The result has a row for each measure in `amounts`. `values` holds a policy's values for each of those measures.
     """
     discount = 1 - compact(pick(mdp.stop_probability, pairs))
     sojourn = compact(pick(mdp.sojourn_time, pairs))
-    rows = mdp.kernel.take(pairs)
-    result = []
-    for measure, measure_values in zip(amounts, values, strict=True):
-        relative = measure_values.relative
-        result.append(
-            pick(measure, pairs) + discount * rows.expect(relative) - sojourn * measure_values.level - relative[states]
-        )
-    return np.array(result)
+    expect: Callable[[Floats], Floats]
+    if compiled and isinstance(mdp.kernel, SparseKernel):
+        expect = partial(_expect_pairs, mdp.kernel, pairs)
+    else:
+        expect = mdp.kernel.take(pairs).expect
+    result = np.empty((len(amounts), len(pairs)))
+    for advantage, measure, measure_values in zip(result, amounts, values, strict=True):
+        np.multiply(discount, expect(measure_values.relative), out=advantage)
+        advantage += pick(measure, pairs)
+        advantage -= sojourn * measure_values.level
+        advantage -= measure_values.relative.take(states)
+    return result
+
+
+def _expect_pairs(kernel: SparseKernel, pairs: Ints, values: Floats) -> Floats:
+    """Return the expected next value of these pairs, without copying their rows."""
+    from lpmdp.dp.compiled import expect_pairs
+
+    matrix = _rows_of(kernel.as_given)
+    values = _standard_layout(values)
+    result = np.empty(len(pairs))
+    work = kernel.work * len(pairs) // kernel.as_given.shape[0]
+    _run_in_halves(lambda part: expect_pairs(matrix, pairs[part], values, result[part]), len(pairs), 2 * work)
+    return result
+
+
+class _RowStore:
+    """Room for the rows of several policies. Rows are only ever appended, so an earlier policy's stay valid."""
+
+    def __init__(self, capacity: int, index_type: np.dtype) -> None:
+        self.data = np.empty(capacity)
+        self.indices = np.empty(capacity, index_type)
+        self.used = 0
+
+    def append(
+        self, matrix: sparse.csr_array, pairs: Ints, lengths: Ints, weights: Floats, states: Ints
+    ) -> tuple[Ints, Floats]:
+        """Copy the weighted rows of these pairs. Return their boundaries, and each one's entry for its own state."""
+        from lpmdp.dp.compiled import copy_rows
+
+        first = np.zeros(len(pairs) + 1, index_type(len(self.data)))
+        np.cumsum(lengths, out=first[1:])
+        first += self.used
+        size = int(first[-1]) - self.used
+        self.used += size
+        whole = _rows_of(matrix)
+        data, indices, begin, end = _as_rows(self.data, self.indices, first)
+        staying = np.empty(len(pairs))
+
+        def copy(part: slice) -> None:
+            rows = (data, indices, begin[part], end[part])
+            copy_rows(whole, pairs[part], weights[part], states[part], rows, staying[part])
+
+        _run_in_halves(copy, len(pairs), 2 * size)
+        return _unsigned(first), staying
 
 
 class CompiledRows:
-    """A policy's discounted kernel, copied so that its rows are contiguous in memory for the compiled sweeps."""
+    """A policy's discounted kernel, copied so that its rows are close together in memory for the compiled sweeps.
 
-    def __init__(self, kernel: PolicyKernel) -> None:
-        from lpmdp.dp.compiled import copy_rows
+    Successive policies differ in few states. If the rows of an `earlier` policy are given, only those are copied.
+    """
 
+    def __init__(self, kernel: PolicyKernel, earlier: "CompiledRows | None" = None) -> None:
+        self._kernel = kernel
+        self._responses: dict[bool, Floats] = {}
+        if earlier is None or not self._copy_changes(earlier):
+            self._copy_all()
+
+    def _copy_all(self) -> None:
+        kernel = self._kernel
         if isinstance(kernel.whole, SparseKernel | Mixture):
             matrix = kernel.whole.as_given
             pairs = kernel.policy.pairs
         else:
             matrix = kernel.rows.matrix()
             pairs = np.arange(len(kernel.policy.pairs))
-        starts = matrix.indptr
         states = kernel.states
-        weights = kernel.discount * kernel.policy.probability
-        staying = np.empty(len(pairs))
-        first = np.zeros(len(pairs) + 1, starts.dtype)
-        np.cumsum(starts[1:].take(pairs) - starts.take(pairs), out=first[1:])
-        entries = (np.empty(first[-1]), np.empty(first[-1], matrix.indices.dtype))
-        whole = _as_rows(matrix.data, matrix.indices, starts)
-        data, indices, by_pair = _as_rows(*entries, first)
-
-        def copy(part: slice) -> None:
-            copy_rows(whole, pairs[part], weights[part], states[part], (data, indices, by_pair[part]), staying[part])
-
-        _run_in_halves(copy, len(pairs), 2 * len(data))
+        lengths = _row_lengths(matrix, pairs)
+        self._store = _RowStore(int((1 + _SPARE_ROOM) * lengths.sum()), matrix.indices.dtype)
+        first, staying = self._store.append(matrix, pairs, lengths, kernel.discount * kernel.policy.probability, states)
         if kernel.is_randomised:
-            by_state = np.searchsorted(states, np.arange(states[-1] + 2))
+            by_state = np.concatenate([[0], np.bincount(states).cumsum()])
             first = first[by_state]
             staying = np.add.reduceat(staying, by_state[:-1])
-        self._arrays = (*entries, first)
-        self._rows = _as_rows(*entries, first)
-        self._inverse = 1 / np.where(1 - staying > MIN_DIAGONAL, 1 - staying, 1.0)
-        self._responses: dict[bool, Floats] = {}
+        self._rows: Rows = _as_rows(self._store.data, self._store.indices, first)
+        self._inverse = _invert_diagonal(staying)
 
-    def expect(self, values: Floats) -> Floats:
-        from lpmdp.dp.compiled import expect
+    def _copy_changes(self, earlier: "CompiledRows") -> bool:
+        """Share the earlier rows, and append those that differ. Return False if that is not possible."""
+        kernel = self._kernel
+        before = earlier._kernel
+        if kernel.is_randomised or before.is_randomised or kernel.whole is not before.whole:
+            return False
+        if not isinstance(kernel.whole, SparseKernel):
+            return False
+        matrix = kernel.whole.as_given
+        states = np.flatnonzero((kernel.policy.pairs != before.policy.pairs) | (kernel.discount != before.discount))
+        pairs = kernel.policy.pairs[states]
+        lengths = _row_lengths(matrix, pairs)
+        store = earlier._store
+        if store.used + lengths.sum() > len(store.data):
+            return False
+        weights = np.broadcast_to(kernel.discount, len(kernel.policy.pairs))[states]
+        first, staying = store.append(matrix, pairs, lengths, weights, states)
+        data, indices, begin, end = earlier._rows
+        begin = begin.copy()
+        begin[states] = first[:-1]
+        end = end.copy()
+        end[states] = first[1:]
+        self._store = store
+        self._rows = (data, indices, begin, end)
+        self._inverse = earlier._inverse.copy()
+        self._inverse[states] = _invert_diagonal(staying)
+        return True
 
-        data, indices, first = self._rows
-        values = _standard_layout(values)
-        result = np.empty(len(values))
-        _run_in_halves(
-            lambda part: expect((data, indices, first[part.start :]), values, result[part]), len(result), len(data)
+    def residual(self, border: Floats, anchor: int, right: Floats, transposed: bool, guess: Floats) -> Floats:
+        """Return the amount by which `guess` misses each equation of a `linear.System`."""
+        from lpmdp.dp.compiled import write_residual
+
+        residual = np.empty(len(right))
+        write_residual(
+            self._rows, border, anchor, transposed, _standard_layout(right), _standard_layout(guess), residual
         )
-        return result
-
-    def spread(self, flow: Floats) -> Floats:
-        return sparse.csc_array(self._arrays, (len(flow), len(flow))) @ flow
+        return residual
 
     def solve(
         self, border: Floats, anchor: int, right: Floats, transposed: bool, goal: float, steps: int
@@ -185,7 +267,7 @@ class CompiledRows:
             border_response(*system, response)
             self._responses[transposed] = response
         solution = np.zeros(len(right))
-        workspace = np.zeros((_WORK_VECTORS, len(right)))
+        workspace = np.empty((_WORK_VECTORS, len(right)))
         converged = solve((*system, response), None, _standard_layout(right), goal, steps, solution, workspace)
         return solution, converged
 
@@ -221,7 +303,7 @@ class CompiledParts:
         factors = _as_factors(left_half.T, right_half.T) if transposed else _as_factors(left_half, right_half)
         system = self._rows, np.empty(0), _standard_layout(border), anchor, transposed, np.empty((0, 0))
         solution = np.zeros(len(right))
-        workspace = np.zeros((_WORK_VECTORS, len(right)))
+        workspace = np.empty((_WORK_VECTORS, len(right)))
         converged = solve(system, factors, _standard_layout(right), goal, steps, solution, workspace)
         return solution, converged
 
@@ -242,11 +324,27 @@ def _as_factors(outer: sparse.sparray, inner: sparse.sparray) -> "Factors":
     rows = sparse.csr_array(outer)
     by_row = sparse.dia_array(inner.T)
     diagonals = np.pad(by_row.data, [(0, 0), (0, inner.shape[0] - by_row.data.shape[1])])
-    return _as_rows(rows.data, rows.indices, rows.indptr), -by_row.offsets.astype(np.intp), diagonals
+    return _rows_of(rows), -by_row.offsets.astype(np.intp), diagonals
+
+
+def _row_lengths(matrix: sparse.csr_array, rows: Ints) -> Ints:
+    return matrix.indptr[1:].take(rows) - matrix.indptr.take(rows)
+
+
+def _invert_diagonal(staying: Floats) -> Floats:
+    """Return the inverse of the diagonal of I − K, given that of K. An absorbing state gets 1."""
+    diagonal = 1 - staying
+    diagonal[diagonal <= MIN_DIAGONAL] = 1.0
+    return np.reciprocal(diagonal, out=diagonal)
+
+
+def _rows_of(matrix: sparse.csr_array) -> "Rows":
+    return _as_rows(matrix.data, matrix.indices, matrix.indptr)
 
 
 def _as_rows(data: Floats, indices: Ints, first: Ints) -> "Rows":
-    return np.ascontiguousarray(data), _unsigned(indices), _unsigned(first)
+    first = _unsigned(first)
+    return np.ascontiguousarray(data), _unsigned(indices), first[:-1], first[1:]
 
 
 def _unsigned(indices: Ints) -> Ints:

@@ -50,7 +50,7 @@ import numpy as np
 from lpmdp.base import clock
 from lpmdp.base.arrays import Floats, Ints, inner, max_abs, pick
 from lpmdp.dp.evaluation import Chain, Evaluator
-from lpmdp.dp.sweeps import Improvement, advantages, write_lagrangian_cost
+from lpmdp.dp.sweeps import advantages, write_lagrangian_cost
 from lpmdp.lp.engine import bounds_of
 from lpmdp.lp.knapsack import KnapsackSolution, solve_knapsack
 from lpmdp.mdp.answer import Algorithm, EvaluatedPolicy, Method, Optimum, Policy
@@ -103,6 +103,8 @@ class _Candidates:
     """The states that may switch in this round, with the advantages of their alternatives."""
 
     states: Ints
+    alternatives: Ints
+    """Each state's best other pair."""
     cost_advantages: Floats
     """A[s], in the Lagrangian cost."""
     measure_advantages: Floats
@@ -117,8 +119,12 @@ class _Improvement:
 
     switching: Ints
     """The states that move all their occupation to their alternative."""
+    switching_pairs: Ints
+    """The alternatives of those states."""
     randomising: Ints
     """The states that move only a part of it."""
+    randomising_pairs: Ints
+    """The alternatives of those states."""
     moved_occupation: Floats
     """That part, z[s], for each randomising state."""
     multipliers: Floats
@@ -181,6 +187,9 @@ class ConstrainedIteration:
         measure_sizes = np.maximum(self._row_scales, [unconstrained.gross(row.amounts) for row in rows])
         cost_size = unconstrained.gross(self._mdp.cost) or 1.0
         self._trust_region = _TrustRegion(_INITIAL_RADIUS * cost_size / measure_sizes)
+        self._screen = evaluator.new_screen()
+        self._measure_spans = np.array([np.ptp(row.amounts) for row in rows])
+        self._ranked_multipliers = self._multipliers
         self._first_candidate_count = self._mdp.state_count
         self.recent_policies: list[Ints] = []
         """The last few policies, which become the decomposition's first columns if the iteration gives up."""
@@ -206,6 +215,7 @@ class ConstrainedIteration:
         self._first_candidate_count = self._mdp.state_count
         visited: set[int] = set()
         retained_occupation = None
+        is_evaluated = False
 
         for round_number in range(1, _MAX_ROUNDS + 1):
             # Step 1: evaluate the policy. Advantages do not hold for a policy that has several closed classes.
@@ -214,28 +224,33 @@ class ConstrainedIteration:
             is_multichain = chain.classes is not None
             if is_multichain or clock.out_of_time():
                 return None
-            self._evaluate(chain, cost, rows, is_rough)
+            if is_evaluated:
+                # Only the multipliers have changed, so the occupation and the measures' values still hold.
+                self._lagrangian_values = chain.values(cost, self._lagrangian_values, self._evaluator.accuracy)
+            else:
+                self._evaluate(chain, cost, rows, is_rough)
+                is_evaluated = not is_rough
 
             # Step 2: find each state's best other action, and choose among those by the knapsack.
-            alternatives = self._evaluator.eliminator.rank(cost, self._lagrangian_values, self._policy)
-            improvement = self._improve(rows, cost, alternatives, candidate_count)
+            improvement = self._improve(rows, cost, candidate_count)
             if improvement is None:
                 return None
             switching = improvement.switching
+            new_pairs = improvement.switching_pairs
             clock.progress(f"constrained policy iteration: round {round_number}, {len(switching):,} states change")
 
             # Step 3: update the multipliers, test for convergence, and update the policy.
             self._update_multipliers(improvement.multipliers)
             if not len(switching) and not improvement.hit_trust_region:
                 # Test the knapsack's supposition z ≤ x against the true occupation of the randomised policy.
-                retained_occupation = self._retained_occupation(
-                    chain, alternatives, improvement, retained_occupation, is_rough
-                )
+                retained_occupation = self._retained_occupation(chain, improvement, retained_occupation, is_rough)
                 # A state that would give up more occupation than it has must switch altogether.
-                switching = improvement.randomising[retained_occupation[improvement.randomising] < 0]
+                is_overdrawn = retained_occupation[improvement.randomising] < 0
+                switching = improvement.randomising[is_overdrawn]
+                new_pairs = improvement.randomising_pairs[is_overdrawn]
                 if not len(switching):
                     if improvement.multipliers_converged and not is_rough:
-                        return self._build_optimum(rows, alternatives, improvement, retained_occupation)
+                        return self._build_optimum(rows, improvement, retained_occupation)
                     is_rough = False  # The policy is stable, so from now on it is evaluated to full accuracy.
 
             if len(switching):
@@ -243,7 +258,8 @@ class ConstrainedIteration:
                 if fingerprint in visited:
                     return None  # The iteration is cycling.
                 visited.add(fingerprint)
-                self._switch(switching, alternatives)
+                self._switch(switching, new_pairs)
+                is_evaluated = False
             elif improvement.hit_trust_region:
                 # No state switches within the region, so the multipliers have further to go.
                 self._trust_region.widen()
@@ -276,40 +292,45 @@ class ConstrainedIteration:
 
     # Step 2: improvement.
 
-    def _improve(
-        self, rows: Sequence[Row], cost: Floats, alternatives: Improvement, candidate_count: int
-    ) -> _Improvement | None:
+    def _improve(self, rows: Sequence[Row], cost: Floats, candidate_count: int) -> _Improvement | None:
         """Solve the knapsack over the states that are nearest to switching. Return None on a numerical failure.
 
         A multiplier may hit the trust region only because too few states were offered, so then more are tried.
         """
-        policy_q_values = alternatives.own
-        alternative_q_values = alternatives.least
-        cost_advantages = alternative_q_values - policy_q_values
-        tolerances = self._switching_tolerances(cost, policy_q_values)
-        measures = [row.amounts for row in rows]
-        # Make room for every state that already gains by switching, and for as many again to offset them.
-        candidate_count += 2 * int(np.count_nonzero(cost_advantages < -tolerances))
         while True:
-            states = _nearest_to_switching(cost_advantages, candidate_count)
-            pairs = alternatives.pairs[states]
-            measure_advantages = advantages(self._mdp, states, pairs, measures, self._measure_values)
-            candidates = _Candidates(states, cost_advantages[states], measure_advantages, tolerances[states])
-            improvement = self._choose_switches(rows, candidates)
+            improvement = self._choose_switches(rows, self._find_candidates(rows, cost, candidate_count))
             if improvement is None or not improvement.hit_trust_region or candidate_count >= self._mdp.state_count:
                 return improvement
             candidate_count *= _CANDIDATE_GROWTH
 
-    def _switching_tolerances(self, cost: Floats, policy_q_values: Floats) -> Floats:
-        """Return how much each state must gain by a switch. Without this, tied states would take turns for ever.
+    def _find_candidates(self, rows: Sequence[Row], cost: Floats, count: int) -> _Candidates:
+        """Find every state that gains by switching, and about `count` more that are nearest to doing so."""
+        cost_drift = inner(np.abs(self._multipliers - self._ranked_multipliers), self._measure_spans)
+        self._ranked_multipliers = self._multipliers
+        ranked, q = self._screen.rank(cost, self._lagrangian_values, self._policy, cost_drift, count)
+        evaluation_error = max_abs(q.own - self._lagrangian_values.relative.take(ranked))
+        cost_advantages = q.least - q.own
+        # Make room for every state that already gains by switching, and for as many again to offset them.
+        count += 2 * int(np.count_nonzero(cost_advantages < -2 * evaluation_error))
+        nearest = _nearest_to_switching(cost_advantages, count)
+
+        states = ranked.take(nearest)
+        pairs = q.pairs.take(nearest)
+        measures = [row.amounts for row in rows]
+        compiled = self._evaluator.is_compiled
+        measure_advantages = advantages(self._mdp, states, pairs, measures, self._measure_values, compiled)
+        tolerances = self._switching_tolerances(cost, states, evaluation_error)
+        return _Candidates(states, pairs, cost_advantages.take(nearest), measure_advantages, tolerances)
+
+    def _switching_tolerances(self, cost: Floats, states: Ints, evaluation_error: float) -> Floats:
+        """Return how much these states must gain by a switch. Without this, tied states would take turns for ever.
 
         The tolerance covers rounding and the error of the evaluation. It is up to twice as large in states with a low
         occupation. That breaks ties in favour of a few heavily occupied states, of which only one need randomise.
         """
-        values = self._lagrangian_values.relative
-        rounding = _ROUNDING * (np.abs(values) + np.abs(pick(cost, self._policy)))
-        evaluation_error = max_abs(policy_q_values - values)
-        tie_breaker = 1 + 1 / (1 + self._occupation / self._occupation.mean())
+        values = self._lagrangian_values.relative.take(states)
+        rounding = _ROUNDING * (np.abs(values) + np.abs(pick(cost, self._policy.take(states))))
+        tie_breaker = 1 + 1 / (1 + self._occupation.take(states) / self._occupation.mean())
         return (rounding + 2 * evaluation_error) * tie_breaker
 
     def _choose_switches(self, rows: Sequence[Row], candidates: _Candidates) -> _Improvement | None:
@@ -389,7 +410,9 @@ class ConstrainedIteration:
         largest_change = np.einsum("k,kj->j", np.abs(step), np.abs(candidates.measure_advantages))
         return _Improvement(
             switching=candidates.states[switches],
+            switching_pairs=candidates.alternatives[switches],
             randomising=candidates.states[randomising],
+            randomising_pairs=candidates.alternatives[randomising],
             moved_occupation=solution.amounts[is_state],
             multipliers=multipliers,
             hit_trust_region=bool(np.any(is_penalty_column & ~acts_as_slack)),
@@ -414,11 +437,11 @@ class ConstrainedIteration:
                 relative = relative + change * values.relative
         return Values(level, relative)
 
-    def _switch(self, states: Ints, alternatives: Improvement) -> None:
+    def _switch(self, states: Ints, pairs: Ints) -> None:
         remembered = 2 * len(self._multipliers)
         self.recent_policies = [*self.recent_policies[-remembered:], self._policy]
         self._policy = self._policy.copy()
-        self._policy[states] = alternatives.pairs[states]
+        self._policy[states] = pairs
 
     def _fingerprint(self, switching: Ints) -> int:
         """Identify the iteration's position. Single precision makes multipliers equal that differ only by rounding."""
@@ -430,7 +453,7 @@ class ConstrainedIteration:
         return _MIN_CANDIDATES + _CANDIDATES_PER_SWITCH * switch_count
 
     def _retained_occupation(
-        self, chain: Chain, alternatives: Improvement, improvement: _Improvement, guess: Floats | None, is_rough: bool
+        self, chain: Chain, improvement: _Improvement, guess: Floats | None, is_rough: bool
     ) -> Floats:
         """Return each state's true occupation on the policy's own action, when its alternative is given z.
 
@@ -439,16 +462,14 @@ class ConstrainedIteration:
         if guess is None:
             guess = self._occupation
         accuracy = _ROUGH_OCCUPATION_ACCURACY if is_rough else self._evaluator.accuracy
-        extra_pairs = alternatives.pairs[improvement.randomising]
+        extra_pairs = improvement.randomising_pairs
         return chain.flow_beside(extra_pairs, improvement.moved_occupation, True, guess, accuracy)
 
-    def _build_optimum(
-        self, rows: Sequence[Row], alternatives: Improvement, improvement: _Improvement, retained_occupation: Floats
-    ) -> Optimum:
+    def _build_optimum(self, rows: Sequence[Row], improvement: _Improvement, retained_occupation: Floats) -> Optimum:
         """Add the randomising states' alternatives to the deterministic policy, and evaluate the result."""
-        order = np.argsort(alternatives.pairs[improvement.randomising])
+        order = np.argsort(improvement.randomising_pairs)
         states = improvement.randomising[order]
-        extra_pairs = alternatives.pairs[states]
+        extra_pairs = improvement.randomising_pairs[order]
         moved = improvement.moved_occupation[order]
 
         state_occupation = retained_occupation
