@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import lpmdp
-from benchmarks.measuring import Measured, Work, header, measure, row
+from benchmarks.measuring import Measured, Work, geometric_mean, header, measure, row
 
 FOLDER = Path(__file__).resolve().parents[2] / "shared" / "benchmarks"
 # Storm is asked for the accuracy that lpmdp's certificate proves.
@@ -62,6 +62,7 @@ def _reading(case: Published, model: Any, goal: list[int]) -> Work:
 
 def _solving(case: Published, model: Any, goal: list[int]) -> Work:
     mdp = lpmdp.MDP.from_storm(model, case.rewards, goal, case.maximize)
+    lpmdp.solve(mdp, cross_check=False)  # This loads the compiled loops, which is not timed.
     return lambda: lpmdp.solve(mdp, cross_check=False).present_value
 
 
@@ -81,15 +82,20 @@ def _checking_by_storm(case: Published, model: Any, goal: list[int], method: str
     return lambda: float(stormpy.model_checking(model, formula, environment=environment)[model.initial_states[0]])
 
 
+def _is_right(measured: Measured, case: Published) -> bool:
+    return measured.answer is not None and math.isclose(measured.answer, case.total, rel_tol=_ACCURACY)
+
+
 def _time_if_right(measured: Measured, case: Published) -> str:
-    if measured.answer is None or math.isclose(measured.answer, case.total, rel_tol=_ACCURACY):
+    if measured.answer is None or _is_right(measured, case):
         return str(measured)
     return f"wrong: {measured.answer:.10g}"
 
 
 def published_totals() -> None:
     names = ["Model", "States", "Published", "from_storm", "lpmdp, with its certificate"]
-    header("Published totals (seconds)", [*names, "Storm, optimistic", "Storm, topological"])
+    header("Published totals (seconds)", [*names, "Storm, optimistic", "Storm, topological", "lpmdp / faster"])
+    ratios = []
     for case in PUBLISHED:
         if not (FOLDER / case.file).exists():
             print(f"Skipped: {case.file} is not in {FOLDER}.")
@@ -98,5 +104,10 @@ def published_totals() -> None:
         reading = measure(partial(_reading, case, model, goal))
         solves = [partial(_solving, case, model, goal)]
         solves += [partial(_checking_by_storm, case, model, goal, method) for method in _STORM_METHODS]
-        times = [_time_if_right(measure(solve), case) for solve in solves]
-        row(case, f"{model.nr_states:,}", f"{case.total:.14g}", reading, *times)
+        ours, *peers = (measure(solve) for solve in solves)
+        peer_seconds = [peer.seconds for peer in peers if _is_right(peer, case)]
+        ratios.append(ours.seconds / min(peer_seconds) if peer_seconds and _is_right(ours, case) else math.nan)
+        times = [_time_if_right(measured, case) for measured in (ours, *peers)]
+        row(case, f"{model.nr_states:,}", f"{case.total:.14g}", reading, *times, ratios[-1])
+    if ratios:
+        print(f"\nThe geometric mean of lpmdp over Storm's faster method is {geometric_mean(ratios):.2f}.")

@@ -10,7 +10,8 @@ whose value is infinite. Three residuals, each relative to the figure that it co
     duality_gap   The policy's true cost minus a lower bound for all policies that end and keep the limits.
 
 `total_bounds` supplies the bounds, with all rounding error. If costs of both signs cancel around a cycle, floating
-point cannot show that the cycle gains nothing. A small model is then settled in exact rational arithmetic.
+point cannot show that the cycle gains nothing. A small model is then settled in exact rational arithmetic. A large
+model is first given to `total_scaling`, which needs no linear solve.
 """
 
 import math
@@ -22,18 +23,22 @@ from lpmdp.checks.bellman import UNIT_ROUNDOFF, lagrangian_rounded_down
 from lpmdp.checks.certificate import suits_fractions
 from lpmdp.checks.total_bounds import PolicyTotals, bound_from_below
 from lpmdp.checks.total_claim import TotalCostClaim
+from lpmdp.checks.total_scaling import bound_by_scaling
 from lpmdp.mdp.check import CANCELLING, TOLERANCE, Check
 
 __all__ = ["TotalCostClaim", "certify_total"]
 
 # A product, an exactly rounded sum and a subtraction together err by less than this share of their terms.
 _SUM_ERROR = 4 * UNIT_ROUNDOFF
+# Up to this many states linear solves are quick, and they give tighter bounds than scaling the values does.
+_MAX_STATES_WITHOUT_SCALING = 1000
 
 _FAILURE_MESSAGES = {
     "values": "the values and totals were not shown to be the policy's",
     "limits": "the policy was not shown to keep the limits",
     "duality_gap": "the cost is not at the dual bound",
 }
+_ROUNDED = "rounding included"
 _NO_BOUND = (
     "no lower bound was proved: the dual values are wrong, or a cycle gains, or its costs cancel within rounding"
 )
@@ -46,11 +51,31 @@ def certify_total(claim: TotalCostClaim, *, optimal: bool = True) -> Check:
     """
     if fault := claim.find_structural_fault():
         return Check(False, fault, {"tolerance": TOLERANCE})
+    if optimal and claim.mdp.state_count > _MAX_STATES_WITHOUT_SCALING and (quick := _judge_by_scaling(claim)):
+        return quick
     check = _judge(claim, optimal, local_margin=False)
     if check.passed:
         return check
     second_try = _judge(claim, optimal, local_margin=True)
     return second_try if second_try.passed else check
+
+
+def _judge_by_scaling(claim: TotalCostClaim) -> Check | None:
+    """Return a check that has passed, or None if scaling the values does not prove the claim within the tolerance."""
+    errors = bound_by_scaling(claim)
+    if errors is None:
+        return None
+    values = np.where(claim.valued, claim.values, 0.0)
+    scales = _find_least_scales(claim.mdp.cost, values)
+    cost, cost_rounding = _from_start(claim, values)
+    error, error_rounding = _from_start(claim, errors)
+    cost_error = error + error_rounding + 2 * cost_rounding
+    residual = _relative(errors, scales)
+    # The policy may cost that much more than is claimed, and the best policy that much less.
+    gap = 2 * max(residual, _relative(cost_error, _from_start(claim, scales)[0]))
+    residuals = {"values": residual, "limits": 0.0, "duality_gap": gap}
+    check = _give_verdict(claim, True, residuals, float(errors.max()) + cost_error, cost - cost_error, _ROUNDED)
+    return check if check.passed else None
 
 
 def _judge(claim: TotalCostClaim, optimal: bool, local_margin: bool) -> Check:
@@ -72,7 +97,7 @@ def _judge(claim: TotalCostClaim, optimal: bool, local_margin: bool) -> Check:
             return gap
         return max(gap, _relative((values + value_errors - state_bounds)[claim.compared], scales[claim.compared]))
 
-    arithmetic = "rounding included"
+    arithmetic = _ROUNDED
     state_bounds, bound = _bound_in_floating_point(claim, local_margin)
     is_open = not measure_gap(state_bounds, bound) <= TOLERANCE if optimal else state_bounds is None
     if is_open and suits_fractions(mdp):
@@ -88,7 +113,13 @@ def _judge(claim: TotalCostClaim, optimal: bool, local_margin: bool) -> Check:
         "duality_gap": measure_gap(state_bounds, bound),
     }
     error_bound = float(value_errors.max()) + (abs(cost - bound) if optimal else 0.0)
-    figures = {**residuals, "error_bound": error_bound, "bound": mdp.sign * bound, "tolerance": TOLERANCE}
+    return _give_verdict(claim, optimal, residuals, error_bound, bound, arithmetic)
+
+
+def _give_verdict(
+    claim: TotalCostClaim, optimal: bool, residuals: dict[str, float], error_bound: float, bound: float, arithmetic: str
+) -> Check:
+    figures = {**residuals, "error_bound": error_bound, "bound": claim.mdp.sign * bound, "tolerance": TOLERANCE}
     required = {name: value for name, value in residuals.items() if optimal or name != "duality_gap"}
     failures = [
         _NO_BOUND if name == "duality_gap" and bound == -math.inf else f"{_FAILURE_MESSAGES[name]} (by {value:.1e})"
@@ -115,14 +146,18 @@ def _describe_claim(claim: TotalCostClaim, optimal: bool) -> str:
 def _find_scales(policy: PolicyTotals, amounts: Floats, totals: Floats) -> Floats:
     """Return the size against which the error of each state's total is judged.
 
-    It is the total itself, unless amounts of both signs cancel in it. A total of 0 has no size, so no scale is less
-    than a small share of the smallest amount in the model.
+    It is the total itself, unless amounts of both signs cancel in it.
     """
-    sizes = np.abs(amounts[amounts != 0])
-    scales = np.maximum(np.abs(totals), CANCELLING * sizes.min() if len(sizes) else 0.0)
+    scales = _find_least_scales(amounts, totals)
     if amounts.min() < 0 < amounts.max():
         return np.maximum(scales, CANCELLING * policy.estimate(np.abs(amounts)))
     return scales
+
+
+def _find_least_scales(amounts: Floats, totals: Floats) -> Floats:
+    """Return the size of each total. A total of 0 has none, so it is given a small share of the smallest amount."""
+    sizes = np.abs(amounts[amounts != 0])
+    return np.maximum(np.abs(totals), CANCELLING * sizes.min() if len(sizes) else 0.0)
 
 
 def _check_rows(claim: TotalCostClaim, policy: PolicyTotals) -> tuple[float, float]:

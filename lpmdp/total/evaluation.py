@@ -1,20 +1,22 @@
 """The values and the expected visits of a proper policy, from its sparse linear equations."""
 
+import weakref
 from dataclasses import dataclass
 from typing import NoReturn
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph, linalg
+from scipy.sparse import linalg
 
-from lpmdp.base.arrays import Bools, Floats, inner, max_abs
+from lpmdp.base.arrays import Bools, Floats, Ints, inner, max_abs
 from lpmdp.base.concurrency import cached_property
 from lpmdp.base.errors import InputError, SolverError
 from lpmdp.mdp.answer import EvaluatedPolicy, Policy
 from lpmdp.mdp.model import Values
 from lpmdp.total.graph import Graph, reached_from
+from lpmdp.total.topological import BlockFactors, factorise, find_components
 
-# If no communicating class is larger than this, a factorisation in topological order is quick.
+# A factorisation in topological order is quick if it takes no more work than classes of this size would.
 _SMALL_CLASS = 200
 # GMRES restarts after this many steps, which bounds the vectors that it keeps.
 _GMRES_STEPS = 30
@@ -24,6 +26,8 @@ _GMRES_RESTARTS = 5
 _GMRES_TOLERANCE = 1e-6
 # Iterative refinement reaches the last digit in fewer steps than this, unless the equations are nearly singular.
 _MAX_REFINEMENTS = 6
+# After a correction that is under this share of every entry, the next one would be lost in rounding.
+_LAST_CORRECTION = 1e-12
 
 NO_RATE = (
     'under criterion = "total" a policy has no cost per time unit, and this command works with such rates. '
@@ -40,6 +44,14 @@ class Memory:
     """What the equations of earlier policies of a model have shown."""
 
     iteration_converges: bool = True
+    _latest: "tuple[tuple[np.ndarray, ...], Equations] | None" = None
+
+    def equations(self, graph: Graph, mix: sparse.csr_array, states: Bools) -> "Equations":
+        """Return a policy's equations. If it is the same policy as last time, they keep their factors."""
+        key = (mix.indices, mix.data, states)
+        if self._latest is None or not all(map(np.array_equal, key, self._latest[0])):
+            self._latest = (key, Equations(graph, mix, states, self))
+        return self._latest[1]
 
 
 class Equations:
@@ -50,22 +62,34 @@ class Equations:
     ) -> None:
         """`mix` comes from `Graph.mix`. `stop` is a further chance of ending in each step."""
         self._states = np.flatnonzero(states)
-        self._memory = memory or Memory()
+        # The memory keeps these equations. A strong reference back to it would keep their factors from being freed.
+        self._memory = Memory() if memory is None else weakref.proxy(memory)
         chosen = mix[self._states]
         moves = (chosen @ graph.moves)[:, self._states]
         matrix = sparse.csr_array(sparse.diags_array(chosen @ graph.leaving + stop) - moves)
-        component = csgraph.connected_components(matrix, connection="strong")[1]
-        self._has_small_classes = np.bincount(component).max(initial=0) <= _SMALL_CLASS
-        if self._has_small_classes:
-            # SciPy numbers the classes in topological order, in which the matrix is block triangular.
-            order = np.argsort(component, kind="stable")
+        self._component = find_components(matrix)
+        self._is_compiled = graph.is_compiled
+        if self._is_compiled:
+            self._has_small_classes = _estimate_work(matrix, self._component) <= _SMALL_CLASS**2 * matrix.shape[0]
+        else:
+            self._has_small_classes = np.bincount(self._component).max(initial=0) <= _SMALL_CLASS
+        if self._has_small_classes and not self._is_compiled:
+            # In topological order the matrix is block triangular.
+            order = np.argsort(self._component, kind="stable")
             self._states = self._states[order]
             matrix = matrix[order][:, order]
         self._matrix = matrix
+        self._latest: tuple[Floats, Floats] | None = None
 
     def values(self, cost: Floats) -> Floats:
         """Return the expected total of a cost by state, from each state."""
-        return self._refined(cost, is_transposed=False)
+        if self._latest is None or not np.array_equal(cost, self._latest[0]):
+            self._latest = (cost.copy(), self._refined(cost, is_transposed=False))
+        return self._latest[1].copy()
+
+    def estimate_steps(self) -> Floats:
+        """Return the expected number of steps to the end from each of the equations' states, without refinement."""
+        return self._solve(np.ones(len(self._states)), is_transposed=False) if len(self._states) else np.zeros(0)
 
     def visits(self, start: Floats) -> Floats:
         """Return the expected number of visits to each state."""
@@ -73,15 +97,18 @@ class Equations:
 
     def _refined(self, by_state: Floats, is_transposed: bool) -> Floats:
         """Solve with iterative refinement, whose residuals are computed in extended precision."""
-        matrix = (self._matrix.T if is_transposed else self._matrix).astype(np.longdouble)
+        matrix = self._extended.T if is_transposed else self._extended
         target = by_state[self._states]
         solution = np.zeros(len(target))
+        residual = target
         for _ in range(_MAX_REFINEMENTS if target.any() else 0):
-            residual = (target - matrix @ solution.astype(np.longdouble)).astype(float)
             correction = self._solve(residual, is_transposed)
             solution += correction
             if max_abs(correction) <= np.finfo(float).eps * max_abs(solution):
                 break
+            if (np.abs(correction) <= _LAST_CORRECTION * np.abs(solution)).all():
+                break
+            residual = (target - matrix @ solution.astype(np.longdouble)).astype(float)
         if not np.isfinite(solution).all():
             _raise_singular()
         whole = np.zeros(len(by_state))
@@ -101,15 +128,31 @@ class Equations:
         return self._factors.solve(target, "T" if is_transposed else "N")
 
     @cached_property
-    def _factors(self) -> linalg.SuperLU:
-        matrix = self._matrix.tocsc()
-        matrix.indices = matrix.indices.astype(np.int32)
-        matrix.indptr = matrix.indptr.astype(np.int32)
+    def _extended(self) -> sparse.csr_array:
+        matrix = self._matrix
+        return sparse.csr_array((matrix.data.astype(np.longdouble), matrix.indices, matrix.indptr), shape=matrix.shape)
+
+    @cached_property
+    def _factors(self) -> BlockFactors | linalg.SuperLU:
+        # If a large class holds most of the states, separating the blocks costs more than it saves.
+        has_main_class = not self._has_small_classes and 2 * np.bincount(self._component).max() > len(self._states)
         try:
-            # The matrix is diagonally dominant, so its diagonal gives stable pivots.
-            return linalg.splu(matrix, "NATURAL" if self._has_small_classes else "COLAMD", diag_pivot_thresh=0.0)
+            if self._is_compiled and not has_main_class:
+                return BlockFactors(self._matrix, self._component)
+            return factorise(self._matrix, "NATURAL" if self._has_small_classes else "COLAMD")
         except RuntimeError:
             _raise_singular()
+
+
+def _estimate_work(matrix: sparse.csr_array, component: Ints) -> float:
+    """Estimate the multiplications that it takes to factorise each class, if its factors turn out to be dense.
+
+    Eliminating a state with one successor in its class adds no entries, so only the states that branch are counted.
+    """
+    row = np.repeat(np.arange(len(component)), np.diff(matrix.indptr))
+    is_inside = (component[row] == component[matrix.indices]) & (row != matrix.indices)
+    is_branching = np.bincount(row[is_inside], minlength=len(component)) > 1
+    return float((np.bincount(component[is_branching]).astype(float) ** 3).sum())
 
 
 def _raise_singular() -> NoReturn:
@@ -143,12 +186,12 @@ class TotalPlan(EvaluatedPolicy):
         return {name: self.total(amounts) for name, amounts in self.mdp.measures.items()}
 
 
-def evaluate_total(graph: Graph, policy: Policy, optimal_values: Floats, memory: Memory | None = None) -> TotalPlan:
+def evaluate_total(graph: Graph, policy: Policy, optimal_values: Floats, memory: Memory) -> TotalPlan:
     """Evaluate a policy that is proper wherever `optimal_values` are finite. The other states keep those values."""
     mdp = graph.mdp
     deciding = np.isfinite(optimal_values) & ~graph.terminal
     mix = graph.mix(policy.pairs, policy.probability)
-    equations = Equations(graph, mix, deciding, memory)
+    equations = memory.equations(graph, mix, deciding)
     values = np.where(deciding, equations.values(mix @ mdp.cost), optimal_values)
     is_visited = reached_from(graph.edges(policy.pairs[deciding[graph.state[policy.pairs]]]), mdp.start > 0)
     visits = np.where(is_visited, np.maximum(equations.visits(mdp.start), 0), 0.0)

@@ -8,6 +8,7 @@ from scipy.sparse import csgraph
 
 from lpmdp.base import clock
 from lpmdp.base.arrays import Bools, Floats, Ints
+from lpmdp.dp.sweeps import is_worth_compiling
 from lpmdp.mdp.kernel import check_size
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.pairs import terminal_states
@@ -25,6 +26,8 @@ class Graph:
     """The probability that each pair leads to each state other than its own."""
     leaving: Floats
     """The probability that each pair leaves its state, as a sum, which keeps its accuracy when it is tiny."""
+    is_compiled: bool
+    """Whether the model is large enough for the compiled loops to pay, and numba is there to compile them."""
 
     @classmethod
     def of(cls, mdp: MDP) -> "Graph":
@@ -33,13 +36,18 @@ class Graph:
         moves = sparse.csr_array(mdp.kernel.matrix(), dtype=float, copy=True)
         moves.data[moves.indices == np.repeat(state, np.diff(moves.indptr))] = 0
         moves.eliminate_zeros()
-        return cls(mdp, terminal_states(mdp.objective, mdp.states), state, moves, moves.sum(axis=1))
+        moves = _with_short_indices(moves)
+        leaving = moves @ np.ones(mdp.state_count)
+        terminal = terminal_states(mdp.objective, mdp.states)
+        return cls(mdp, terminal, state, moves, leaving, is_worth_compiling(mdp.kernel))
 
     def mix(self, pairs: Ints, weights: Floats | None = None) -> sparse.csr_array:
         """Return the matrix, states × pairs, that gives each of these pairs its weight in its own state."""
         weights = np.ones(len(pairs)) if weights is None else weights
         shape = (self.mdp.state_count, self.mdp.pair_count)
-        return sparse.csr_array((weights, (self.state[pairs], pairs)), shape=shape)
+        order = np.argsort(pairs, kind="stable")
+        first = np.append(0, np.cumsum(np.bincount(self.state[pairs], minlength=shape[0])))
+        return _with_short_indices(sparse.csr_array((weights[order], pairs[order], first), shape=shape))
 
     def edges(self, pairs: Ints) -> sparse.csr_array:
         """Return the directed graph on the states that these pairs give."""
@@ -51,19 +59,33 @@ class Graph:
         return states[self.state] & ~escapes
 
 
+def _with_short_indices(matrix: sparse.csr_array) -> sparse.csr_array:
+    """Give a matrix indices of 32 bits where they fit. SciPy's graph searches need them, and its products keep them."""
+    if max(matrix.nnz, *matrix.shape) <= np.iinfo(np.int32).max:
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
 def steps_from(edges: sparse.sparray, sources: Bools) -> Floats:
     """Return the least number of edges from a source to each state, which is infinite if there is no path."""
     if not sources.any():
         return np.full(len(sources), np.inf)
-    edges = sparse.csr_array(edges)
-    edges.indices = edges.indices.astype(np.int32)
-    edges.indptr = edges.indptr.astype(np.int32)
+    edges = _with_short_indices(sparse.csr_array(edges))
     return csgraph.dijkstra(edges, indices=np.flatnonzero(sources), unweighted=True, min_only=True)
 
 
 def reached_from(edges: sparse.sparray, sources: Bools) -> Bools:
     """Mark the sources, and the states to which they have a path."""
-    return np.isfinite(steps_from(edges, sources))
+    count = len(sources)
+    edges = sparse.csr_array(edges)
+    # The search starts from an added node, whose successors are the sources.
+    targets = np.append(edges.indices, np.flatnonzero(sources)).astype(np.int32)
+    first = np.append(edges.indptr, len(targets)).astype(np.int32)
+    extended = sparse.csr_array((np.ones(len(targets)), targets, first), shape=(count + 1, count + 1))
+    is_reached = np.zeros(count + 1, dtype=bool)
+    is_reached[csgraph.breadth_first_order(extended, count, return_predecessors=False)] = True
+    return is_reached[:count]
 
 
 def states_sure_to_end(graph: Graph) -> Bools:

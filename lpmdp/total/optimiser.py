@@ -13,6 +13,7 @@ from scipy import optimize, sparse
 
 from lpmdp.base import clock
 from lpmdp.base.arrays import Bools, Floats, max_abs
+from lpmdp.base.concurrency import cached_property
 from lpmdp.base.errors import InputError, SolverError
 from lpmdp.base.words import quoted
 from lpmdp.mdp.answer import FarkasCertificate, Method, Optimum, Policy, Stop
@@ -41,10 +42,16 @@ class TotalOptimiser:
         first = first_proper_policy(graph, sure, self._memory)
         self.free = best_proper_policy(graph, mdp.cost, sure, first, self._memory)
         self._safe = graph.pairs_within(sure)
-        self._reachable = reached_from(graph.edges(np.flatnonzero(self._safe)), mdp.start > 0) & ~graph.terminal
-        _refuse_gaining_cycle(mdp, self.free.on_gaining_cycle & self._reachable)
+        if self.free.on_gaining_cycle.any():
+            _refuse_gaining_cycle(mdp, self.free.on_gaining_cycle & self._reachable)
         self.deciding = np.isfinite(self.free.values) & ~graph.terminal
         self._last_pairs = self.free.pairs
+
+    @cached_property
+    def _reachable(self) -> Bools:
+        """The states, other than the terminal ones, that a policy that ends can reach from the start."""
+        graph = self.graph
+        return reached_from(graph.edges(np.flatnonzero(self._safe)), graph.mdp.start > 0) & ~graph.terminal
 
     def evaluate(self, policy: Policy) -> TotalPlan:
         return evaluate_total(self.graph, policy, self.free.values, self._memory)

@@ -16,6 +16,7 @@ from lpmdp.base.arrays import Bools, Floats, Ints
 from lpmdp.mdp.structure import closed_classes
 from lpmdp.total.evaluation import Equations, Memory, NearlySingular
 from lpmdp.total.graph import Graph, reached_from, steps_from
+from lpmdp.total.topological import guess_policy
 
 # An action is strictly better if it wins by this share of the terms in its Q-value, which is a few rounding errors.
 _LEAST_IMPROVEMENT = 2e-15
@@ -40,18 +41,18 @@ class BestProper:
 
 def first_proper_policy(graph: Graph, states: Bools, memory: Memory) -> Ints:
     """Return a policy that is sure to end from the given states, and that does not take very long over it."""
-    mdp = graph.mdp
     safe = graph.pairs_within(states)
-    distance = steps_from(graph.edges(np.flatnonzero(safe)).T, graph.terminal)
-    distance[np.isinf(distance)] = 0
-    pair_of_move = np.repeat(np.arange(mdp.pair_count), np.diff(graph.moves.indptr))
-    change = distance[graph.moves.indices] - distance[graph.state[pair_of_move]]
-    can_get_closer = np.bincount(pair_of_move[change < 0], minlength=mdp.pair_count) > 0
-    drift = np.bincount(pair_of_move, graph.moves.data * change, minlength=mdp.pair_count)
-    pairs = mdp.argmin_by_state(np.where(safe & can_get_closer, drift, np.inf))
+    if graph.is_compiled:
+        pairs = guess_policy(graph, safe)
+        can_end = reached_from(graph.edges(pairs[states]).T, graph.terminal)
+        if not can_end[states].all():
+            pairs = np.where(can_end, pairs, _towards_the_end(graph, safe))
+        if safe[pairs[states]].all() and _ends_soon(graph, pairs, states, memory):
+            return pairs
+    pairs = _towards_the_end(graph, safe)
     if _ends_soon(graph, pairs, states, memory):
         return pairs
-    pairs = _along_likeliest_paths(graph, safe, pair_of_move)
+    pairs = _along_likeliest_paths(graph, safe)
     if _ends_soon(graph, pairs, states, memory):
         return pairs
     quicker = _quickest_policy(graph, pairs, states, memory)
@@ -59,10 +60,23 @@ def first_proper_policy(graph: Graph, states: Bools, memory: Memory) -> Ints:
     return np.where(can_end, quicker, pairs)
 
 
-def _along_likeliest_paths(graph: Graph, safe: Bools, pair_of_move: Ints) -> Ints:
+def _towards_the_end(graph: Graph, safe: Bools) -> Ints:
+    """Return the policy that most shortens the expected distance to the end, among the pairs that can shorten it."""
+    mdp = graph.mdp
+    distance = steps_from(graph.edges(np.flatnonzero(safe)).T, graph.terminal)
+    distance[np.isinf(distance)] = 0
+    pair_of_move = np.repeat(np.arange(mdp.pair_count), np.diff(graph.moves.indptr))
+    change = distance[graph.moves.indices] - distance[graph.state[pair_of_move]]
+    can_get_closer = np.bincount(pair_of_move[change < 0], minlength=mdp.pair_count) > 0
+    drift = np.bincount(pair_of_move, graph.moves.data * change, minlength=mdp.pair_count)
+    return mdp.argmin_by_state(np.where(safe & can_get_closer, drift, np.inf))
+
+
+def _along_likeliest_paths(graph: Graph, safe: Bools) -> Ints:
     """Return the policy that takes the first action of each state's likeliest path to the end."""
     mdp = graph.mdp
     state_count = mdp.state_count
+    pair_of_move = np.repeat(np.arange(mdp.pair_count), np.diff(graph.moves.indptr))
     lengths = _STEP_LENGTH - np.log(graph.moves.data / graph.leaving[pair_of_move])
     pairs = np.flatnonzero(safe)
     # The search runs backwards on a graph that has a node for each state, and after those a node for each pair.
@@ -76,7 +90,7 @@ def _along_likeliest_paths(graph: Graph, safe: Bools, pair_of_move: Ints) -> Int
 
 def _ends_soon(graph: Graph, pairs: Ints, states: Bools, memory: Memory) -> bool:
     try:
-        steps = Equations(graph, graph.mix(pairs), states, memory).values(np.ones(len(states)))[states]
+        steps = memory.equations(graph, graph.mix(pairs), states).estimate_steps()
     except NearlySingular:
         return False
     return bool(np.all((steps > 0) & (steps < _MAX_FIRST_STEPS)))
@@ -113,7 +127,7 @@ def best_proper_policy(
     while True:
         clock.stop_if_out_of_time("improving the policy")
         seen.add(hash(pairs.tobytes()))
-        values = Equations(graph, graph.mix(pairs), states, memory).values(cost[pairs])
+        values = memory.equations(graph, graph.mix(pairs), states).values(cost[pairs])
         improved = _improve(graph, cost, gross, values, pairs, safe)
         improved, gaining = _open_cycles(graph, cost, gross, pairs, improved, states)
         if gaining.any():
@@ -137,6 +151,8 @@ def _improve(graph: Graph, cost: Floats, gross: Floats, values: Floats, pairs: I
     rounding = _LEAST_IMPROVEMENT * (gross + graph.moves @ np.abs(values) + np.abs(staying))
     is_better = safe & (reduced_cost < -rounding)
     is_better[pairs] = False
+    if not is_better.any():
+        return pairs
     score = np.where(is_better, reduced_cost, 0.0)
     best = graph.mdp.argmin_by_state(score)
     return np.where(is_better[best], best, pairs)
@@ -147,7 +163,7 @@ def _open_cycles(
 ) -> tuple[Ints, Bools]:
     """Undo the changes that close a cycle only through rounding. Return the policy, and the states of any that gain."""
     gaining = np.zeros(len(states), dtype=bool)
-    while not gaining.any():
+    while not gaining.any() and not np.array_equal(improved, pairs):
         cycle = np.where(states, closed_classes(graph.edges(improved[states])), -1)
         is_closed = cycle >= 0
         if not is_closed.any():
