@@ -33,13 +33,17 @@ class HiddenFindings(Findings):
     controller: Controller
     beliefs: BeliefSet
     lower: Optimum
-    """The optimum of the belief MDP, which is the lower bound."""
+    """The optimum of the belief MDP, which is a lower bound."""
     asked_gap: float
     bracket: Bracket | None = None
 
     @property
     def bound(self) -> float:
-        return self.checks["certificate"].figures["bound"]
+        """The tightest bound that a check proved, as a rate in the user's sign."""
+        bounds = [self.checks["certificate"].figures["bound"]]
+        if (parts := self.checks.get("independent_parts")) and parts.passed:
+            bounds.append(parts.figures["bound"])
+        return max(bounds, key=lambda bound: self.pomdp.sign * bound)
 
     @property
     def is_within(self) -> bool:

@@ -6,8 +6,8 @@ It shares no computation with the search for the parts, the interpolation or the
    outcomes differ by ε in the 1-norm, and the starts by δ, then the distributions at time t differ by at most δ + t·ε
    under any plan. The discounted costs then differ by at most half the range of the costs, times Σ βᵗ(δ + t·ε). The
    bound gives that much away.
-2. Every next marginal is the stated convex combination of its grid's points, so the grid MDP's optimum is a lower bound.
-3. For any values V, that optimum is at least TV + β/(1 − β)·min(TV − V) (MacQueen, 1966).
+2. Every next marginal is the stated convex combination of its grid's points, so the grid MDP gives a lower bound.
+3. For any values V, its optimum is at least TV + β/(1 − β)·min(TV − V) (MacQueen, 1966).
 """
 
 import math

@@ -130,5 +130,5 @@ class BellmanOperator:
 
 
 def _multiply_leading_axis(matrix: Floats, array: Floats) -> Floats:
-    """Apply a matrix to the first axis, and move that axis to the back. One such step for each axis restores the order."""
+    """Apply a matrix to the first axis, and move that axis to the back. A step for each axis restores the order."""
     return array.reshape(matrix.shape[1], -1).T @ matrix.T

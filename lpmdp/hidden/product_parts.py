@@ -6,8 +6,8 @@ levels, actions and readings in any order, so the tuples must be recovered.
 
 The partition of the levels by the level of one part is *lumpable* under every action (Kemeny and Snell, 1960): the
 probability of moving into a block depends only on the present block. The search guesses partitions, refines each until
-it is lumpable, and keeps a set of them that serve as coordinates. It is a heuristic, and can miss a structure. It cannot
-invent one, since `product_check.measure_model_error` multiplies the parts out and compares them with the POMDP.
+it is lumpable, and keeps a set of them that serve as coordinates. It is a heuristic, and can miss a structure. It
+cannot invent one, since `product_check.measure_model_error` multiplies the parts out and compares them with the POMDP.
 """
 
 import itertools

@@ -2,6 +2,7 @@
 
 The optimum of the belief MDP is a lower bound on the cost of any plan. The way back pairs that bound with a finite
 controller, whose cost is computed exactly. The result is proved to lie within the gap between the two.
+A system of independent parts has a second lower bound (`product_bound`), and the result claims the higher one.
 """
 
 import contextlib
@@ -27,6 +28,7 @@ from lpmdp.hidden.controller import (
     simplify_controller,
 )
 from lpmdp.hidden.findings import HiddenFindings
+from lpmdp.hidden.product_bound import ProductBound, find_product_bound, read_product_bound
 from lpmdp.hidden.refinement import Bracket, Refinement, limit_to_share
 from lpmdp.hidden.solution import HiddenSolution
 from lpmdp.lp.optimiser import Optimiser, solve_and_certify
@@ -50,6 +52,8 @@ from lpmdp.solving.results.saved import Saved, fitted_parameters, optimum_from, 
 _MAX_BELIEFS_FOR_FULL_LP = 200
 # A further solve for the summary may use this share of the time that is left, so that later figures get some too.
 _FURTHER_SOLVE_SHARE = 0.5
+# The bound for independent parts may use this share of the time. The rest goes to the plan.
+_PRODUCT_BOUND_SHARE = 0.4
 # The belief MDP is small beside the refinement that found it, so its cross-check gets a fixed effort.
 _CROSS_CHECK_SECONDS = 1.0
 # After a new fit of the model's records, a plan's total counts as at its limit if it is this near, as a share.
@@ -100,6 +104,8 @@ class BeliefReduction(ModelReduction, SimulationNotes):
     """None if no plan within the limits was found."""
     _gap: float
     _bracket: Bracket | None = None
+    _product_bound: ProductBound | None = None
+    _product_check: Check | None = None
     _is_refitted = False
     """Whether a saved result holds no fitted parameters, so that the model's may differ in their last digits."""
     _was_saved_as_stopped = False
@@ -120,7 +126,11 @@ class BeliefReduction(ModelReduction, SimulationNotes):
     def build(self, options: Options) -> MDP:
         self._pomdp = pomdp_of(self.context)
         self._gap = options.gap
-        self._bracket = Refinement(self._pomdp, self.context.limits, options.gap).run()
+        if not self.context.limits:
+            with limit_to_share(_PRODUCT_BOUND_SHARE):
+                self._keep_product_bound(find_product_bound(self._pomdp, options.gap))
+        known_bound = self._product_bound.cost if self._product_bound else -np.inf
+        self._bracket = Refinement(self._pomdp, self.context.limits, options.gap, known_bound=known_bound).run()
         self._beliefs = self._bracket.beliefs
         self._controller = None
         if self._bracket.plan is not None:
@@ -132,6 +142,11 @@ class BeliefReduction(ModelReduction, SimulationNotes):
                 )
         return self._beliefs.mdp
 
+    def _keep_product_bound(self, bound: ProductBound | None) -> None:
+        """Check the bound at once, so that the search for a plan knows how much time is really left."""
+        self._product_bound = bound
+        self._product_check = bound.check(self._pomdp) if bound else None
+
     def rebuild(self, saved: Saved) -> MDP:
         proof = saved["proof"]
         if proof["choice"] is not None:
@@ -140,6 +155,8 @@ class BeliefReduction(ModelReduction, SimulationNotes):
         self._gap = proof["gap"]
         self._controller = _read_controller(proof["controller"], self._pomdp)
         self._beliefs = _read_beliefs(proof, self._pomdp)
+        if "product_bound" in proof:
+            self._keep_product_bound(read_product_bound(self._pomdp, proof["product_bound"]))
         self._was_saved_as_stopped = saved["status"] != Status.OPTIMAL
         self._is_refitted = _lacks_fitted_parameters(self.context, saved)
         if self._is_refitted:
@@ -211,18 +228,23 @@ class BeliefReduction(ModelReduction, SimulationNotes):
             # A result that was saved as stopped may break a limit, and says so.
             "plan": certify_cost(plan, Oracle(), () if self._was_saved_as_stopped else rows),
         }
+        if self._product_check:
+            checks["independent_parts"] = self._product_check
         if cross_check := on_bound.get("value_iteration"):
             says = cross_check.says.replace("the answer", "the lower bound")
             checks["value_iteration"] = replace(cross_check, says=says, history=())
         return checks
 
     def proof(self, findings: Findings) -> Json:
-        return {
+        proof: Json = {
             "gap": self._gap,
             "beliefs": self._beliefs.points,
             "mixes": vars(self._beliefs.combinations),
             "controller": vars(self._controller),
         }
+        if self._product_bound:
+            proof["product_bound"] = self._product_bound.proof()
+        return proof
 
     def known_free_cost_rate(self, answer: Answer) -> None:
         """The belief MDP's free optimum is only a bound, so the cost with no limits takes a refinement of its own."""
