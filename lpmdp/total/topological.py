@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 # Value iteration sweeps a component at most this often. Policy iteration does the rest more quickly.
 _MAX_SWEEPS = 30
+# SuperLU's defaults suit dense factors. These narrow panels and unpadded supernodes suit many small sparse blocks.
+_SPARSE_BLOCKS = {"panel_size": 4, "relax": 1}
 
 
 def find_components(edges: sparse.csr_array) -> Ints:
@@ -62,12 +64,12 @@ def guess_policy(graph: Graph, safe: Bools) -> Ints:
     return policy
 
 
-def factorise(matrix: sparse.csr_array, ordering: str) -> linalg.SuperLU:
+def factorise(matrix: sparse.csr_array, ordering: str, **options: int) -> linalg.SuperLU:
     """Factorise a diagonally dominant matrix, with pivots on its diagonal. Raise RuntimeError if it is singular."""
     columns = matrix.tocsc()
     columns.indices = columns.indices.astype(np.int32)
     columns.indptr = columns.indptr.astype(np.int32)
-    return linalg.splu(columns, ordering, diag_pivot_thresh=0.0)
+    return linalg.splu(columns, ordering, diag_pivot_thresh=0.0, **options)
 
 
 class BlockFactors:
@@ -83,7 +85,7 @@ class BlockFactors:
         is_cyclic = np.diff(self._starts)[component] > 1
         cyclic = np.flatnonzero(is_cyclic)
         if len(cyclic):
-            factors = factorise((matrix[cyclic] - lower[cyclic])[:, cyclic], "COLAMD")
+            factors = factorise((matrix[cyclic] - lower[cyclic])[:, cyclic], "COLAMD", **_SPARSE_BLOCKS)
             if not np.array_equal(factors.perm_r, factors.perm_c):
                 raise RuntimeError("A pivot on the diagonal is 0.")
             cyclic = cyclic[np.argsort(factors.perm_c)]
