@@ -19,7 +19,8 @@ from lpmdp.base.clock import with_grace
 from lpmdp.base.errors import OutOfTime, SolverError
 from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Slider, Table, build_slider
 from lpmdp.base.words import counted
-from lpmdp.fleet.needs import budget_that_pays_for, check_less_is_infeasible, estimate_least_budget, without_budgets
+from lpmdp.fleet.budget_proof import check_less_is_infeasible, estimate_least_budget
+from lpmdp.fleet.needs import budget_that_pays_for, without_budgets
 from lpmdp.fleet.presenter import round_to_whole_assets
 from lpmdp.fleet.problem import Fleet
 from lpmdp.lp.optimiser import Optimiser, solve_and_certify
@@ -66,10 +67,11 @@ def budget_frontier(given: Context) -> "BudgetFrontier":
         most = budget_that_pays_for(unbudgeted)
         points.append(_describe_point(fleet, most, unbudgeted.plan, 0.0))
         solve_at = _point_solver(fleet, context, mdp)
-        least = min(estimate_least_budget(context) * (1 + _LEAST_BUDGET_MARGIN), most)
+        estimate = estimate_least_budget(context, mdp)
+        least = min(estimate.budget * (1 + _LEAST_BUDGET_MARGIN), most)
         if least < most:
             points.append(solve_at(least))
-        checks["least_budget"] = check_less_is_infeasible(context, mdp, least)
+        checks["least_budget"] = check_less_is_infeasible(context, mdp, least, estimate)
         if not checks["least_budget"].passed:
             raise SolverError(f"The frontier's least budget failed its check: {checks['least_budget'].says}.")
         max_points = int(np.clip(_WORK_LIMIT / mdp.pair_count, _MIN_POINTS, _MAX_POINTS))

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from lpmdp.base import clock
 from lpmdp.base.errors import SolverError
-from lpmdp.fleet.assets import Layouts
+from lpmdp.fleet.assets import Assets, Layouts
 from lpmdp.fleet.limits import PeriodLimit, is_budget, period_limits
 from lpmdp.mdp.answer import Optimum
 from lpmdp.mdp.limits import Limit
@@ -20,12 +20,17 @@ BUDGET_ACCURACY = 1e-6
 
 def estimate(layouts: Layouts, context: SolveContext) -> float | None:
     """Estimate the least constant budget. Return None if the other limits cannot be met under any budget."""
+    assets, unit_budgets, others = smaller_program(layouts, context)
+    return context.least_common_bound(assets.over_periods, unit_budgets, others)
+
+
+def smaller_program(layouts: Layouts, context: SolveContext) -> tuple[Assets, list[PeriodLimit], list[PeriodLimit]]:
+    """Return the assets merged as far as the limits allow, their limits for a budget of 1, and their other limits."""
     periods = layouts.fleet.periods
     other_limits = _drop_budgets(context.given)
     assets = layouts.for_feasibility(other_limits, context.rules)
     limits = period_limits(assets, [1.0] * periods, other_limits)
-    unit_budgets = limits[:periods]
-    return context.least_common_bound(assets.over_periods, unit_budgets, limits[periods:])
+    return assets, limits[:periods], limits[periods:]
 
 
 def limits_at_budget(layouts: Layouts, budget: float, given: Sequence[Limit]) -> list[PeriodLimit]:

@@ -16,27 +16,20 @@ from lpmdp.base.clock import with_grace
 from lpmdp.base.errors import InputError, OutOfTime, SolverError
 from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Table
 from lpmdp.base.words import figure, listed, percent
+from lpmdp.fleet.budget_proof import check_less_is_infeasible, estimate_least_budget, find_certified_budget
 from lpmdp.fleet.confidence import find_sufficient_budget
 from lpmdp.fleet.keys import Target
-from lpmdp.fleet.least_budget import BUDGET_ACCURACY
 from lpmdp.fleet.limits import is_budget, share_weights
 from lpmdp.fleet.presenter import with_cash
 from lpmdp.fleet.problem import Fleet
-from lpmdp.lp.optimiser import Optimiser, solve_and_certify
-from lpmdp.mdp.answer import FarkasCertificate, Optimality, Optimum, Status
+from lpmdp.mdp.answer import Optimality, Status
 from lpmdp.mdp.check import Check, as_dicts, checks_section
 from lpmdp.mdp.limits import Limit
-from lpmdp.mdp.model import MDP
 from lpmdp.problems.kinds import Model
 from lpmdp.solving import pipeline
 from lpmdp.solving.context import Constraints, Context, Options
 from lpmdp.solving.results.base import ModelResult
 from lpmdp.solving.results.findings import Findings
-
-# Rounding can leave the estimate just short of feasible, so it is raised by these shares until a plan is certified.
-_MARGINS = (0.0, 1e-10, 1e-8, 1e-7, 5e-7)
-# The estimate's digits after these are rounding, and would make a budget of 7.25 read as 7.251 when rounded up.
-_ESTIMATE_DIGITS = 13
 
 
 def needs(
@@ -121,14 +114,14 @@ def _find_least_budget(result: "Needs") -> "Needs":
     context = result._context
     mdp = result._free.plan.mdp
     try:
-        estimate = float(figure(estimate_least_budget(context), _ESTIMATE_DIGITS))
-        candidates = dict.fromkeys(estimate * (1 + margin) for margin in _MARGINS)
-        least = next((budget for budget in candidates if _proves(Optimum, context, mdp, budget)), None)
+        estimate = estimate_least_budget(context, mdp)
+        least = find_certified_budget(context, mdp, estimate)
         if least is None:
-            check = Check(False, f"no plan for the whole model was certified at a budget of {figure(estimate, 9)}")
+            tried = figure(estimate.budget, 9)
+            check = Check(False, f"no plan for the whole model was certified at a budget of {tried}")
         else:
             result = replace(result, sufficient_budget=least)
-            below = check_less_is_infeasible(context, mdp, least)
+            below = check_less_is_infeasible(context, mdp, least, estimate)
             says = f"on the whole model, a certified plan meets the targets at this budget, and {below.says}"
             check = Check(True, says) if below.passed else below
     except OutOfTime:
@@ -147,44 +140,6 @@ def budget_that_pays_for(findings: Findings) -> float:
     if fleet.carry_over:
         spend = np.cumsum(spend) / np.arange(1, fleet.periods + 1)
     return max(float(spend.max()), 0.0)
-
-
-def estimate_least_budget(context: Context) -> float:
-    """Estimate the least budget of a fleet whose other limits are known to be feasible."""
-    assert isinstance(context.problem, Fleet)
-    least = context.problem.least_constant_budget(context)
-    if least is None:
-        raise SolverError("The limits are too near the edge of the possible to decide. Loosen one a little.")
-    return max(least, 0.0)
-
-
-def check_less_is_infeasible(context: Context, mdp: MDP, budget: float) -> Check:
-    """Look for a certificate, on the user's own MDP, that slightly less than this budget cannot meet the limits."""
-    if budget == 0:
-        return Check(True, "no budget is less than 0")
-    less = budget * (1 - BUDGET_ACCURACY)
-    if _proves(FarkasCertificate, context, mdp, less):
-        return Check(True, f"a certificate rules out any plan with {BUDGET_ACCURACY:.0e} of the budget less")
-    return Check(False, f"no certificate rules out a plan at the smaller budget of {figure(less, 9)}")
-
-
-def _proves(expected: type, context: Context, mdp: MDP, budget: float) -> bool:
-    """Solve at a constant budget as `solve` does, and say whether the answer is certified and of the expected type."""
-    assert isinstance(context.problem, Fleet)
-    activity = "checking the least budget"
-    clock.stop_if_out_of_time(activity)
-    rows = [limit.row(mdp) for limit in context.problem.limits_at_budget(budget, context.given)]
-    try:
-        answer, check = solve_and_certify(Optimiser(mdp, rows))
-    except SolverError:
-        # At the very edge of the feasible budgets, the solver may be unable to decide.
-        is_proved = False
-    else:
-        is_stopped = isinstance(answer, Optimum) and answer.stopped is not None
-        is_proved = isinstance(answer, expected) and check.passed and not is_stopped
-    if not is_proved:
-        clock.stop_if_out_of_time(activity)
-    return is_proved
 
 
 def without_budgets(context: Context) -> Context:

@@ -21,8 +21,10 @@ _OPTIONS: dict[str, object] = {
     "factor_pivot_threshold": 0.5,  # the basis of a long chain is unstable at the default
 }
 _LINEAR_OPTIONS: dict[str, object] = {"solver": "simplex", "presolve": "off"}
+# HiGHS's number for the primal simplex method.
+_PRIMAL_SIMPLEX = 4
 # A failed solve is retried from a cold start, then by the primal simplex method, and then with presolve.
-_RETRIES: tuple[dict[str, object], ...] = ({}, {"simplex_strategy": 4}, {"presolve": "on"})
+_RETRIES: tuple[dict[str, object], ...] = ({}, {"simplex_strategy": _PRIMAL_SIMPLEX}, {"presolve": "on"})
 # With entries under 1e-9 kept and a feasibility tolerance of 1e-9, branch and bound cut off true optima, and called
 # worse ones optimal. Whatever these let through is evaluated on the original matrix.
 _INTEGER_OPTIONS: dict[str, object] = {
@@ -76,6 +78,16 @@ class Highs:
     def set_bounds(self, row: int, lower: float, upper: float) -> None:
         scale = self._row_scale[row]
         _expect(self._highs.changeRowBounds(row, lower / scale, upper / scale), "set a bound")
+
+    def add_columns(self, cost: Floats, columns: sparse.csc_array) -> None:
+        """Append nonnegative variables. The last basis stays feasible, so the primal simplex method goes on from it."""
+        count = len(cost)
+        entries = columns.data / self._row_scale[columns.indices]
+        bounds = np.zeros(count), np.full(count, np.inf)
+        matrix = columns.nnz, columns.indptr[:-1], columns.indices, entries
+        _expect(self._highs.addCols(count, cost / self._cost_scale, *bounds, *matrix), "add columns")
+        self._size = (self._size[0], self._size[1] + count)
+        self._set({"simplex_strategy": _PRIMAL_SIMPLEX})
 
     def set_basis(self, basic_columns: Ints, basic_rows: Bools) -> None:
         """HiGHS completes or repairs a basis that is not one."""

@@ -1,6 +1,7 @@
 """`needs`, a fleet's frontier and its prices, against `solve` and against a plain program for each asset."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,10 @@ from pytest import approx
 
 import lpmdp
 from lpmdp.base import clock
+from lpmdp.fleet import budget_proof
 from lpmdp.fleet.problem import Fleet
+from lpmdp.lp import common_bound
+from lpmdp.mdp.answer import Method
 from tests.random_fleets import RandomFleet
 from tests.support import ROOT, run
 
@@ -28,7 +32,8 @@ def test_sizes_stay_apart_where_importances_had_kept_them_apart():
 
 @pytest.mark.parametrize("estimate", [5.82, 7.3])
 def test_a_wrong_estimate_fails_the_check_on_the_users_own_model(estimate, monkeypatch):
-    monkeypatch.setattr(Fleet, "least_constant_budget", lambda *_: estimate)
+    solve_whole = common_bound._solve_whole
+    monkeypatch.setattr(common_bound, "_solve_whole", lambda *given: replace(solve_whole(*given), bound=estimate))
     with pytest.raises(lpmdp.SolverError, match="failed its check") as failure:
         lpmdp.needs(MERGED_SIZES)
     assert failure.value.result.least_constant_budget is None
@@ -104,3 +109,13 @@ def test_a_stop_in_the_least_budgets_program_is_not_read_as_infeasibility(monkey
     monkeypatch.setattr(Fleet, "least_constant_budget", without_time)
     with pytest.raises(lpmdp.InfeasibleError, match="time limit came"):
         lpmdp.solve(lpmdp.load(MERGED_SIZES, {"budget": 5}))
+
+
+@pytest.mark.parametrize("seed", range(40, 56))
+def test_the_decomposition_and_its_carried_proof_against_a_plain_program(seed, monkeypatch):
+    """Small fleets are sent down the path of large ones, and no solve may stand in for a proof that fails."""
+    for module in (common_bound, budget_proof):
+        monkeypatch.setattr(module, "choose_method", lambda *_: Method.DECOMPOSITION)
+    monkeypatch.setattr(common_bound, "_MAX_GROUPS", 2)
+    monkeypatch.setattr(budget_proof, "_solve_proves", lambda *_: False)
+    assert not RandomFleet.draw(seed).verdict().startswith("wrong")
