@@ -1,6 +1,5 @@
 """`needs` and a fleet's frontier, each beside one `solve` of the same made-up fleet."""
 
-
 import numpy as np
 import pandas as pd
 
