@@ -36,6 +36,7 @@ from lpmdp.base.concurrency import cached_property
 from lpmdp.base.errors import OutOfTime
 from lpmdp.hidden.controller import Controller, break_false_loops
 from lpmdp.hidden.interpolation import interpolate, scale_to_fit
+from lpmdp.hidden.rows import group_rows
 from lpmdp.mdp.check import Check
 from lpmdp.mdp.limits import Limit, lagrangian_cost
 from lpmdp.mdp.model import MDP
@@ -52,8 +53,8 @@ _FIT_TOLERANCE = 1e-11
 _ROUNDING = 1e-15
 # Two values are tied if they differ by less than this share of the largest value.
 _TIE_TOLERANCE = 1e-9
-# Each next belief needs a square matrix over the levels. A batch of pairs has about this many numbers in those.
-_BATCH_CELLS = 4_000_000
+# Each next belief may need a square matrix over the levels. A batch of pairs has about this many numbers in those.
+_BATCH_CELLS = 8_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,8 +121,7 @@ class BeliefSet:
         """Add those of `beliefs` that are not yet points. Return the new set, and the index in it of each belief."""
         old_count = len(self.points)
         stacked = np.vstack([self.points, beliefs])
-        rounded = np.round(stacked, BELIEF_DECIMALS)
-        _, first_row, distinct_index = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
+        first_row, distinct_index = group_beliefs(stacked)
         kept_rows = np.append(np.arange(old_count), np.sort(first_row[first_row >= old_count]))
         indices = np.searchsorted(kept_rows, first_row[distinct_index[old_count:]])
         return replace(self, points=stacked[kept_rows]), indices
@@ -147,12 +147,8 @@ class BeliefSet:
         """
         pomdp = self.pomdp
         point, action = np.divmod(keys, len(pomdp.cost))
-        joint = pomdp.following_each(self.points[point], action)
-        reading_probability = joint.sum(axis=2)
-        pair, reading = np.nonzero(reading_probability)
-        sources = keys[pair] * len(pomdp.readings) + reading
-        probability = reading_probability[pair, reading]
-        return sources, probability, joint[pair, reading] / probability[:, None]
+        pair, reading, probability, beliefs = pomdp.next_beliefs(self.points[point], action)
+        return keys[pair] * len(pomdp.readings) + reading, probability, beliefs
 
     def tighten(self, keys: Ints, values: Floats, usable: Ints) -> "BeliefSet":
         """Return the set in which the pairs with these keys have the combinations of highest interpolated value.
@@ -161,7 +157,8 @@ class BeliefSet:
         out, the remaining pairs keep the combinations that they had.
         """
         pomdp = self.pomdp
-        batch_size = max(1, _BATCH_CELLS // (len(pomdp.readings) * len(pomdp.levels) ** 2))
+        reading_counts = pomdp.reading.any(axis=1).sum(axis=1)[keys % len(pomdp.cost)]
+        batch_size = max(1, _BATCH_CELLS * len(keys) // (int(reading_counts.sum()) * len(pomdp.levels) ** 2 + 1))
         batches = []
         with contextlib.suppress(OutOfTime):
             for first in range(0, len(keys), batch_size):
@@ -189,9 +186,8 @@ class BeliefSet:
         direct = np.flatnonzero((own_point >= 0) & is_as_high)
         basis[direct, 0] = own_point[direct]
         weights[direct] = 0.0
-        weights[direct, :1] = scale_to_fit(
-            beliefs[direct], self.points[own_point[direct], None], np.ones((len(direct), 1))
-        )
+        weights[direct, 0] = 1.0
+        weights[direct] = scale_to_fit(beliefs[direct], self.points, basis[direct], weights[direct])
 
         row, slot = np.nonzero(weights > 0)
         return Combinations(sources[row], basis[row, slot], weights[row, slot] * probability[row])
@@ -304,6 +300,15 @@ class BeliefSet:
         return weights @ self.points / probability[:, None]
 
 
+def group_beliefs(beliefs: Floats) -> tuple[Ints, Ints]:
+    """Return the index of the first belief of each group of equal beliefs, and the group of each belief."""
+    return group_rows(_rounded(beliefs))
+
+
+def _rounded(beliefs: Floats) -> Floats:
+    """Round the beliefs, so that equal ones have equal bytes. Adding 0.0 turns −0.0, whose bytes differ, into 0.0."""
+    return np.round(beliefs, BELIEF_DECIMALS) + 0.0
+
+
 def _hashable(beliefs: Floats) -> list[bytes]:
-    """Return each rounded belief as bytes. Adding 0.0 turns −0.0, whose bytes differ, into 0.0."""
-    return [belief.tobytes() for belief in np.round(beliefs, BELIEF_DECIMALS) + 0.0]
+    return [belief.tobytes() for belief in _rounded(beliefs)]

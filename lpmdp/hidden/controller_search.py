@@ -12,7 +12,6 @@ the boxstep method (Marsten, Hogan and Blankenship, 1975). Unlike the textbook's
 proves no lower bound, which comes from the belief MDP alone.
 """
 
-import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -151,8 +150,14 @@ class ControllerSearch:
         self._in_use: list[EvaluatedController] = []
         self._trust_radius = _INITIAL_TRUST_RADIUS
         self.prices = np.zeros(len(limits))
-        # How long one recent evaluation of a controller took.
-        self.evaluation_seconds = 0.0
+
+    def estimate_evaluation_seconds(self) -> float:
+        """Estimate how long it takes to evaluate the plan in use.
+
+        The estimate uses the best pace seen, since one evaluation may also have waited for compiled code to load.
+        """
+        pace = min((known.seconds / known.chain.kernel.nonzeros for known in self._pool), default=0.0)
+        return pace * sum(used.chain.kernel.nonzeros for used in self._in_use)
 
     def improve(self, beliefs: BeliefSet, active: Ints, bound: Optimum) -> tuple[Floats, ControllerLottery]:
         """Add controllers to the pool. Return the alpha vectors at the final prices, and the best plan in the pool.
@@ -212,9 +217,7 @@ class ControllerSearch:
         pair_cost = beliefs.lagrangian_cost(self._limits, prices)
         policy = policy_iteration(Evaluator(beliefs.mdp, SEARCH_ACCURACY), pair_cost)
         controller = beliefs.imitate_policy(points, policy.pairs[points])
-        began = time.monotonic()
         imitation = evaluate_controller(pomdp, controller, cost)
-        self.evaluation_seconds = time.monotonic() - began
 
         if self._limits:
             alphas_in_use = [evaluate_alphas(pomdp, used, cost) for used in self._in_use]

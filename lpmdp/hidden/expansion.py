@@ -18,9 +18,9 @@ from lpmdp.base import clock
 from lpmdp.base.arrays import Bools, Floats, Ints
 from lpmdp.dp.evaluation import Evaluator
 from lpmdp.dp.policy_iteration import policy_iteration
-from lpmdp.hidden.beliefs import BELIEF_DECIMALS, SEARCH_ACCURACY, BeliefSet
+from lpmdp.hidden.beliefs import SEARCH_ACCURACY, BeliefSet, group_beliefs
 from lpmdp.hidden.controller import TINY
-from lpmdp.hidden.improvement import back_up
+from lpmdp.hidden.improvement import action_values
 from lpmdp.mdp.answer import Optimum, Policy
 from lpmdp.mdp.limits import lagrangian_cost
 from lpmdp.mdp.pomdp import POMDP
@@ -128,8 +128,7 @@ def choose_new_beliefs(
 def _best_candidates(frontier: Frontier, active_beliefs: Floats, count: int) -> Floats:
     """Return up to `count` candidates that are not active beliefs, best first. Equal candidates add their scores."""
     active_count = len(active_beliefs)
-    rounded = np.round(np.vstack([active_beliefs, frontier.candidates]), BELIEF_DECIMALS)
-    _, first_row, distinct_index = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
+    first_row, distinct_index = group_beliefs(np.vstack([active_beliefs, frontier.candidates]))
     scores = np.bincount(distinct_index[active_count:], frontier.scores, len(first_row))
     scores[first_row < active_count] = 0
     best = np.argsort(-scores, kind="stable")[:count]
@@ -149,7 +148,7 @@ def _roll_out_greedily(pomdp: POMDP, cost: Floats, candidates: Floats, alphas: F
     probability = 1 / (1 + np.arange(len(beliefs)) / _HALF_WEIGHT_RANK)
     steps: list[Floats] = []
     while len(beliefs) and len(steps) < _MAX_GREEDY_STEPS:
-        actions, _ = back_up(pomdp, cost, beliefs, alphas)
+        actions = action_values(pomdp, cost, beliefs, alphas, pomdp.allows(beliefs)).argmin(axis=1)
         joint = _after_likeliest_reading(pomdp, beliefs, actions)
         probability = probability * joint.sum(axis=1)
         threshold = _MIN_PATH_PROBABILITY if len(steps) >= _MIN_GREEDY_STEPS else 0.0

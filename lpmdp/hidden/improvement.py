@@ -12,14 +12,17 @@ last vectors into the nodes of a controller, which is then evaluated exactly, so
 Throughout this module, `cost` is an array by action and level. Under limits it is the Lagrangian cost.
 """
 
+import time
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lpmdp.base import clock
-from lpmdp.base.arrays import Floats, Ints, inner
+from lpmdp.base.arrays import Bools, Floats, Ints, inner
 from lpmdp.dp.evaluation import FINE_ACCURACY, Evaluator
 from lpmdp.hidden.controller import Controller, break_false_loops, controller_chain, reachable_states
+from lpmdp.hidden.rows import group_rows
 from lpmdp.mdp.answer import Policy
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.pomdp import POMDP
@@ -32,6 +35,10 @@ _BACKUP_BUDGET = 1500
 _MIN_SWEEPS = 2
 # It makes at most this many, since the exact evaluation that follows does the work of further sweeps.
 _MAX_SWEEPS = 10
+# After the first sweep, each belief tries only this many actions.
+_SHORTLISTED_ACTIONS = 4
+# A batch of readings has about this many costs, which fit in the processor's cache.
+_BATCH_CELLS = 100_000
 # Alpha vectors at new prices only seed the backups, so their evaluator and their solve use these looser accuracies.
 _SEED_EVALUATOR_ACCURACY = 1e-7
 _SEED_VALUE_ACCURACY = 1e-8
@@ -53,6 +60,8 @@ class EvaluatedController:
     chain: MDP
     occupation: Floats
     """The discounted occupation measure, by node and level."""
+    seconds: float
+    """How long the evaluation took."""
 
     def total(self, amounts: Floats) -> float:
         """Return the expected discounted total of some amounts, which are given for each state of the chain."""
@@ -65,6 +74,7 @@ class EvaluatedController:
 
 def evaluate_controller(pomdp: POMDP, controller: Controller, cost: Floats) -> EvaluatedController:
     """Solve a controller's chain, and let each start begin at the node that costs least for it."""
+    began = time.monotonic()
     chain = controller_chain(pomdp, controller)
     clock.stop_if_out_of_time("costing a plan")
     evaluator = Evaluator(chain)
@@ -79,7 +89,7 @@ def evaluate_controller(pomdp: POMDP, controller: Controller, cost: Floats) -> E
     clock.stop_if_out_of_time("costing a plan")
     occupation = evaluator.chain(policy).flow(chain.start, 1.0, accuracy=FINE_ACCURACY).clip(min=0)
     occupation = occupation.reshape(alphas.shape) * reachable_states(chain, controller)
-    return EvaluatedController(controller, cost, alphas, chain, occupation)
+    return EvaluatedController(controller, cost, alphas, chain, occupation, time.monotonic() - began)
 
 
 def evaluate_alphas(pomdp: POMDP, evaluated: EvaluatedController, cost: Floats) -> Floats:
@@ -99,21 +109,51 @@ def _bar_other_groups(pomdp: POMDP, group: Ints, alphas: Floats) -> Floats:
 
 def back_up(pomdp: POMDP, cost: Floats, beliefs: Floats, alphas: Floats) -> tuple[Ints, Floats]:
     """Make one backup at each belief. Return the best actions, and their new alpha vectors."""
-    best_values = np.full(len(beliefs), np.inf)
-    best_actions = np.zeros(len(beliefs), dtype=int)
-    best_vectors = np.zeros(beliefs.shape)
-    for action, is_allowed in enumerate(pomdp.allows(beliefs).T):
-        rows = np.flatnonzero(is_allowed)
-        successor = _best_successors(pomdp, beliefs[rows], action, alphas)
-        cost_from_next_level = np.einsum("boj,jo->bj", alphas[successor], pomdp.reading[action])
-        vectors = cost[action] + cost_from_next_level @ pomdp.moves[action].T
-        values = np.einsum("bi,bi->b", beliefs[rows], vectors)
-        is_better = values < best_values[rows]
-        improved = rows[is_better]
-        best_values[improved] = values[is_better]
-        best_actions[improved] = action
-        best_vectors[improved] = vectors[is_better]
-    return best_actions, _bar_other_groups(pomdp, pomdp.group[beliefs.argmax(axis=1)], best_vectors)
+    actions = action_values(pomdp, cost, beliefs, alphas, pomdp.allows(beliefs)).argmin(axis=1)
+    return actions, _vectors_of_actions(pomdp, cost, beliefs, alphas, actions)
+
+
+def action_values(pomdp: POMDP, cost: Floats, beliefs: Floats, alphas: Floats, is_tried: Bools) -> Floats:
+    """Return b·α[a] by belief and action. It is infinite for the pairs that `is_tried` does not mark."""
+    values = np.where(is_tried, beliefs @ cost.T, np.inf)
+    for action in np.flatnonzero(is_tried.any(axis=0)):
+        rows = np.flatnonzero(is_tried[:, action])
+        for _, _, costs in _successor_costs(pomdp, beliefs[rows], action, alphas):
+            values[rows, action] += costs.min(axis=2).sum(axis=1)
+    return values
+
+
+def _vectors_of_actions(pomdp: POMDP, cost: Floats, beliefs: Floats, alphas: Floats, actions: Ints) -> Floats:
+    """Return α[a] for each belief and its own action."""
+    vectors = np.empty(beliefs.shape)
+    for action in np.unique(actions):
+        rows = np.flatnonzero(actions == action)
+        readings = np.flatnonzero(pomdp.reading[action].any(axis=0))
+        successor = _best_successors(pomdp, beliefs[rows], action, alphas)[:, readings]
+        cost_from_next_level = np.einsum("boj,oj->bj", alphas[successor], pomdp.reading[action].T[readings])
+        vectors[rows] = cost[action] + cost_from_next_level @ pomdp.moves[action].T
+    return _bar_other_groups(pomdp, pomdp.group[beliefs.argmax(axis=1)], vectors)
+
+
+def _successor_costs(
+    pomdp: POMDP, beliefs: Floats, action: int, alphas: Floats
+) -> Iterator[tuple[Ints, Floats, Floats]]:
+    """Yield the action's possible readings in batches, with their probabilities and the vectors' costs after them.
+
+    The probabilities are by belief and reading. The costs are by belief, reading and vector, and are multiplied by the
+    probabilities. A batch is one matrix product, over only the levels that can give its readings.
+    """
+    predicted = beliefs @ pomdp.moves[action]
+    possible = np.flatnonzero(pomdp.reading[action].any(axis=0))
+    batch_size = max(1, _BATCH_CELLS // (len(beliefs) * max(alphas.shape)))
+    for first in range(0, len(possible), batch_size):
+        clock.stop_if_out_of_time("improving a plan")
+        readings = possible[first : first + batch_size]
+        likelihood = pomdp.reading[action].T[readings]
+        levels = np.flatnonzero(likelihood.any(axis=0))
+        joint = predicted.take(levels, axis=1)[:, None, :] * likelihood.take(levels, axis=1)
+        costs = joint.reshape(-1, len(levels)) @ alphas.take(levels, axis=1).T
+        yield readings, predicted @ likelihood.T, costs.reshape(len(beliefs), len(readings), -1)
 
 
 def _best_successors(pomdp: POMDP, beliefs: Floats, action: int, alphas: Floats) -> Ints:
@@ -121,20 +161,16 @@ def _best_successors(pomdp: POMDP, beliefs: Floats, action: int, alphas: Floats)
 
     If a belief rules a reading out, the vector is chosen by the reading's likelihood alone.
     """
-    predicted = beliefs @ pomdp.moves[action]
     successor = np.zeros((len(beliefs), len(pomdp.readings)), dtype=int)
-    for reading, likelihood in enumerate(pomdp.reading[action].T):
-        clock.stop_if_out_of_time("improving a plan")
-        levels = np.flatnonzero(likelihood)
-        if not len(levels):
-            continue
-        vectors = alphas[:, levels]
-        usable = np.flatnonzero(vectors.max(axis=1) < _BARRED)
-        successor[:, reading] = usable[(vectors[usable] @ likelihood[levels]).argmin()]
-        if len(levels) > 1:
-            joint = predicted[:, levels] * likelihood[levels]
-            is_possible = joint.any(axis=1)
-            successor[is_possible, reading] = usable[(joint[is_possible] @ vectors[usable].T).argmin(axis=1)]
+    is_barred = (alphas >= _BARRED).T
+    for readings, probability, costs in _successor_costs(pomdp, beliefs, action, alphas):
+        likelihood = pomdp.reading[action].T[readings]
+        by_likelihood = likelihood @ alphas.T
+        if is_barred.any():
+            is_unusable = (likelihood > 0).astype(float) @ is_barred > 0
+            by_likelihood[is_unusable] = np.inf
+            costs[:, is_unusable] = np.inf
+        successor[:, readings] = np.where(probability > 0, costs.argmin(axis=2), by_likelihood.argmin(axis=1))
     return successor
 
 
@@ -142,13 +178,19 @@ def improve_controller(pomdp: POMDP, cost: Floats, beliefs: Floats, alphas: Floa
     """Run sweeps of backups from these alpha vectors, and return the controller that the last sweep defines.
 
     `beliefs` must include the corners. Where several beliefs give the same vector, the first becomes the node's
-    belief, so the most important should come first.
+    belief, so the most important should come first. Only the first sweep tries every action. The later sweeps try the
+    few that were best at each belief, in the manner of modified policy iteration.
     """
     sweeps = int(np.clip(_BACKUP_BUDGET / len(beliefs), _MIN_SWEEPS, _MAX_SWEEPS))
+    is_tried = pomdp.allows(beliefs)
+    alphas = alphas[_distinct_rows(alphas)]
     for _ in range(sweeps):
-        actions, vectors = back_up(pomdp, cost, beliefs, alphas)
+        values = action_values(pomdp, cost, beliefs, alphas, is_tried)
+        is_tried &= values.argsort(axis=1, kind="stable").argsort(axis=1) < _SHORTLISTED_ACTIONS
+        actions = values.argmin(axis=1)
+        vectors = _vectors_of_actions(pomdp, cost, beliefs, alphas, actions)
         # Keep one copy of each vector that is the cheapest at some belief.
-        distinct = np.sort(np.unique(vectors, axis=0, return_index=True)[1])
+        distinct = _distinct_rows(vectors)
         kept = distinct[np.unique((beliefs @ vectors[distinct].T).argmin(axis=1))]
         alphas = vectors[kept]
 
@@ -161,6 +203,11 @@ def improve_controller(pomdp: POMDP, cost: Floats, beliefs: Floats, alphas: Floa
     if not np.array_equal(successor, controller.successor):
         versions.append(evaluate_controller(pomdp, replace(controller, successor=successor), cost))
     return min(versions, key=lambda version: version.expected_cost(cost))
+
+
+def _distinct_rows(vectors: Floats) -> Ints:
+    """Return the index of the first copy of each vector, in order."""
+    return np.sort(group_rows(vectors)[0])
 
 
 def _link_nodes(pomdp: POMDP, beliefs: Floats, node_action: Ints, alphas: Floats) -> Controller:

@@ -20,10 +20,12 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
+from scipy import sparse
 
 from lpmdp.base import clock
-from lpmdp.base.arrays import Bools, Floats, Ints, max_abs
+from lpmdp.base.arrays import Floats, Ints, max_abs
 from lpmdp.hidden.controller import TINY
+from lpmdp.hidden.rows import group_rows
 
 # A batch of programs has about this many reduced costs, which bounds the memory.
 _BATCH_CELLS = 500_000
@@ -59,7 +61,8 @@ def interpolate(beliefs: Floats, points: Floats, values: Floats, usable: Ints) -
     if len(columns) > level_count:
         # A belief can use only the points whose support lies within its own, so beliefs are grouped by support.
         uncertain = np.flatnonzero(np.count_nonzero(beliefs, axis=1) > 1)
-        supports, support_index = _distinct_rows(beliefs[uncertain] > 0)
+        first_member, support_index = group_rows(beliefs[uncertain] > 0)
+        supports = beliefs[uncertain[first_member]] > 0
         levels_outside = (points[columns] > 0).astype(float) @ ~supports.T
         min_gain = _OPTIMALITY_TOLERANCE * max_abs(values)
         is_large = len(uncertain) * len(columns) * level_count >= _WORTH_COMPILING
@@ -77,26 +80,20 @@ def interpolate(beliefs: Floats, points: Floats, values: Floats, usable: Ints) -
                 )
                 basis[np.ix_(batch, support)] = inside[batch_basis]
                 weights[np.ix_(batch, support)] = batch_weights
-    return basis, scale_to_fit(beliefs, points[basis], weights * (basis >= level_count))
+    return basis, scale_to_fit(beliefs, points, basis, weights * (basis >= level_count))
 
 
-def scale_to_fit(beliefs: Floats, points: Floats, weights: Floats) -> Floats:
+def scale_to_fit(beliefs: Floats, points: Floats, basis: Ints, weights: Floats) -> Floats:
     """Scale down the weights of any combination that rounding has made larger than its belief at some level.
 
-    `points` is indexed by belief, slot and level, and `weights` by belief and slot.
+    `basis` has the indices of the points in each belief's combination, and `weights` has their weights.
     """
     weights = weights.clip(min=0)
-    combined = np.einsum("qk,qki->qi", weights, points)
+    row, slot = np.nonzero(weights)
+    combined = sparse.csr_array((weights[row, slot], (row, basis[row, slot])), (len(beliefs), len(points))) @ points
     is_excess = combined > beliefs + _FEASIBILITY_TOLERANCE
     scale = np.where(is_excess, beliefs / np.maximum(combined, TINY), 1.0).min(axis=1)
     return weights * scale[:, None]
-
-
-def _distinct_rows(masks: Bools) -> tuple[Bools, Ints]:
-    """Return the distinct rows, and the index among them of each row. Packed rows are far quicker to sort."""
-    packed = np.ascontiguousarray(np.packbits(masks, axis=1))
-    _, first_row, index = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True)
-    return masks[first_row], index
 
 
 def _relative_norms(beliefs: Floats, points: Floats) -> Floats:

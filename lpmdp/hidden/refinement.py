@@ -297,5 +297,5 @@ class Refinement:
 
     def _leave_time_for_checks(self) -> contextlib.AbstractContextManager[None]:
         solving = _SOLVES_TO_FINISH * self._solve_seconds
-        evaluating = _EVALUATIONS_TO_FINISH * self._controllers.evaluation_seconds
+        evaluating = _EVALUATIONS_TO_FINISH * self._controllers.estimate_evaluation_seconds()
         return limit_to_share(1.0, reserve=solving + evaluating)

@@ -74,6 +74,21 @@ class POMDP:
             joint[actions == action] = self.following(beliefs[actions == action], action)
         return joint
 
+    def next_beliefs(self, beliefs: Floats, actions: Ints) -> tuple[Ints, Ints, Floats, Floats]:
+        """Apply Bayes' rule where each belief has an action of its own, for only the readings that can occur.
+
+        Return the row of the belief, the reading, its discounted probability and the next belief, in order of the first
+        two.
+        """
+        predicted = self.advance(beliefs, actions)
+        probabilities = np.zeros((len(beliefs), len(self.readings)))
+        for action in np.unique(actions):
+            probabilities[actions == action] = predicted[actions == action] @ self.reading[action]
+        row, reading = np.nonzero(probabilities)
+        joint = predicted[row] * self.reading[actions[row], :, reading]
+        probability = probabilities[row, reading]
+        return row, reading, probability, joint / probability[:, None]
+
     def advance(self, beliefs: Floats, actions: Ints) -> Floats:
         """Move each belief by its own action, before any reading. The result is discounted."""
         moved = np.zeros(beliefs.shape)
