@@ -31,7 +31,7 @@ import numpy as np
 from scipy import sparse
 
 from lpmdp.base import clock
-from lpmdp.base.arrays import Floats, Ints, max_abs
+from lpmdp.base.arrays import Bools, Floats, Ints, max_abs
 from lpmdp.base.concurrency import cached_property
 from lpmdp.base.errors import OutOfTime
 from lpmdp.hidden.controller import Controller, break_false_loops
@@ -91,16 +91,20 @@ class BeliefSet:
     @cached_property
     def mdp(self) -> MDP:
         """The belief MDP, with one state for each point."""
+        return self.restricted_mdp(self.pomdp.allows(self.points))
+
+    def restricted_mdp(self, allowed: Bools) -> MDP:
+        """Return the belief MDP with only the pairs that `allowed` marks, by point and action."""
         pomdp = self.pomdp
-        stored = self.combinations
-        allowed = pomdp.allows(self.points)
+        stored = self.combinations.select(allowed.ravel()[self.combinations.source // len(pomdp.readings)])
         pair_of_key = allowed.ravel().cumsum() - 1
         pairs = pair_of_key[stored.source // len(pomdp.readings)]
         shape = (int(allowed.sum()), len(self.points))
         to_points = sparse.csr_array((stored.weight, (pairs, stored.point)), shape)
 
         # The part of the next level's distribution that the stored weights leave unexplained goes to the corners.
-        next_levels = (self.points @ pomdp.moves).swapaxes(0, 1)[allowed]
+        point, action = np.nonzero(allowed)
+        next_levels = pomdp.advance(self.points[point], action)
         remainder = next_levels - to_points @ self.points
         remainder = np.where(remainder > _ROUNDING, remainder, 0.0)
         # A step so long that its discount underflows has an empty row. It may lead anywhere, so it leads to point 0.
@@ -112,6 +116,18 @@ class BeliefSet:
         first_start = len(pomdp.levels)
         start[first_start : first_start + len(pomdp.starts)] = pomdp.starts.sum(axis=1)
         return replace(pomdp.as_mdp(self.points, allowed, stochastic(rows, rows.sum(axis=1))), start=start)
+
+    def q_values(self, cost: Floats, values: Floats) -> Floats:
+        """Return the belief MDP's Q-values by point and action, without building its transitions.
+
+        `cost` is by action and level, and `values` is by point. A pair that is not allowed has an infinite Q-value.
+        """
+        pomdp = self.pomdp
+        stored = self.combinations
+        if_revealed = self.points @ (cost + pomdp.moves @ values[: len(pomdp.levels)]).T
+        weighted_heights = stored.weight * self._heights(values)[stored.point]
+        heights = np.bincount(stored.source // len(pomdp.readings), weighted_heights, if_revealed.size)
+        return np.where(pomdp.allows(self.points), if_revealed + heights.reshape(if_revealed.shape), np.inf)
 
     def lagrangian_cost(self, limits: Sequence[Limit], prices: Floats) -> Floats:
         """Return each pair's cost in the belief MDP, plus its limited measures times their prices."""
@@ -164,7 +180,8 @@ class BeliefSet:
             for first in range(0, len(keys), batch_size):
                 clock.stop_if_out_of_time("tightening the bound")
                 batches.append(self._best_combinations(keys[first : first + batch_size], values, usable))
-        is_replaced = np.isin(self.combinations.source // len(pomdp.readings), keys[: len(batches) * batch_size])
+        replaced_keys = keys[: len(batches) * batch_size]
+        is_replaced = np.isin(self.combinations.source // len(pomdp.readings), replaced_keys, kind="table")
         parts = [self.combinations.select(~is_replaced), *batches]
         combinations = Combinations(
             source=np.concatenate([part.source for part in parts]),

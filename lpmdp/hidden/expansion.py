@@ -63,6 +63,8 @@ class Frontier:
     candidates: Floats
     scores: Floats
     """Each candidate's contribution to the gap."""
+    values: Floats
+    """The optimal value of each point of the belief set, at the prices."""
     is_reached: Bools
     """For each point of the belief set, whether the policy reaches it."""
     followed_keys: Ints
@@ -112,7 +114,7 @@ def find_frontier(beliefs: BeliefSet, bound: Optimum, prices: Floats, alphas: Fl
         pairs = greedy.pairs[is_bypassed]
         flow = point_inflow[is_bypassed]
     return Frontier(
-        np.concatenate(candidates), np.concatenate(scores), is_reached, np.unique(np.concatenate(followed_keys))
+        np.concatenate(candidates), np.concatenate(scores), values, is_reached, np.unique(np.concatenate(followed_keys))
     )
 
 

@@ -9,7 +9,7 @@ them (Lovejoy, 1991). The controller comes from point-based value iteration (Pin
 GapMin algorithm (Poupart, Kim and Kim, 2011), each round improves both bounds, and then adds beliefs where the two
 differ most:
 
-1. Tighten the interpolation: give next beliefs the convex combinations of highest value (`beliefs`, `interpolation`).
+1. Tighten the interpolation: give next beliefs the convex combinations of highest value (`tightening`).
    The least cost is concave in the belief, so every combination understates it, and the highest is the tightest.
 2. Solve the belief MDP under the limits. Its optimum is the lower bound.
 3. Improve the controllers. The cheapest one within the limits gives the upper bound (`controller_search`).
@@ -34,14 +34,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lpmdp.base import clock
-from lpmdp.base.arrays import Floats, Ints, max_abs
+from lpmdp.base.arrays import Floats, Ints
 from lpmdp.base.errors import OutOfTime, SolverError
-from lpmdp.dp.evaluation import Evaluator
-from lpmdp.dp.policy_iteration import GreedyPolicy, policy_iteration
-from lpmdp.hidden.beliefs import SEARCH_ACCURACY, BeliefSet
+from lpmdp.hidden.beliefs import BeliefSet
 from lpmdp.hidden.controller_search import ControllerLottery, ControllerSearch
 from lpmdp.hidden.expansion import choose_new_beliefs, find_frontier
 from lpmdp.hidden.improvement import build_memoryless_controller
+from lpmdp.hidden.tightening import ValuedBeliefs, tighten_points
 from lpmdp.lp.optimiser import Optimiser
 from lpmdp.mdp.answer import HIGHS, FarkasCertificate, Method, Optimum
 from lpmdp.mdp.limits import Limit
@@ -63,10 +62,6 @@ _STALL_ROUNDS = 12
 # Under limits the first rounds may find no feasible plan, so a stall is not declared during this many rounds.
 _MIN_ROUNDS = 3 * _STALL_ROUNDS
 
-# Tightening alternates with policy iteration at most this many times in a round, since the first passes gain most.
-_MAX_TIGHTENING_PASSES = 12
-# A pair counts as optimal if its reduced cost is at most this share of the largest value.
-_TIE_TOLERANCE = 1e-9
 # A belief becomes inactive when the policy has not reached it for more than this many rounds.
 _MAX_IDLE_ROUNDS = 4
 
@@ -149,6 +144,8 @@ class Refinement:
         self._idle_rounds = np.zeros(len(self._beliefs.points))
         # The keys of the pairs that the last expansion followed. The next round always tightens these.
         self._followed_keys = np.zeros(0, dtype=int)
+        # The value of each point at the last solve. The points that were added since then have none.
+        self._values = np.zeros(0)
         self._solve_seconds = 0.0
         # `_best` always holds a complete bracket, which is the result if time runs out.
         with clock.unlimited():
@@ -176,16 +173,17 @@ class Refinement:
 
                 # Step 2. The new bound is recorded at once, in case time runs out during step 3.
                 bound = self._solve_belief_mdp()
-                self._best = replace(self._best, beliefs=self._beliefs, bound=bound)
+                self._record_bound(bound)
                 if not isinstance(bound, Optimum):
                     self._best = replace(self._best, plan=None)
                     return
 
                 # Step 3.
                 alphas, plan = self._controllers.improve(self._beliefs, self._active_points(), bound)
-                latest = Round(len(self._beliefs.points), max(bound.dual_objective, self._known_bound), plan.cost)
+                latest = Round(len(self._beliefs.points), self._lower_bound(), plan.cost)
                 history = [*history, latest]
-                self._best = Bracket(self._beliefs, bound, plan, alphas, self._controllers.prices, history)
+                prices = self._controllers.prices
+                self._best = replace(self._best, plan=plan, alphas=alphas, prices=prices, history=history)
                 clock.progress(
                     f"hidden wear: round {len(history)}, {latest.belief_count:,} beliefs, gap {latest.gap:.1e}"
                 )
@@ -202,17 +200,26 @@ class Refinement:
         bound = self._solve_belief_mdp()
         if not isinstance(bound, Optimum):
             return Bracket(self._beliefs, bound, None, np.zeros((1, level_count)), self._controllers.prices, [])
-        level_values = bound.plan.mdp.state_values(bound.lagrangian_values)[:level_count]
+        self._values = bound.plan.mdp.state_values(bound.lagrangian_values)
         level_occupation = bound.plan.state_occupation @ self._beliefs.points
         cost = pomdp.priced(self._limits, bound.multipliers)
-        memoryless = build_memoryless_controller(pomdp, cost, level_occupation, level_values)
+        memoryless = build_memoryless_controller(pomdp, cost, level_occupation, self._values[:level_count])
         plan = self._controllers.combine([memoryless])
         return Bracket(self._beliefs, bound, plan, memoryless.alphas, bound.multipliers, [])
 
-    def _gap_of(self, plan: ControllerLottery) -> float:
-        """Return a plan's gap to the best lower bound."""
+    def _record_bound(self, bound: Optimum | FarkasCertificate) -> None:
+        """Keep the bound unless it is lower than the best, as it may be after the time limit cut a tightening short."""
+        best = self._best.bound
+        if isinstance(bound, Optimum) and isinstance(best, Optimum) and bound.dual_objective < best.dual_objective:
+            return
+        self._best = replace(self._best, beliefs=self._beliefs, bound=bound)
+
+    def _lower_bound(self) -> float:
         assert isinstance(self._best.bound, Optimum)
-        return relative_gap(plan.cost, max(self._best.bound.dual_objective, self._known_bound))
+        return max(self._best.bound.dual_objective, self._known_bound)
+
+    def _gap_of(self, plan: ControllerLottery) -> float:
+        return relative_gap(plan.cost, self._lower_bound())
 
     def _active_points(self) -> Ints:
         """Return the indices of the beliefs that were added or reached lately.
@@ -222,29 +229,17 @@ class Refinement:
         return np.flatnonzero(self._idle_rounds <= _MAX_IDLE_ROUNDS)
 
     def _tighten_interpolation(self) -> None:
-        """Choose better convex combinations for the pairs that are optimal at the current prices.
+        """Choose better convex combinations for the pairs that could be optimal at the current prices.
 
-        Tightening every pair would be slow, and is not needed. A loose combination understates its pair's cost, so if
-        it matters to the bound, the optimal policy takes that pair. Tightening it may make another loose pair optimal,
-        so the policy is found again, until it takes only pairs that were tightened in this round or the passes run out.
+        The new points go first, so that they have their true worth by the time that the others may use them.
         """
         active = self._active_points()
-        tightened_keys = np.zeros(0, dtype=int)
-        policy: GreedyPolicy | None = None
-        for _ in range(_MAX_TIGHTENING_PASSES):
-            mdp = self._beliefs.mdp
-            cost = self._beliefs.lagrangian_cost(self._limits, self._controllers.prices)
-            policy = policy_iteration(Evaluator(mdp, SEARCH_ACCURACY), cost, policy)
-            values = mdp.state_values(policy.values)
-
-            reduced_costs = mdp.reduced_costs(cost, policy.values)
-            optimal_pairs = np.flatnonzero(reduced_costs <= _TIE_TOLERANCE * max_abs(values))
-            optimal_keys = self._beliefs.pair_keys(optimal_pairs[np.isin(mdp.state_of(optimal_pairs), active)])
-            keys = np.setdiff1d(np.append(optimal_keys, self._followed_keys), tightened_keys)
-            if not len(keys) or clock.out_of_time():
-                return
-            self._beliefs = self._beliefs.tighten(keys, values, active)
-            tightened_keys = np.append(tightened_keys, keys)
+        cost = self._pomdp.priced(self._limits, self._controllers.prices)
+        known_count = len(self._values)
+        corner_plane = self._beliefs.points[known_count:] @ self._values[: len(self._pomdp.levels)]
+        valued = ValuedBeliefs(self._beliefs, np.append(self._values, corner_plane))
+        valued = tighten_points(valued, cost, active[active >= known_count], active, np.zeros(0, dtype=int))
+        self._beliefs = tighten_points(valued, cost, active, active, self._followed_keys).beliefs
 
     def _solve_belief_mdp(self) -> Optimum | FarkasCertificate:
         """Solve the MDP on the current beliefs. A solve that the time limit cuts short is abandoned."""
@@ -273,6 +268,7 @@ class Refinement:
         prices = self._controllers.prices
         frontier = find_frontier(self._beliefs, bound, prices, alphas)
         self._followed_keys = frontier.followed_keys
+        self._values = frontier.values
         active_beliefs = self._beliefs.points[self._active_points()]
         cost = self._pomdp.priced(self._limits, prices)
         new_beliefs = choose_new_beliefs(self._pomdp, cost, frontier, active_beliefs, alphas)
