@@ -1,6 +1,7 @@
 """The upper bound of the belief refinement: a search for the cheapest plan within the limits.
 
-Without limits, each round builds two controllers, and the cheapest one known is the plan.
+Without limits, the cheapest controller known is the plan. A round builds new ones in two ways: from the belief MDP's
+policy, which explores, and by growing the plan at the beliefs that it meets itself.
 
 Under limits the search is column generation (Dantzig and Wolfe, 1960), and each controller is a column. The master
 program (`mixing`) finds the cheapest probabilities with which to draw one controller at the start, such that the
@@ -26,6 +27,7 @@ from lpmdp.hidden.improvement import (
     EvaluatedController,
     evaluate_alphas,
     evaluate_controller,
+    grow_controller,
     improve_controller,
     shrink_controller,
 )
@@ -111,6 +113,14 @@ def _priced_misses(box: tuple[Floats, Floats] | None, price_scales: Floats) -> l
 
 # Each belief that is backed up may become a node, so this caps the size of the chains that must be solved.
 _MAX_BACKUP_POINTS = 700
+# The plan is grown at this many beliefs for each active point of the belief MDP, which balances the two bounds' work.
+_GROWN_NODES_PER_POINT = 1.5
+# The time for backups grows with the square of the number of nodes, so a plan is not grown beyond this many.
+_MAX_GROWN_NODES = 1000
+# With this many active points, a way of building controllers that did not improve the plan sits out the next round.
+_MANY_POINTS = 150
+# An improvement counts only if it closes this share of the gap.
+_MIN_GAP_CLOSED = 0.005
 # Beside the controllers in use, the pool keeps this many of the newest. Older ones seldom come back into use.
 _NEWEST_KEPT = 12
 
@@ -150,6 +160,14 @@ class ControllerSearch:
         self._in_use: list[EvaluatedController] = []
         self._trust_radius = _INITIAL_TRUST_RADIUS
         self.prices = np.zeros(len(limits))
+        # Without limits: the alpha vectors of the last backups at the belief MDP's points, and which ways are resting.
+        self._explored_alphas = np.zeros((0, len(pomdp.levels)))
+        self._is_exploring_paused = False
+        self._is_growing_paused = False
+
+    def adopt(self, controller: EvaluatedController) -> None:
+        """Add a controller to the pool, and use it if it improves the plan."""
+        self._add_to_pool([controller])
 
     def estimate_evaluation_seconds(self) -> float:
         """Estimate how long it takes to evaluate the plan in use.
@@ -165,6 +183,8 @@ class ControllerSearch:
         `bound` is the solution of the belief MDP, and `active` indexes the beliefs at which backups may be made.
         """
         points = _choose_backup_points(beliefs, active, bound)
+        if not self._limits:
+            return self._improve_without_limits(beliefs, points, len(active), bound.dual_objective)
         offsets = _price_offsets(bound)
         distance = _MAX_DISTANCE_FROM_BOUND * (np.abs(bound.multipliers) + offsets)
         self.prices = self.prices.clip(bound.multipliers - distance, bound.multipliers + distance)
@@ -185,7 +205,34 @@ class ControllerSearch:
                 alphas = trial_alphas
             else:
                 self._trust_radius = max(self._trust_radius / 2, _MIN_TRUST_RADIUS)
-        return alphas, self.combine(self._pool)
+        return alphas, self.best_plan()
+
+    def _improve_without_limits(
+        self, beliefs: BeliefSet, points: Ints, active_count: int, lower_bound: float
+    ) -> tuple[Floats, ControllerLottery]:
+        def should_pause(cost_before: float) -> bool:
+            gain = cost_before - self.best_plan().cost
+            return active_count >= _MANY_POINTS and gain < _MIN_GAP_CLOSED * (cost_before - lower_bound)
+
+        if self._is_exploring_paused:
+            self._is_exploring_paused = False
+        else:
+            cost_before = self.best_plan().cost
+            self._explored_alphas = self._add_controllers(beliefs, points, self.prices)
+            self._is_exploring_paused = should_pause(cost_before)
+
+        size = int(min(_GROWN_NODES_PER_POINT * active_count, _MAX_GROWN_NODES))
+        if self._is_growing_paused:
+            self._is_growing_paused = False
+        else:
+            cost_before = self.best_plan().cost
+            self.adopt(grow_controller(self._pomdp, self._in_use[0], size))
+            self._is_growing_paused = should_pause(cost_before)
+        return np.vstack([self._explored_alphas, self._in_use[0].alphas]), self.best_plan()
+
+    def best_plan(self) -> ControllerLottery:
+        """Return the cheapest plan from the controllers found so far."""
+        return self.combine(self._pool)
 
     def combine(self, controllers: Sequence[EvaluatedController]) -> ControllerLottery:
         """Solve the master program: find the cheapest random draw among these controllers that keeps the limits."""
@@ -227,10 +274,13 @@ class ControllerSearch:
             pomdp, cost, beliefs.points[points], np.vstack([imitation.alphas, *alphas_in_use])
         )
 
-        pool = [*self._pool, imitation, improved]
+        self._add_to_pool([imitation, improved])
+        return np.vstack([improved.alphas, *alphas_in_use])
+
+    def _add_to_pool(self, controllers: Sequence[EvaluatedController]) -> None:
+        pool = [*self._pool, *controllers]
         self._in_use = [used for _, used in self.combine(pool).parts]
         self._pool = list(dict.fromkeys([*self._in_use, *pool[-_NEWEST_KEPT:]]))
-        return np.vstack([improved.alphas, *alphas_in_use])
 
     def _dual_function(self, prices: Floats) -> float:
         """Estimate the Lagrangian dual function, by minimising over the pool in place of all controllers."""

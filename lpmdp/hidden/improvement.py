@@ -44,6 +44,8 @@ _SEED_EVALUATOR_ACCURACY = 1e-7
 _SEED_VALUE_ACCURACY = 1e-8
 # This weight is added at every level of a node's group, so that a node which is never visited still has a belief.
 _WEIGHT_FLOOR = 1e-12
+# The occupation measure of a node with fewer visits than this is too inaccurate to give a belief.
+_MIN_VISITS = 1e-10
 # A shrunken controller is rebuilt this many times from its own occupation measure. The cheapest version is kept.
 _SHRINK_PASSES = 4
 
@@ -203,6 +205,34 @@ def improve_controller(pomdp: POMDP, cost: Floats, beliefs: Floats, alphas: Floa
     if not np.array_equal(successor, controller.successor):
         versions.append(evaluate_controller(pomdp, replace(controller, successor=successor), cost))
     return min(versions, key=lambda version: version.expected_cost(cost))
+
+
+def grow_controller(pomdp: POMDP, original: EvaluatedController, size: int) -> EvaluatedController:
+    """Improve a controller by backups at up to `size` of the beliefs that it meets itself.
+
+    A node's occupation measure is the average belief of those who visit it, so a backup there improves the node in
+    place. A backup at one of the likeliest next beliefs adds a node, which serves that belief better than the average
+    does. These are the two steps of bounded policy iteration (Poupart and Boutilier, 2003), made by backups.
+    """
+    visits = original.occupation.sum(axis=1)
+    nodes = np.argsort(-visits, kind="stable")[: np.count_nonzero(visits > _MIN_VISITS)]
+    node_beliefs = original.occupation[nodes] / visits[nodes, None]
+    row, _, probability, next_beliefs = pomdp.next_beliefs(node_beliefs, original.controller.action[nodes])
+    likeliest = np.argsort(-visits[nodes][row] * probability, kind="stable")[:size]
+    met = np.vstack([node_beliefs, next_beliefs[likeliest]])[:size]
+    beliefs = np.vstack([met, np.eye(len(pomdp.levels))])
+    return improve_controller(pomdp, original.cost, beliefs, original.alphas)
+
+
+def follow_actions(pomdp: POMDP, cost: Floats, beliefs: Floats, actions: Ints, sweeps: int) -> EvaluatedController:
+    """Build a controller that takes the given action at each belief. Backups with those actions link its nodes."""
+    alphas = np.zeros((1, len(pomdp.levels)))
+    for _ in range(sweeps):
+        vectors = _vectors_of_actions(pomdp, cost, beliefs, alphas, actions)
+        distinct = _distinct_rows(vectors)
+        alphas = vectors[distinct]
+    kept = distinct[np.unique((beliefs @ alphas.T).argmin(axis=1))]
+    return evaluate_controller(pomdp, _link_nodes(pomdp, beliefs[kept], actions[kept], vectors[kept]), cost)
 
 
 def _distinct_rows(vectors: Floats) -> Ints:

@@ -39,7 +39,7 @@ from lpmdp.base.errors import OutOfTime, SolverError
 from lpmdp.hidden.beliefs import BeliefSet
 from lpmdp.hidden.controller_search import ControllerLottery, ControllerSearch
 from lpmdp.hidden.expansion import choose_new_beliefs, find_frontier
-from lpmdp.hidden.improvement import build_memoryless_controller
+from lpmdp.hidden.improvement import EvaluatedController, build_memoryless_controller
 from lpmdp.hidden.tightening import ValuedBeliefs, tighten_points
 from lpmdp.lp.optimiser import Optimiser
 from lpmdp.mdp.answer import HIGHS, FarkasCertificate, Method, Optimum
@@ -128,10 +128,17 @@ class Refinement:
     """One run of the belief refinement. `gap` is the relative gap at which it may stop.
 
     `known_bound` is a lower bound that was proved in another way. The gap is measured from the higher bound.
+    `known_plan` is a controller to start from, which must be evaluated for the POMDP's own cost, with no limits.
     """
 
     def __init__(
-        self, pomdp: POMDP, limits: Sequence[Limit], gap: float, solver: str = HIGHS, known_bound: float = -np.inf
+        self,
+        pomdp: POMDP,
+        limits: Sequence[Limit],
+        gap: float,
+        solver: str = HIGHS,
+        known_bound: float = -np.inf,
+        known_plan: EvaluatedController | None = None,
     ) -> None:
         self._known_bound = known_bound
         self._pomdp = pomdp
@@ -149,7 +156,7 @@ class Refinement:
         self._solve_seconds = 0.0
         # `_best` always holds a complete bracket, which is the result if time runs out.
         with clock.unlimited():
-            self._best = self._initial_bracket()
+            self._best = self._initial_bracket(known_plan)
 
     def run(self, shrink: bool = True) -> Bracket:
         """Refine until the gap closes, or stalls, or time runs out. If `shrink` is true, then seek a smaller plan."""
@@ -179,7 +186,7 @@ class Refinement:
                     return
 
                 # Step 3.
-                alphas, plan = self._controllers.improve(self._beliefs, self._active_points(), bound)
+                alphas, plan = self._improve_plan(bound)
                 latest = Round(len(self._beliefs.points), self._lower_bound(), plan.cost)
                 history = [*history, latest]
                 prices = self._controllers.prices
@@ -193,8 +200,8 @@ class Refinement:
                     return
                 self._add_beliefs(bound, alphas)
 
-    def _initial_bracket(self) -> Bracket:
-        """Bracket the optimum between the fully observed MDP and a memoryless controller."""
+    def _initial_bracket(self, known_plan: EvaluatedController | None) -> Bracket:
+        """Bracket the optimum between the fully observed MDP and a memoryless controller, or the known plan."""
         pomdp = self._pomdp
         level_count = len(pomdp.levels)
         bound = self._solve_belief_mdp()
@@ -204,8 +211,24 @@ class Refinement:
         level_occupation = bound.plan.state_occupation @ self._beliefs.points
         cost = pomdp.priced(self._limits, bound.multipliers)
         memoryless = build_memoryless_controller(pomdp, cost, level_occupation, self._values[:level_count])
-        plan = self._controllers.combine([memoryless])
-        return Bracket(self._beliefs, bound, plan, memoryless.alphas, bound.multipliers, [])
+        controllers = [memoryless] if known_plan is None else [memoryless, known_plan]
+        plan = self._controllers.combine(controllers)
+        _, best = plan.parts[0]
+        # Under limits, a controller this poor would mislead the first prices.
+        if not self._limits:
+            self._controllers.adopt(best)
+        return Bracket(self._beliefs, bound, plan, best.alphas, bound.multipliers, [])
+
+    def _improve_plan(self, bound: Optimum) -> tuple[Floats, ControllerLottery]:
+        """Search for better controllers. If time runs out, those that were completed still count."""
+        try:
+            return self._controllers.improve(self._beliefs, self._active_points(), bound)
+        except OutOfTime:
+            if not self._limits:
+                plan = self._controllers.best_plan()
+                alphas = np.vstack([self._best.alphas, plan.parts[0][1].alphas])
+                self._best = replace(self._best, plan=plan, alphas=alphas)
+            raise
 
     def _record_bound(self, bound: Optimum | FarkasCertificate) -> None:
         """Keep the bound unless it is lower than the best, as it may be after the time limit cut a tightening short."""
