@@ -1,10 +1,21 @@
 """`needs` and a fleet's frontier, each beside one `solve` of the same made-up fleet."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 import lpmdp
+from benchmarks.measuring import Work, header, measure, row
 
+# The number of assets, their limits, and whether the frontier is timed too.
+_CASES = (
+    (100, "repairs", True),
+    (100, "carry-over, repairs by period", True),
+    (1_000, "repairs", True),
+    (10_000, "target", False),
+)
 _PERIODS = 20
 _DECK = {
     "grades": [9, 8, 7, 6, 5, 4],
@@ -45,3 +56,22 @@ def made_up_fleet(count: int, limits: str, seed: int = 0) -> lpmdp.Fleet:
         objective={"interest": 0.04},
         **further_keys[limits],
     )
+
+
+def _prepare(command: Callable[[lpmdp.Fleet], object], count: int, limits: str) -> Work:
+    """Load the libraries on a small fleet. The work is the command with its summary, on a fleet that is built anew."""
+    str(lpmdp.solve(made_up_fleet(30, "target")))
+    return lambda: str(command(made_up_fleet(count, limits)))
+
+
+def fleet_needs(cases: Sequence[tuple[int, str, bool]] = _CASES) -> None:
+    times = ["solve (s)", "needs (s)", "needs / solve", "frontier (s)", "frontier / solve"]
+    header("The budget that a fleet needs, over 20 periods", ["Assets", "Limits", *times])
+    for count, limits, with_frontier in cases:
+        solve = measure(partial(_prepare, lpmdp.solve, count, limits))
+        needs = measure(partial(_prepare, lpmdp.needs, count, limits))
+        frontier_cells: list[object] = ["", ""]
+        if with_frontier:
+            frontier = measure(partial(_prepare, lpmdp.frontier, count, limits))
+            frontier_cells = [frontier, frontier.seconds / solve.seconds]
+        row(f"{count:,}", limits, solve, needs, needs.seconds / solve.seconds, *frontier_cells)

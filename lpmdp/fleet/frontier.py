@@ -5,6 +5,7 @@ two solved points it lies under their chord and over both of their tangents. Thi
 1992): the next budget to solve is where the tangents cross, in the interval with the widest gap between those bounds.
 """
 
+import bisect
 import contextlib
 import heapq
 import itertools
@@ -14,20 +15,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from lpmdp.base import clock
-from lpmdp.base.arrays import inner
+from lpmdp.base.arrays import Floats, inner
 from lpmdp.base.clock import with_grace
 from lpmdp.base.errors import OutOfTime, SolverError
 from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Slider, Table, build_slider
 from lpmdp.base.words import counted
-from lpmdp.fleet.budget_proof import check_less_is_infeasible, estimate_least_budget
+from lpmdp.checks.certificate import certify
+from lpmdp.fleet.budget_proof import Estimate, check_less_is_infeasible, estimate_least_budget, rows_at_budget
 from lpmdp.fleet.needs import budget_that_pays_for, without_budgets
 from lpmdp.fleet.presenter import round_to_whole_assets
 from lpmdp.fleet.problem import Fleet
+from lpmdp.lp.crossover import crossover
+from lpmdp.lp.grouped_decomposition import GroupedDecomposition
 from lpmdp.lp.optimiser import Optimiser, solve_and_certify
-from lpmdp.mdp.answer import EvaluatedPolicy, Optimality, Optimum, Status
+from lpmdp.lp.oracle import Oracle
+from lpmdp.mdp.answer import EvaluatedPolicy, Method, Optimality, Optimum, Status
 from lpmdp.mdp.check import Check, checks_section
 from lpmdp.mdp.limits import Row
-from lpmdp.mdp.model import MDP
 from lpmdp.solving import pipeline
 from lpmdp.solving.context import Context, Options
 from lpmdp.solving.results.base import FrontierResult
@@ -66,9 +70,9 @@ def budget_frontier(given: Context) -> "BudgetFrontier":
         mdp = unbudgeted.plan.mdp
         most = budget_that_pays_for(unbudgeted)
         points.append(_describe_point(fleet, most, unbudgeted.plan, 0.0))
-        solve_at = _point_solver(fleet, context, mdp)
         estimate = estimate_least_budget(context, mdp)
         least = min(estimate.budget * (1 + _LEAST_BUDGET_MARGIN), most)
+        solve_at = _PointSolver(context, unbudgeted.optimum, most, estimate).solve_at
         if least < most:
             points.append(solve_at(least))
         checks["least_budget"] = check_less_is_infeasible(context, mdp, least, estimate)
@@ -83,26 +87,79 @@ def budget_frontier(given: Context) -> "BudgetFrontier":
     return BudgetFrontier(context, status.value, checks, points, not is_exact, own_point)
 
 
-def _point_solver(fleet: Fleet, context: Context, mdp: MDP) -> Callable[[float], Json]:
-    """Make a function that solves at one budget, starting from the work of the last."""
+@dataclass(frozen=True, eq=False)
+class _KnownPlan:
+    """A plan that meets the limits at a budget, and the multipliers there. They are None if it may not be optimal."""
 
-    def rows_at(budget: float) -> list[Row]:
-        return [limit.row(mdp) for limit in fleet.limits_at_budget(budget, context.given)]
+    budget: float
+    plan: EvaluatedPolicy
+    multipliers: Floats | None
 
-    optimiser = Optimiser(mdp, rows_at(1.0))
-    # With carry-over, the bound of period t is t times the budget.
-    multiples = np.arange(1.0, fleet.periods + 1) if fleet.carry_over else np.ones(fleet.periods)
 
-    def solve_at(budget: float) -> Json:
+class _PointSolver:
+    """Solves at one budget after another.
+
+    A small fleet's whole program resumes from its last basis. A large fleet is decomposed, starting from the known
+    plans at the nearest budgets on either side: some mixture of the two always meets the limits.
+    """
+
+    def __init__(self, context: Context, unbudgeted: Optimum, most: float, estimate: Estimate) -> None:
+        assert isinstance(context.problem, Fleet)
+        self._context = context
+        self._fleet = context.problem
+        mdp = unbudgeted.plan.mdp
+        rows = rows_at_budget(context, mdp, 1.0)
+        self._optimiser = Optimiser(mdp, rows)
+        self._decomposition = None
+        if self._optimiser.method is not Method.LP:
+            self._decomposition = GroupedDecomposition(mdp, mdp.cost, rows)
+        self._known = [
+            _KnownPlan(estimate.budget, self._optimiser.evaluator.evaluate(estimate.policy), None),
+            _KnownPlan(most, unbudgeted.plan, np.append(np.zeros(self._fleet.periods), unbudgeted.multipliers)),
+        ]
+
+    def solve_at(self, budget: float) -> Json:
         activity = "solving a point of the frontier"
         clock.stop_if_out_of_time(activity)
-        answer, check = solve_and_certify(optimiser, rows_at(budget))
-        if not isinstance(answer, Optimum) or answer.stopped or not check.passed:
-            clock.stop_if_out_of_time(activity)
-            raise SolverError("A point of the frontier failed its certificate. Solve at single budgets instead.")
-        return _describe_point(fleet, budget, answer.plan, -inner(answer.multipliers[: fleet.periods], multiples))
+        periods = self._fleet.periods
+        # With carry-over, the bound of period t is t times the budget.
+        multiples = np.arange(1.0, periods + 1) if self._fleet.carry_over else np.ones(periods)
+        limits = self._fleet.limits_at_budget(budget, self._context.given)
+        rows = [row.bounded_by(limit) for row, limit in zip(self._optimiser.rows, limits, strict=True)]
 
-    return solve_at
+        optimum = self._solve_between_neighbours(budget, rows)
+        if optimum is None:
+            answer, check = solve_and_certify(self._optimiser, rows)
+            if not isinstance(answer, Optimum) or answer.stopped or not check.passed:
+                clock.stop_if_out_of_time(activity)
+                raise SolverError("A point of the frontier failed its certificate. Solve at single budgets instead.")
+            optimum = answer
+        return _describe_point(self._fleet, budget, optimum.plan, -inner(optimum.multipliers[:periods], multiples))
+
+    def _solve_between_neighbours(self, budget: float, rows: list[Row]) -> Optimum | None:
+        """Return a certified optimum, or None to leave the point to the table of engines."""
+        if self._decomposition is None:
+            return None
+        position = bisect.bisect(self._known, budget, 1, len(self._known) - 1, key=lambda known: known.budget)
+        left, right = self._known[position - 1 : position + 1]
+        prices = right.multipliers
+        assert prices is not None
+        if left.multipliers is not None:
+            share = (right.budget - budget) / (right.budget - left.budget)
+            prices = share * left.multipliers + (1 - share) * prices
+        try:
+            solution = self._decomposition.minimise(rows, prices, [left.plan, right.plan])
+        except OutOfTime:
+            raise
+        except SolverError:
+            return None
+        if solution is None:
+            return None
+        optimum = crossover(self._optimiser.evaluator, rows, solution.raw, Method.DECOMPOSITION)
+        if not certify(optimum, Oracle()).passed:
+            return None
+        self._known.insert(position, _KnownPlan(budget, optimum.plan, optimum.multipliers))
+        return optimum
 
 
 def _describe_point(fleet: Fleet, budget: float, plan: EvaluatedPolicy, slope: float) -> Json:

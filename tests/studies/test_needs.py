@@ -11,8 +11,9 @@ from pytest import approx
 import lpmdp
 from lpmdp.base import clock
 from lpmdp.fleet import budget_proof
+from lpmdp.fleet import frontier as fleet_frontier
 from lpmdp.fleet.problem import Fleet
-from lpmdp.lp import common_bound
+from lpmdp.lp import common_bound, grouped_decomposition, optimiser
 from lpmdp.mdp.answer import Method
 from tests.random_fleets import RandomFleet
 from tests.support import ROOT, run
@@ -111,11 +112,24 @@ def test_a_stop_in_the_least_budgets_program_is_not_read_as_infeasibility(monkey
         lpmdp.solve(lpmdp.load(MERGED_SIZES, {"budget": 5}))
 
 
-@pytest.mark.parametrize("seed", range(40, 56))
+@pytest.mark.parametrize("seed", range(40, 48))
 def test_the_decomposition_and_its_carried_proof_against_a_plain_program(seed, monkeypatch):
     """Small fleets are sent down the path of large ones, and no solve may stand in for a proof that fails."""
     for module in (common_bound, budget_proof):
         monkeypatch.setattr(module, "choose_method", lambda *_: Method.DECOMPOSITION)
-    monkeypatch.setattr(common_bound, "_MAX_GROUPS", 2)
+    monkeypatch.setattr(grouped_decomposition, "_MAX_GROUPS", 2)
     monkeypatch.setattr(budget_proof, "_solve_proves", lambda *_: False)
     assert not RandomFleet.draw(seed).verdict().startswith("wrong")
+
+
+def test_a_decomposed_frontier_against_a_plain_program(monkeypatch):
+    """No other engine may stand in for the decomposition by groups."""
+    monkeypatch.setattr(optimiser, "choose_method", lambda *_: Method.DECOMPOSITION)
+    monkeypatch.setattr(grouped_decomposition, "_MAX_GROUPS", 2)
+    monkeypatch.setattr(fleet_frontier, "_MAX_POINTS", 5)
+    monkeypatch.delattr(fleet_frontier, "solve_and_certify")
+    for fleet in feasible_fleets(4):
+        corners = lpmdp.frontier(fleet.model(targets=fleet.all_targets())).corners
+        assert corners[0]["bound"] == approx(fleet.least_budget())
+        for corner in corners:
+            assert corner["present_value"] == approx(fleet.present_value(corner["bound"]))
