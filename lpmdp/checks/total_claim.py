@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from lpmdp.base.arrays import Bools, Floats, Ints
 from lpmdp.base.words import quoted
@@ -37,7 +38,21 @@ class TotalCostClaim:
         return Moves.of(self.mdp)
 
     @cached_property
+    def _policy_graph(self) -> sparse.csr_array:
+        is_used = np.zeros(self.mdp.pair_count, dtype=bool)
+        is_used[self.used.pairs] = True
+        return self.moves.graph(is_used)
+
+    @cached_property
+    def _has_path_to_end(self) -> Bools:
+        """The states from which the policy can reach a terminal state."""
+        return find_reachable(self._policy_graph.T, self.terminal)
+
+    @cached_property
     def _sure_to_end(self) -> tuple[Bools, Bools]:
+        if self._has_path_to_end.all():
+            # The policy itself is then sure to end from every state, so no search among the other policies is needed.
+            return self._has_path_to_end, ~self.terminal[self.moves.state]
         return find_sure_to_end(self.moves, self.terminal)
 
     @cached_property
@@ -73,9 +88,7 @@ class TotalCostClaim:
         """Describe the first fault that needs no arithmetic to show. If there is none, the policy is sure to end."""
         moves = self.moves
         can_end, _ = self._sure_to_end
-        is_used = np.zeros(self.mdp.pair_count, dtype=bool)
-        is_used[self.used.pairs] = True
-        graph = moves.graph(is_used)
+        graph = self._policy_graph
         unvalued = ~self.valued & ~self.terminal
         state = moves.state[self.used.pairs]
         shares = np.bincount(state, self.used.probability.clip(min=0), minlength=moves.state_count)
@@ -91,7 +104,7 @@ class TotalCostClaim:
             & (self.compared | (self.mdp.start > 0)),
             "the policy's probabilities in state {} are not a distribution": self.valued & ~is_distribution,
             "the policy can move from state {} to one with no finite value": graph @ unvalued.astype(float) > 0,
-            "the policy never ends from state {}": self.valued & ~find_reachable(graph.T, self.terminal),
+            "the policy never ends from state {}": self.valued & ~self._has_path_to_end,
         }
         for message, states in faults.items():
             if states.any():

@@ -47,8 +47,7 @@ def iterate_values(
         end = starts[component + 1]
         for _ in range(max_sweeps if end - begin > 1 else 1):
             has_changed = False
-            # States are usually numbered away from the start, so values spread faster from the last to the first.
-            for place in range(end - 1, begin - 1, -1):
+            for place in range(begin, end):
                 state = order[place]
                 least = np.inf
                 for pair in range(first_pair[state], first_pair[state + 1]):

@@ -77,15 +77,20 @@ def steps_from(edges: sparse.sparray, sources: Bools) -> Floats:
 
 def reached_from(edges: sparse.sparray, sources: Bools) -> Bools:
     """Mark the sources, and the states to which they have a path."""
+    is_reached = np.zeros(len(sources), dtype=bool)
+    is_reached[search_breadth_first(edges, sources)] = True
+    return is_reached
+
+
+def search_breadth_first(edges: sparse.sparray, sources: Bools) -> Ints:
+    """Return the sources, and then the states to which they have a path, with the nearest first."""
     count = len(sources)
     edges = sparse.csr_array(edges)
     # The search starts from an added node, whose successors are the sources.
     targets = np.append(edges.indices, np.flatnonzero(sources)).astype(np.int32)
     first = np.append(edges.indptr, len(targets)).astype(np.int32)
     extended = sparse.csr_array((np.ones(len(targets)), targets, first), shape=(count + 1, count + 1))
-    is_reached = np.zeros(count + 1, dtype=bool)
-    is_reached[csgraph.breadth_first_order(extended, count, return_predecessors=False)] = True
-    return is_reached[:count]
+    return csgraph.breadth_first_order(extended, count, return_predecessors=False)[1:].astype(np.intp)
 
 
 def states_sure_to_end(graph: Graph) -> Bools:

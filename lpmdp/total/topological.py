@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from lpmdp.base.arrays import Bools, Floats, Ints
-from lpmdp.total.graph import Graph
+from lpmdp.total.graph import Graph, search_breadth_first
 
 if TYPE_CHECKING:
     from lpmdp.total.compiled import Rows
@@ -55,8 +55,11 @@ def guess_policy(graph: Graph, safe: Bools) -> Ints:
 
     mdp = graph.mdp
     is_allowed = safe & (graph.leaving > 0)
-    component = find_components(graph.edges(np.flatnonzero(is_allowed)))
-    order = np.argsort(component, kind="stable")
+    edges = graph.edges(np.flatnonzero(is_allowed))
+    # Values spread from the end, so each component is swept from the states that are nearest to it.
+    states = search_breadth_first(edges.T, graph.terminal)
+    component = find_components(edges)[states]
+    order = states[np.argsort(component, kind="stable")]
     first_pair = mdp.first_pair.astype(np.intp)
     policy = first_pair[:-1].copy()
     model = (first_pair, is_allowed, np.array(mdp.cost, dtype=float), _as_rows(graph.moves), graph.leaving)
