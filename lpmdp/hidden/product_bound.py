@@ -24,7 +24,7 @@ from lpmdp.base.arrays import Floats, Ints, max_abs
 from lpmdp.base.errors import OutOfTime
 from lpmdp.base.outline import Json
 from lpmdp.hidden.product_check import check_product_bound, measure_model_error
-from lpmdp.hidden.product_grid import BellmanOperator, Grid, build_grid, combine, next_marginals, start_index
+from lpmdp.hidden.product_grid import BellmanOperator, Grid, build_grid, combine, next_marginals
 from lpmdp.hidden.product_parts import Part, System, find_system, may_be_system
 from lpmdp.mdp.check import Check
 from lpmdp.mdp.pomdp import POMDP
@@ -51,9 +51,6 @@ _SWEEP_ACCURACY = 0.2
 _MAX_SWEEPS = 300
 # The flows only rank the candidates, so this many simulated paths are enough.
 _PATH_COUNT = 1000
-# A path ends when its discount falls below this, or after `_MAX_PATH_LENGTH` periods.
-_LEAST_DISCOUNT = 0.01
-_MAX_PATH_LENGTH = 200
 # Heights are bent by this share of their range, so that where they are linear the nearest points are combined.
 _CURVATURE = 1e-4
 # Two marginals are the same candidate if they agree to this many decimals.
@@ -158,7 +155,6 @@ class _GridRefinement:
         self._system = system
         self._gap = gap
         self._bellman = BellmanOperator(pomdp, system)
-        self._random = np.random.default_rng(0)
         self._max_states = min(_MAX_STATES, _MAX_PAIRS // len(pomdp.cost))
         self.best: ProductBound | None = None
 
@@ -199,8 +195,9 @@ class _GridRefinement:
 
     def _enlarge_grids(self) -> bool:
         """Add the best candidates to the grids, and carry the values over. Return whether any was worth adding."""
-        occupation, job_occupations = self._simulate()
-        parts = [self._list_candidates(index, occupation, jobs) for index, jobs in enumerate(job_occupations)]
+        policy = self._bellman.choose_actions(self._grids, self._values)
+        occupation = self._bellman.simulate(self._grids, policy, _PATH_COUNT)
+        parts = [self._list_candidates(index, policy, occupation) for index in range(len(self._grids))]
 
         losses = [candidates.losses() for candidates in parts]
         target = min(_GROWTH * self._values.size, self._max_states)
@@ -225,28 +222,13 @@ class _GridRefinement:
     def _link_to_grid(self, index: int, points: Floats) -> Grid:
         return build_grid(self._system.parts[index], points, self._grids[index].points, self._heights[index])
 
-    def _simulate(self) -> tuple[Floats, list[Floats]]:
-        """Estimate the greedy policy's discounted occupation of the next states, and each part's by job and point."""
-        factor = self._pomdp.objective.factor
-        policy = self._bellman.choose_actions(self._grids, self._values)
-        occupation = np.zeros(policy.shape)
-        job_occupations = [np.zeros(grid.kernels.shape[:2]) for grid in self._grids]
-        cumulative = [grid.kernels.cumsum(axis=2) for grid in self._grids]
-        state: list[Ints] = [np.full(_PATH_COUNT, point) for point in start_index(self._grids)]
-        for period in range(_MAX_PATH_LENGTH):
-            discount = factor**period
-            if discount < _LEAST_DISCOUNT:
-                break
-            for index, job in enumerate(self._system.jobs[:, policy[tuple(state)]]):
-                np.add.at(job_occupations[index], (job, state[index]), discount)
-                draws = self._random.random((_PATH_COUNT, 1))
-                state[index] = (cumulative[index][job, state[index], :-1] <= draws).sum(axis=1)
-            np.add.at(occupation, tuple(state), discount)
-        return occupation / occupation.sum(), job_occupations
-
-    def _list_candidates(self, index: int, occupation: Floats, job_occupation: Floats) -> _Candidates:
+    def _list_candidates(self, index: int, policy: Ints, occupation: Floats) -> _Candidates:
         """Find one part's candidates and their heights."""
         present = self._grids[index].points
+        visited = np.nonzero(occupation)
+        job_occupation = np.zeros(self._grids[index].kernels.shape[:2])
+        np.add.at(job_occupation, (self._system.jobs[index, policy[visited]], visited[index]), occupation[visited])
+
         probability, marginals = next_marginals(self._system.parts[index], present)
         _, first, distinct = np.unique(marginals.round(_DECIMALS), axis=0, return_index=True, return_inverse=True)
         marginals = marginals[first]

@@ -23,6 +23,11 @@ from lpmdp.hidden.interpolation import interpolate
 from lpmdp.hidden.product_parts import Part, System
 from lpmdp.mdp.pomdp import POMDP
 
+# A simulated path ends when its discount falls below this.
+_LEAST_DISCOUNT = 0.005
+# It also ends after this many periods, by which time it has seen the usual beliefs.
+_MAX_PATH_LENGTH = 200
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -74,7 +79,7 @@ def start_index(grids: Sequence[Grid]) -> tuple[int, ...]:
 
 
 class BellmanOperator:
-    """The operator T of a system, for any grids."""
+    """The operator T of a system, and its policies, for any grids."""
 
     def __init__(self, pomdp: POMDP, system: System) -> None:
         self._jobs = system.jobs
@@ -107,6 +112,20 @@ class BellmanOperator:
             values = improved + horizon * change.min()
             lower = float(values[start_index(grids)])
             yield values, lower, lower + horizon * float(np.ptp(change))
+
+    def simulate(self, grids: Sequence[Grid], policy: Ints, path_count: int) -> Floats:
+        """Estimate a policy's discounted occupation measure from seeded paths. It is scaled to sum to 1."""
+        random = np.random.default_rng(0)
+        occupation = np.zeros(policy.shape)
+        cumulative = [grid.kernels.cumsum(axis=2)[:, :, :-1] for grid in grids]
+        state = [np.full(path_count, point) for point in start_index(grids)]
+        discounts = self._factor ** np.arange(_MAX_PATH_LENGTH)
+        for discount in discounts[discounts >= _LEAST_DISCOUNT]:
+            clock.stop_if_out_of_time("following the bound's policy")
+            np.add.at(occupation, tuple(state), discount)
+            for index, job in enumerate(self._jobs[:, policy[tuple(state)]]):
+                state[index] = (cumulative[index][job, state[index]] <= random.random((path_count, 1))).sum(axis=1)
+        return occupation / occupation.sum()
 
     def _action_values(self, grids: Sequence[Grid], values: Floats) -> Iterator[tuple[int, Floats]]:
         """Yield each action with its values. Actions with the same jobs for the first parts share those products."""

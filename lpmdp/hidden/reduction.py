@@ -29,6 +29,7 @@ from lpmdp.hidden.controller import (
 )
 from lpmdp.hidden.findings import HiddenFindings
 from lpmdp.hidden.product_bound import ProductBound, find_product_bound, read_product_bound
+from lpmdp.hidden.product_plan import imitate_grid_policy
 from lpmdp.hidden.refinement import Bracket, Refinement, limit_to_share
 from lpmdp.hidden.solution import HiddenSolution
 from lpmdp.lp.optimiser import Optimiser, solve_and_certify
@@ -52,8 +53,10 @@ from lpmdp.solving.results.saved import Saved, fitted_parameters, optimum_from, 
 _MAX_BELIEFS_FOR_FULL_LP = 200
 # A further solve for the summary may use this share of the time that is left, so that later figures get some too.
 _FURTHER_SOLVE_SHARE = 0.5
-# The bound for independent parts may use this share of the time. The rest goes to the plan.
-_PRODUCT_BOUND_SHARE = 0.4
+# The bound for independent parts may use this share of the time.
+_PRODUCT_BOUND_SHARE = 0.5
+# The plan that imitates that bound's policy may use this share of what is then left, so that it can still be checked.
+_PRODUCT_PLAN_SHARE = 0.6
 # The belief MDP is small beside the refinement that found it, so its cross-check gets a fixed effort.
 _CROSS_CHECK_SECONDS = 1.0
 # After a new fit of the model's records, a plan's total counts as at its limit if it is this near, as a share.
@@ -126,11 +129,7 @@ class BeliefReduction(ModelReduction, SimulationNotes):
     def build(self, options: Options) -> MDP:
         self._pomdp = pomdp_of(self.context)
         self._gap = options.gap
-        if not self.context.limits:
-            with limit_to_share(_PRODUCT_BOUND_SHARE):
-                self._keep_product_bound(find_product_bound(self._pomdp, options.gap))
-        known_bound = self._product_bound.cost if self._product_bound else -np.inf
-        self._bracket = Refinement(self._pomdp, self.context.limits, options.gap, known_bound=known_bound).run()
+        self._bracket = self._prepare_refinement().run()
         self._beliefs = self._bracket.beliefs
         self._controller = None
         if self._bracket.plan is not None:
@@ -141,6 +140,17 @@ class BeliefReduction(ModelReduction, SimulationNotes):
                     self._pomdp, join_controllers([part.controller for part in parts], weights)
                 )
         return self._beliefs.mdp
+
+    def _prepare_refinement(self) -> Refinement:
+        """If the model is a system of independent parts and has no limits, start from that system's bound and plan."""
+        if not self.context.limits:
+            with limit_to_share(_PRODUCT_BOUND_SHARE):
+                self._keep_product_bound(find_product_bound(self._pomdp, self._gap))
+        if self._product_bound is None:
+            return Refinement(self._pomdp, self.context.limits, self._gap)
+        with limit_to_share(_PRODUCT_PLAN_SHARE):
+            plan = imitate_grid_policy(self._pomdp, self._product_bound, self._gap)
+        return Refinement(self._pomdp, [], self._gap, known_bound=self._product_bound.cost, known_plan=plan)
 
     def _keep_product_bound(self, bound: ProductBound | None) -> None:
         """Check the bound at once, so that the search for a plan knows how much time is really left."""
