@@ -50,8 +50,8 @@ class System:
 
 
 def may_be_system(pomdp: POMDP) -> bool:
-    """Test that time is discrete, that there is one start, and that the planner may take any action at any time."""
-    return not pomdp.continuous and len(pomdp.starts) == 1 and bool(pomdp.allowed.all())
+    """Test that time is discrete, that there is one start and one group of levels, and that no action is barred."""
+    return bool(not pomdp.continuous and len(pomdp.starts) == 1 and np.ptp(pomdp.group) == 0 and pomdp.allowed.all())
 
 
 def find_system(pomdp: POMDP) -> System | None:
