@@ -12,6 +12,7 @@ import lpmdp
 from benchmarks.k_out_of_n import PUBLISHED, write_system
 from lpmdp.hidden.product_bound import find_product_bound
 from lpmdp.hidden.product_grid import Grid
+from lpmdp.hidden.product_plan import imitate_grid_policy
 
 FACTOR = 0.3
 
@@ -68,14 +69,15 @@ def search_tree(moves, reading, cost, start, depth):
 @pytest.mark.parametrize(
     ("seed", "sizes", "depth"), [(0, (2, 3), 5), (1, (3, 3), 5), (2, (4, 2), 5), (3, (2, 2, 2), 3)]
 )
-def test_the_bound_of_a_shuffled_system_agrees_with_a_search_of_every_history(tmp_path, seed, sizes, depth):
+def test_a_shuffled_system_agrees_with_a_search_of_every_history(tmp_path, seed, sizes, depth):
     arrays = make_system(seed, sizes)
     pomdp = lpmdp.load(write(tmp_path / "system.pomdp", *arrays)).pomdp()
     bound = find_product_bound(pomdp, 1e-3)
     least, most = search_tree(*arrays, depth)
     assert sorted(part.moves.shape[1] for part in bound.system.parts) == sorted(sizes)
     assert bound.check(pomdp).passed
-    assert least <= bound.cost <= most
+    plan = imitate_grid_policy(pomdp, bound, 1e-3)
+    assert least <= bound.cost <= plan.expected_cost(pomdp.cost) <= most
 
 
 def test_rounded_decimals_lower_the_bound_a_little(tmp_path):
