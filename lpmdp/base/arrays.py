@@ -21,6 +21,11 @@ def compact(array: Floats) -> Floats:
     return array[:1] if array.strides == (0,) else array
 
 
+def squeeze_constant(array: Floats) -> Floats:
+    """Return a constant array in place of one whose elements are all equal. Return any other array unchanged."""
+    return constant(array[0], len(array)) if len(array) and array.min() == array.max() else array
+
+
 def pick(array: Floats, indices: Ints) -> Floats:
     """Return `array[indices]`. The result is a constant array if `array` is one."""
     return constant(array[0], len(indices)) if array.strides == (0,) else array.take(indices)

@@ -183,23 +183,31 @@ class Chart:
     """Whether y is a percentage failed, on the scale that makes a Weibull life straight."""
 
 
-def to_json_data(value: object) -> Any:
+def to_json_data(value: object, keep_bulk: bool = False) -> Any:
     """Convert a value to strict JSON data.
 
-    NumPy's types become Python's. NaN, infinity and a table that is too long to list become None.
+    NumPy's types become Python's. NaN, infinity and a table that is too long to list become None. A `Table`
+    becomes an object for each row. With `keep_bulk`, tables and vectors of finite floats are left for the writer of
+    JSON text, which converts them a piece at a time.
     """
+    if value is None or type(value) in (str, int, bool):
+        return value
     if isinstance(value, float):
         return float(value) + 0.0 if math.isfinite(value) else None
     if isinstance(value, Records):
         return None
     if isinstance(value, Enum):
         return value.value
-    if isinstance(value, str | int) or value is None:
+    if isinstance(value, str | int):
         return value
     if isinstance(value, Mapping):
-        return {str(key): to_json_data(item) for key, item in value.items()}
+        return {str(key): to_json_data(item, keep_bulk) for key, item in value.items()}
+    if isinstance(value, Table):
+        return value if keep_bulk else to_json_data(value.records())
+    if isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype == float and np.isfinite(value).all():
+        return value + 0.0 if keep_bulk else (value + 0.0).tolist()
     if isinstance(value, np.ndarray | np.generic):
         return to_json_data(value.tolist())
     if isinstance(value, list | tuple):
-        return [to_json_data(item) for item in value]
+        return [to_json_data(item, keep_bulk) for item in value]
     return str(value)

@@ -15,6 +15,8 @@ from lpmdp.mdp.model import MDP, Values
 
 # With fewer states in a stage, a Python loop over the stages is slower than one sparse triangular solve.
 _MIN_STATES_PER_STAGE = 300
+# One pass over all states for each action is quickest, unless it visits more than this many times the pairs.
+_MAX_PADDING = 3
 
 
 def has_large_stages(mdp: MDP) -> bool:
@@ -28,7 +30,6 @@ class Induction:
     def __init__(self, mdp: MDP) -> None:
         assert mdp.stages is not None
         self._mdp = mdp
-        self._discount = 1 - mdp.stop_probability
         kernel = SparseKernel(mdp.kernel.matrix())
         # Each stage has its states, its pairs and their rows of the kernel.
         self._stages: list[tuple[slice, slice, sparse.csr_array]] = []
@@ -43,7 +44,9 @@ class Induction:
         policy = np.zeros(mdp.state_count, dtype=int)
         values = np.zeros(mdp.state_count)
         for states, pairs, rows in reversed(self._stages):
-            q = cost[pairs] + self._discount[pairs] * (rows @ values)
+            q = rows @ values
+            q *= 1 - mdp.stop_probability[pairs]
+            q += cost[pairs]
             chosen, least = _minimise_by_state(q, mdp.first_pair[states] - pairs.start, mdp.choices[states])
             policy[states] = chosen + pairs.start
             values[states] = least
@@ -53,9 +56,11 @@ class Induction:
         """Return each state's occupation measure under a policy, which is one pair for each state."""
         occupation = self._mdp.start.astype(float)
         for states, pairs, rows in self._stages[:-1]:
+            occupied = states.start + np.flatnonzero(occupation[states])
+            taken = policy[occupied]
             flow = np.zeros(pairs.stop - pairs.start)
-            flow[policy[states] - pairs.start] = occupation[states] * self._discount[policy[states]]
-            occupation += flow @ rows
+            flow[taken - pairs.start] = occupation[occupied] * (1 - self._mdp.stop_probability[taken])
+            _add_flow(occupation, flow, rows)
         return occupation
 
 
@@ -76,18 +81,33 @@ class StagedSystem:
                 solution[states] += rows @ solution
         else:
             for states, rows in self._stages:
-                solution += solution[states] @ rows
+                _add_flow(solution, solution[states], rows)
         return solution
+
+
+def _add_flow(arriving: Floats, flow: Floats, rows: sparse.csr_array) -> None:
+    """Add flow·rows to `arriving`. Only the span of states that the rows lead to is computed."""
+    if not rows.nnz:
+        return
+    first = int(rows.indices.min())
+    end = int(rows.indices.max()) + 1
+    transposed = sparse.csc_array((rows.data, rows.indices - first, rows.indptr), (end - first, rows.shape[0]))
+    arriving[first:end] += transposed @ flow
 
 
 def _minimise_by_state(q: Floats, first: Ints, choices: Ints) -> tuple[Ints, Floats]:
     """Return the position and the value of each state's least Q-value, among its `choices` pairs from `first` on."""
+    if len(first) * int(choices.max()) > _MAX_PADDING * len(q):
+        least = np.minimum.reduceat(q, first)
+        ties = np.flatnonzero(q == np.repeat(least, choices))
+        return ties[np.searchsorted(ties, first)], least
     least = q[first]
     chosen = first.copy()
-    remaining = np.arange(len(first))
+    last = first + choices - 1
     for action in range(1, int(choices.max())):
-        remaining = remaining[choices[remaining] > action]
-        better = remaining[q[first[remaining] + action] < least[remaining]]
-        chosen[better] = first[better] + action
-        least[better] = q[chosen[better]]
+        # A state with fewer actions tries its last one again, which changes nothing.
+        pairs = np.minimum(first + action, last)
+        candidate = q.take(pairs)
+        np.copyto(chosen, pairs, where=candidate < least)
+        np.minimum(least, candidate, out=least)
     return chosen, least

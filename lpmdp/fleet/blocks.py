@@ -9,7 +9,7 @@ discounted to period 1. What is left after the last period is valued at its opti
 does not run the fleet down.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from lpmdp.base import clock
-from lpmdp.base.arrays import Bools, Floats, Ints
+from lpmdp.base.arrays import Bools, Floats, Ints, compact, squeeze_constant
 from lpmdp.base.clock import with_grace
 from lpmdp.base.concurrency import cached_property
 from lpmdp.base.words import quoted
@@ -29,6 +29,7 @@ from lpmdp.fleet.commitments import Committed
 from lpmdp.fleet.inventory import Lots
 from lpmdp.fleet.keys import FleetKeys
 from lpmdp.fleet.outcomes import ClassBlocks, fleet_outcomes
+from lpmdp.fleet.terminal import solve_regenerating_blocks
 from lpmdp.mdp.horizon import unroll
 from lpmdp.mdp.kernel import SparseKernel, check_size
 from lpmdp.mdp.labels import Columns, Labels
@@ -131,7 +132,8 @@ class Assets:
         self.phase = np.concatenate([np.full(part.state_count, part.phase) for part in segments])
         self.member = self._block_member[self.block]
 
-        _, first_state_of_block = np.unique(self.block, return_index=True)
+        starts_copy = np.flatnonzero(self.own_state == 0)
+        first_state_of_block = starts_copy[np.unique(self.block[starts_copy], return_index=True)[1]]
         self.first_state = first_state_of_block[lot_block] + lots.state
         self.census = Census(self.first_state, lots.count, lots.size / self.mean_size[lot_block], self.fleet.periods)
 
@@ -202,7 +204,7 @@ class Assets:
             first_pair=np.append(0, np.cumsum(np.concatenate(choices))),
             cost=np.concatenate([self._cost(segment).ravel() for segment in segments]),
             kernel=SparseKernel(sparse.vstack([self._transitions(segment) for segment in segments], format="csr")),
-            stop_probability=np.concatenate(stop_probability),
+            stop_probability=squeeze_constant(np.concatenate(stop_probability)),
             duration=np.concatenate(duration),
             measures=measures,
             states=Labels(self._labels),
@@ -214,6 +216,12 @@ class Assets:
             by_outcome=self._outcome_source(),
             averaged=tuple(dict.fromkeys(averaged)),
         )
+
+    def mark_pairs(self, marks_of: Callable[[Member], Bools | bool]) -> Bools:
+        """Mark the pairs of `single`, given a function that marks those of a member's own MDP."""
+        shapes = [(len(segment.blocks), segment.member.mdp.pair_count) for segment in self._segments]
+        marks = [marks_of(segment.member) for segment in self._segments]
+        return np.concatenate([np.broadcast_to(mark, shape).ravel() for mark, shape in zip(marks, shapes, strict=True)])
 
     def _transitions(self, segment: _Segment) -> sparse.csr_array:
         """Return a copy of the class's transition matrix for each block, shifted to lead into the next step."""
@@ -285,6 +293,9 @@ class Assets:
     @cached_property
     def unconstrained(self) -> GreedyPolicy:
         """The optimum with no limits. It values what the plan leaves, so an unfinished one would change the model."""
+        regenerated = solve_regenerating_blocks(self.single, self.block)
+        if regenerated is not None:
+            return regenerated
         with with_grace():
             best = policy_iteration(Evaluator(self.single, FINE_ACCURACY), self.single.cost)
         if not best.finished:
@@ -336,7 +347,8 @@ class Assets:
         mdp = self._unroll()
         scales = {name: self.measure_scale(name) for name in mdp.measures}
         for name, amounts in mdp.measures.items():
-            amounts *= scales[name]
+            if compact(amounts).any():
+                amounts *= scales[name]
         mdp = replace(
             mdp,
             by_outcome=scale_measures(mdp.by_outcome, scales),

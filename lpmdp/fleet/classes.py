@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from lpmdp.base import clock
-from lpmdp.base.arrays import Ints
+from lpmdp.base.arrays import Bools, Ints
 from lpmdp.base.clock import with_grace
 from lpmdp.base.errors import InputError
 from lpmdp.base.units import is_time_unit, length_in, singular
@@ -67,8 +67,11 @@ class Member:
     stack: Callable[[Ints], MDP] | None = None
     """If the member has several variants, the function that puts the MDPs of some of them side by side.
 
-    They all have the states and pairs of `mdp`, which is that of the first variant.
+    They all have the states and pairs of `mdp`, which is that of the first variant. The outcomes of the stack are
+    only the two rows of `AssetArrays.unit_outcomes` for each pair, which `CountedOutcomes` expands.
     """
+    is_repaired: Bools | None = None
+    """If there is a `stack`, whether the number of failures is Poisson in each pair of `mdp`."""
 
     @property
     def is_averaged(self) -> bool:

@@ -61,17 +61,19 @@ def join_outcomes(
     """Give the outcomes of some `pairs`, each of which is numbered within the source that `part_of` names."""
     tables = []
     origins = []
-    for number, source in enumerate(sources):
-        asked = np.flatnonzero(part_of == number)
-        # The first part is asked even for no pairs, so that there is always a table to join.
-        if len(asked) or number == 0:
+    by_part = np.argsort(part_of, kind="stable")
+    ends = np.cumsum(np.bincount(part_of, minlength=len(sources)))
+    for source, asked in zip(sources, np.split(by_part, ends[:-1]), strict=True):
+        # If there are no pairs, the first part is asked all the same, so that there is a table to join.
+        if len(asked) or not (len(pairs) or tables):
             tables.append(source(pairs[asked], random))
             origins.append(asked[tables[-1].origin])
     origin = np.concatenate(origins)
-    order = np.argsort(origin, kind="stable")
+    is_in_order = bool(np.all(origin[:-1] <= origin[1:]))
+    order = slice(None) if is_in_order else np.argsort(origin, kind="stable")
 
     def join(columns: list[np.ndarray]) -> np.ndarray:
-        return np.concatenate(columns)[order]
+        return (columns[0] if len(columns) == 1 else np.concatenate(columns))[order]
 
     names = dict.fromkeys(name for table in tables for name in table.measures)
     return Outcomes(

@@ -18,17 +18,18 @@ import numpy as np
 from scipy import sparse
 
 from lpmdp.base import clock
-from lpmdp.base.arrays import Bools, Floats, Ints, join_ranges
+from lpmdp.base.arrays import Bools, Floats, Ints, compact, constant, join_ranges, pick, squeeze_constant
 from lpmdp.base.clock import with_grace
 from lpmdp.base.concurrency import cached_property
 from lpmdp.fleet.blocks import Assets, Portfolio
 from lpmdp.fleet.census import Census
+from lpmdp.fleet.counted_outcomes import CountedOutcomes
 from lpmdp.fleet.outcomes import join_outcomes
 from lpmdp.mdp.horizon import period_label
 from lpmdp.mdp.kernel import SparseKernel, check_size, index_type
 from lpmdp.mdp.labels import Columns, Labels
 from lpmdp.mdp.model import MDP
-from lpmdp.mdp.outcome import Outcomes, StoredOutcomes, varies
+from lpmdp.mdp.outcome import Outcomes, OutcomeSource, StoredOutcomes, varies
 
 # A part has about this many transition probabilities before it is cut down, which bounds the memory that it needs.
 _ENTRIES_IN_PART = 500_000
@@ -49,6 +50,8 @@ class _Part:
     measures: dict[str, Floats]
     matrix: sparse.csr_array
     averaged: tuple[str, ...]
+    sources: list[OutcomeSource]
+    """The outcomes of the pairs in the plan. Each pair has a `source` and a `place` in it, in `by_pair`."""
 
 
 class ReachableAssets(Assets):
@@ -61,8 +64,6 @@ class ReachableAssets(Assets):
     def _lay_out(self, copies: int) -> None:
         with with_grace():
             parts = [self._cut_down(lots) for lots in self._lots_by_part()]
-        self._part_lots = [part.lots for part in parts]
-        self._part_states = [part.states for part in parts]
         reached = np.concatenate([part.reached for part in parts], axis=1)
         by_state = {name: np.concatenate([part.by_state[name] for part in parts]) for name in parts[0].by_state}
 
@@ -86,6 +87,11 @@ class ReachableAssets(Assets):
         kept_states = np.split(self._stationary, self._first_of_period[1:-1])
         self.census = Census(self.first_state, self.lots.count, weight, self.fleet.periods, kept_states)
         self._single = self._join(parts, by_state["choices"], order)
+        self._sources: list[OutcomeSource] = [
+            partial(self._outcomes_in_part, source, first)
+            for part, first in zip(parts, first_of_part, strict=False)
+            for source in part.sources
+        ]
 
     def _lots_by_part(self) -> Iterator[Ints]:
         """Divide the blocks into parts of about equal size, and yield the lots of each."""
@@ -134,6 +140,7 @@ class ReachableAssets(Assets):
         loops = sparse.csr_array((np.ones(len(unused)), (unused, new_state[mdp.state_of(pairs[unused])])), shape)
         moves = sparse.diags_array(is_used[pairs].astype(float)) @ matrix[pairs][:, states]
 
+        sources, source, place = _store_outcomes(full, pairs, is_used[pairs], np.where(is_kept, new_state, -1))
         by_state = {
             "block": block,
             "phase": full.phase,
@@ -152,14 +159,16 @@ class ReachableAssets(Assets):
             by_state={name: column[states] for name, column in by_state.items()},
             by_pair={
                 "cost": mdp.cost[pairs],
-                "stop_probability": mdp.stop_probability[pairs],
-                "duration": mdp.duration[pairs],
-                "action": fleet_action[mdp.action_of(pairs)],
-                "in_full": pairs,
+                "stop_probability": pick(mdp.stop_probability, pairs),
+                "duration": squeeze_constant(mdp.duration[pairs]),
+                "action": fleet_action[mdp.action_of(pairs)].astype(np.int32),
+                "source": source,
+                "place": place,
             },
-            measures={name: amounts[pairs] for name, amounts in mdp.measures.items()},
+            measures={name: _squeeze_zeros(amounts[pairs]) for name, amounts in mdp.measures.items()},
             matrix=sparse.csr_array(moves + loops),
             averaged=mdp.averaged,
+            sources=sources,
         )
 
     @cached_property
@@ -203,18 +212,20 @@ class ReachableAssets(Assets):
         by_pair = {name: np.concatenate([part.by_pair[name] for part in parts])[pairs] for name in parts[0].by_pair}
         measures = {}
         for name in dict.fromkeys(name for part in parts for name in part.measures):
-            amounts = [part.measures.get(name, np.zeros(part.matrix.shape[0])) for part in parts]
-            measures[name] = np.concatenate(amounts)[pairs]
+            amounts = [part.measures.get(name, constant(0, part.matrix.shape[0])) for part in parts]
+            measures[name] = _squeeze_zeros(np.concatenate(amounts)[pairs])
         matrix = sparse.block_diag([part.matrix for part in parts], format="csr")[pairs]
-        matrix = sparse.csr_array((matrix.data, self._new_state[matrix.indices], matrix.indptr), matrix.shape)
-        self._pair_in_full = by_pair.pop("in_full")
-        self._part_of_pair = np.repeat(np.arange(len(parts)), [part.matrix.shape[0] for part in parts])[pairs]
+        columns = self._new_state[matrix.indices].astype(matrix.indices.dtype)
+        matrix = sparse.csr_array((matrix.data, columns, matrix.indptr), matrix.shape)
+        first_source = np.cumsum([0, *(len(part.sources) for part in parts[:-1])], dtype=np.int32)
+        self._source = by_pair["source"] + np.repeat(first_source, [part.matrix.shape[0] for part in parts])[pairs]
+        self._place = by_pair["place"]
         return MDP(
             first_pair=np.append(0, np.cumsum(choices[order])),
             cost=by_pair["cost"],
             kernel=SparseKernel(matrix),
-            stop_probability=by_pair["stop_probability"],
-            duration=by_pair["duration"],
+            stop_probability=squeeze_constant(by_pair["stop_probability"]),
+            duration=squeeze_constant(by_pair["duration"]),
             measures=measures,
             states=Labels(self._labels),
             actions=self._actions,
@@ -269,6 +280,10 @@ class ReachableAssets(Assets):
         matrix = self.single.kernel.matrix()
         return self.phase[matrix.indices[matrix.indptr[:-1]]] <= self.single.per_pair(self.phase)
 
+    @cached_property
+    def _has_steps(self) -> bool:
+        return bool(self.phase.any())
+
     def _unroll(self) -> MDP:
         single = self.single
         first_pair = self._first_pair
@@ -286,8 +301,8 @@ class ReachableAssets(Assets):
             cost=cost,
             kernel=self._unroll_kernel(pairs),
             stop_probability=stop_probability,
-            duration=single.duration[pairs],
-            measures={name: amounts[pairs] for name, amounts in single.measures.items()},
+            duration=pick(single.duration, pairs),
+            measures={name: pick(amounts, pairs) for name, amounts in single.measures.items()},
             states=Labels(self._labels_by_period),
             action=single.action_of(pairs),
             start=np.bincount(self.first_state, self.census.count * self.census.weight, len(self._stationary)),
@@ -317,7 +332,7 @@ class ReachableAssets(Assets):
 
         A move that ends the plan leads back to its own state, which does no harm because the process stops there.
         """
-        within = self._unrolled_states(period)[next_states]
+        within = self._unrolled_states(period)[next_states] if self._has_steps else -1
         if period + 1 < self.fleet.periods:
             beyond = self._unrolled_states(period + 1)[next_states]
         else:
@@ -328,17 +343,21 @@ class ReachableAssets(Assets):
 
     def _unrolled_states(self, period: int) -> Ints:
         """For each state of `single`, return its index in this period of the unrolled MDP, or −1 if it has none."""
-        states = np.full(len(self.block), -1)
+        states = np.full(len(self.block), -1, dtype=index_type(len(self._stationary)))
         first, end = self._first_of_period[period : period + 2]
         states[self._stationary[first:end]] = np.arange(first, end)
         return states
 
     def _labels_by_period(self) -> Columns:
         labels = self._labels()
-        period, states = self.locate(np.arange(len(self._stationary)))
+        states = self._stationary
+        periods: list[float] = []
+        for number, (first, end) in enumerate(itertools.pairwise(self._first_of_period), 1):
+            for phase, count in zip(*np.unique(self.phase[states[first:end]], return_counts=True), strict=True):
+                periods += [period_label(number, float(phase))] * count
         return {
             "class": np.array(labels["class"], object)[states].tolist(),
-            "period": list(map(period_label, (period + 1).tolist(), self.phase[states].tolist())),
+            "period": periods,
             "state": self.state_names[states].tolist(),
         }
 
@@ -360,36 +379,18 @@ class ReachableAssets(Assets):
 
     # Outcomes, for the spread of spend and for simulation.
 
-    @cached_property
-    def _outcomes_by_part(self) -> tuple[list[StoredOutcomes], Ints]:
-        """List the outcomes of each part's pairs in the plan. Return them, and each pair's place in its part."""
-        in_plan = self.single.per_pair(np.bincount(self._stationary, minlength=len(self.block)) > 0)
-        place = np.zeros(self.single.pair_count, dtype=int)
-        sources = []
-        first = 0
-        for number, (lots, states) in enumerate(zip(self._part_lots, self._part_states, strict=True)):
-            pairs = np.flatnonzero(in_plan & (self._part_of_pair == number))
-            place[pairs] = np.arange(len(pairs))
-            with self._in_full(lots) as full:
-                table = full.single.outcomes(self._pair_in_full[pairs])
-            possible = (table.probability > 0) & np.isin(table.next_state, states)
-            next_state = self._new_state[first + np.searchsorted(states, table.next_state[possible])]
-            # A large fleet has millions of outcomes, so a measure that is the same for all of a pair's is not stored.
-            origin = table.origin[possible].astype(index_type(len(pairs)))
-            measures = {name: amounts[possible] for name, amounts in table.measures.items()}
-            measures = {name: amounts for name, amounts in measures.items() if varies(origin, amounts)}
-            next_state = next_state.astype(index_type(len(self.block)))
-            kept = Outcomes(origin, table.probability[possible], next_state, table.cost[possible], measures)
-            sources.append(StoredOutcomes(kept))
-            first += len(states)
-        return sources, place
-
-    def _outcomes_in_part(self, stored: StoredOutcomes, pairs: Ints, random: np.random.Generator | None) -> Outcomes:
-        """Give the outcomes of some pairs of `single` that are all in one part, with every measure."""
-        _, place = self._outcomes_by_part
-        table = stored(place[pairs], random)
-        fixed = {name: amounts[pairs[table.origin]] for name, amounts in self.single.measures.items()}
-        return replace(table, next_state=table.next_state.astype(int), measures={**fixed, **table.measures})
+    def _outcomes_in_part(
+        self, source: OutcomeSource, first_state: int, pairs: Ints, random: np.random.Generator | None
+    ) -> Outcomes:
+        """Give the outcomes of some pairs of `single` that share a source, with every measure that has amounts."""
+        table = source(self._place[pairs], random)
+        fixed = {
+            name: amounts[pairs][table.origin]
+            for name, amounts in self.single.measures.items()
+            if name not in table.measures and compact(amounts).any()
+        }
+        next_state = self._new_state[first_state + table.next_state]
+        return replace(table, next_state=next_state, measures={**fixed, **table.measures})
 
     def _outcomes(self, pairs: Ints, random: np.random.Generator | None) -> Outcomes:
         """Give the outcomes of unrolled pairs. Those that end the plan also pay the value of their next state."""
@@ -397,20 +398,59 @@ class ReachableAssets(Assets):
         states = np.searchsorted(self._first_pair, pairs, side="right") - 1
         period, stationary = self.locate(states)
         single_pairs = single.first_pair[stationary] + pairs - self._first_pair[states]
-        sources = [partial(self._outcomes_in_part, stored) for stored in self._outcomes_by_part[0]]
-        table = join_outcomes(sources, self._part_of_pair[single_pairs], single_pairs, random)
+        table = join_outcomes(self._sources, self._source[single_pairs], single_pairs, random)
 
+        periods = np.unique(period).tolist()
         period = period[table.origin]
         single_pairs = single_pairs[table.origin]
         next_state = np.zeros(len(period), dtype=int)
-        for number in np.unique(period).tolist():
-            rows = period == number
+        for number in periods:
+            rows = period == number if len(periods) > 1 else slice(None)
             next_state[rows] = self._next_states(
                 number, pairs[table.origin[rows]], single_pairs[rows], table.next_state[rows]
             )
         ends_plan = (period == self.fleet.periods - 1) & self._ends_period[single_pairs]
         value_left = (1 - single.stop_probability[single_pairs]) * self.terminal[table.next_state]
         return replace(table, next_state=next_state, cost=table.cost + ends_plan * value_left)
+
+
+def _squeeze_zeros(amounts: Floats) -> Floats:
+    """Store a measure that is 0 for every pair as one number."""
+    return amounts if amounts.any() else constant(0, len(amounts))
+
+
+def _store_outcomes(
+    full: Assets, pairs: Ints, is_used: Bools, new_state: Ints
+) -> tuple[list[OutcomeSource], Ints, Ints]:
+    """Store the outcomes of those `pairs` that are used. `new_state` renumbers the states, with −1 for any left out.
+
+    Return the sources, and for each pair its source and its place there.
+    """
+    is_counted = full.mark_pairs(lambda member: member.stack is not None)[pairs]
+    counted = np.flatnonzero(is_used & is_counted)
+    listed = np.flatnonzero(is_used & ~is_counted)
+    new_state = new_state.astype(np.int32)
+    sources: list[OutcomeSource] = []
+    source = np.zeros(len(pairs), dtype=np.int32)
+    place = np.zeros(len(pairs), dtype=np.int32)
+    if len(counted):
+        table = full.single.outcomes(pairs[counted])
+        is_repaired = full.mark_pairs(lambda member: False if member.is_repaired is None else member.is_repaired)
+        table = replace(table, next_state=new_state[table.next_state])
+        place[counted] = np.arange(len(counted))
+        sources.append(CountedOutcomes(table, is_repaired[pairs[counted]]))
+    if len(listed):
+        table = full.single.outcomes(pairs[listed])
+        possible = (table.probability > 0) & (new_state[table.next_state] >= 0)
+        origin = table.origin[possible]
+        measures = {name: amounts[possible] for name, amounts in table.measures.items()}
+        measures = {name: amounts for name, amounts in measures.items() if varies(origin, amounts)}
+        next_state = new_state[table.next_state[possible]]
+        kept = Outcomes(origin, table.probability[possible], next_state, table.cost[possible], measures)
+        source[listed] = len(sources)
+        place[listed] = np.arange(len(listed))
+        sources.append(StoredOutcomes(kept))
+    return sources, source, place
 
 
 def _pairs_of(first_pair: Ints, states: Ints) -> Ints:

@@ -33,7 +33,7 @@ lower bound on the rounding cost is 0. Whichever step finds the list, its cost c
 """
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
@@ -140,6 +140,8 @@ class Rounding:
     """No work list has a lower rounding cost than this."""
     stopped: bool = False
     """Whether the time limit ended the search before the list was proved optimal."""
+    later: Optimum | None = field(default=None, compare=False, repr=False)
+    """The optimum in fractions of the periods after the list, if they were solved."""
 
 
 @dataclass(frozen=True)
@@ -247,7 +249,8 @@ class Rounder:
         if later.stopped:
             clock.stop_if_out_of_time(_ACTIVITY)
         rounding_cost = max(first_cost + later.plan.cost - planned_cost, 0.0)
-        return Rounding(counts, rounding_cost), self._make_cut(later.multipliers, later.lagrangian_values)
+        cut = self._make_cut(later.multipliers, later.lagrangian_values)
+        return Rounding(counts, rounding_cost, later=later), cut
 
     def plan_cut(self) -> Cut:
         """Return the optimality cut from the dual solution of the plan in fractions."""

@@ -56,11 +56,12 @@ def round_and_repair(assets: Assets, mdp: MDP, allocation: Allocation, later: Op
     """
     origins, origin_of_entry = np.unique(allocation.pair, return_inverse=True)
     main = later.plan.policy.main_pairs(mdp)
+    first_states = mdp.state_of(origins)
 
     def choose(course: Ints, state: Ints) -> Ints:
-        return np.where(state == mdp.state_of(origins)[course], origins[course], main[state])
+        return np.where(state == first_states[course], origins[course], main[state])
 
-    visits = follow(mdp, mdp.state_of(origins), choose)
+    visits = follow(mdp, first_states, choose)
     schedule = Schedule.of(assets, mdp, allocation.lot, allocation.count, origin_of_entry, visits)
     if not later.rows or not later.plan.policy.is_randomised(mdp):
         return schedule

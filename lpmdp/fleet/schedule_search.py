@@ -5,13 +5,14 @@ work list is given. The later periods are then solved again from it, rounded and
 over if it is tiny, or if the repair fails and it is of moderate size.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
 import numpy as np
 
 from lpmdp.base import clock
-from lpmdp.base.arrays import Floats
+from lpmdp.base.arrays import Floats, inner
 from lpmdp.base.errors import OutOfTime
 from lpmdp.fleet.blocks import Assets
 from lpmdp.fleet.rounding import Options, Rounding
@@ -132,7 +133,7 @@ def _repair(
     if not rows:
         return round_and_repair(assets, mdp, allocation, replace(optimum, rows=[], multipliers=np.zeros(0)), rows)
 
-    used = np.array([row.amounts[:first_count] @ occupation for row in rows])
+    used = np.array([inner(row.amounts[:first_count], occupation) for row in rows])
     lower = np.array([row.lower for row in rows])
     upper = np.array([row.upper for row in rows])
     scales = np.array([row.scale(0.0) for row in rows])
@@ -145,7 +146,11 @@ def _repair(
         clock.stop_if_out_of_time("naming the work of every period")
         margins = np.minimum(share * scales, room)
         left = list(map(Row.between, rows, lower - used + margins, upper - used - margins))
-        later = context.within(replace(mdp, start=next_start), left, optimum.multipliers[indices])
+        later: Optimum | FarkasCertificate
+        if rounding.later is not None and _are_same(rounding.later.rows, left):
+            later = rounding.later
+        else:
+            later = context.within(replace(mdp, start=next_start), left, optimum.multipliers[indices])
         if isinstance(later, FarkasCertificate):
             if share == 0:
                 break
@@ -161,6 +166,13 @@ def _repair(
         if share >= too_much:
             share = (too_little + too_much) / 2
     return None
+
+
+def _are_same(rows: Sequence[Row], others: Sequence[Row]) -> bool:
+    return len(rows) == len(others) and all(
+        row.amounts is other.amounts and (row.lower, row.upper) == (other.lower, other.upper)
+        for row, other in zip(rows, others, strict=True)
+    )
 
 
 def _count_first_options(schedule: Schedule, options: Options) -> Floats:

@@ -140,7 +140,11 @@ class _Sum:
         lengths = np.bincount(laws.law)
         first = np.cumsum(lengths) - lengths
         # Within each law, the likeliest outcome is put first.
-        order = np.lexsort((-laws.probability, laws.law))
+        is_likeliest = np.flatnonzero(laws.probability == np.maximum.reduceat(laws.probability, first)[laws.law])
+        likeliest = is_likeliest[np.searchsorted(is_likeliest, first)]
+        order = np.arange(len(laws.law))
+        order[first] = likeliest
+        order[likeliest] = first
         amount = laws.amount[order]
         probability = (laws.probability / np.bincount(laws.law, laws.probability)[laws.law])[order]
         size = count * weight

@@ -6,7 +6,7 @@ period depends on its spend in earlier ones, so a running total is carried along
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +24,8 @@ PERCENTILES = (5, 50, 80, 95)
 _NEGLIGIBLE_HISTORY = 1e-22
 # Histories are given up if one step has more branches than this, which would take several seconds and much memory.
 _MAX_BRANCHES = 4_000_000
+# A fleet whose distinct moves are themselves that many may have this many branches for each of them.
+_BRANCHES_PER_MOVE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +93,7 @@ def period_spends(
     single assets have too many different histories to list.
     """
     periods = periods or assets.fleet.periods
-    walks = [_Walk(assets, mdp, cohort, periods, unplanned) for cohort in cohorts]
+    walks = [_Walk(assets, mdp, cohort, unplanned) for cohort in cohorts]
     first_laws = np.cumsum([0, *(walk.origin_count for walk in walks)])[:-1]
     law = np.concatenate([walk.origin + first for walk, first in zip(walks, first_laws, strict=True)])
     weight = assets.census.weight[np.concatenate([cohort.lot for cohort in cohorts])]
@@ -185,13 +187,12 @@ class _Paths:
     def merged(self) -> "_Paths":
         """Sort the rows by origin, state and amount, and add up those that agree in all three."""
         key = self.origin.astype(np.int64) * (int(self.state.max()) + 1) + self.state
-        order = np.lexsort((self.amount, key))
+        order = _sort_within(key, self.amount)
         amount = self.amount[order]
         is_new = (np.diff(key[order]) != 0) | (np.diff(amount) > SAME_AMOUNT * np.abs(amount[1:]))
         starts = np.flatnonzero(np.append(True, is_new))
-        rows = order[starts]
         probability = np.add.reduceat(self.probability[order], starts)
-        return _Paths(self.origin[rows], self.state[rows], self.amount[rows], probability)
+        return _Paths(self.origin[order][starts], self.state[order][starts], amount[starts], probability)
 
     def laws(self) -> Laws:
         """Return the distribution of the amount from each origin, whatever the state."""
@@ -204,6 +205,8 @@ class _Paths:
 
 
 def _join(parts: Sequence[_Paths]) -> _Paths:
+    if len(parts) == 1:
+        return parts[0]
     return _Paths(
         np.concatenate([part.origin for part in parts]),
         np.concatenate([part.state for part in parts]),
@@ -219,13 +222,23 @@ def _list_moves(assets: Assets, mdp: MDP, pairs: Ints) -> _Paths:
     return _Paths(outcomes.origin, outcomes.next_state, spend, outcomes.probability).take(outcomes.probability > 0)
 
 
+def _sort_within(key: Ints, amount: Floats) -> Ints | slice:
+    """Return the order that sorts rows by key and then by amount. Outcomes are often listed in that order already."""
+    steps = np.diff(key)
+    is_sorted = np.all((steps > 0) | ((steps == 0) & (amount[1:] >= amount[:-1])))
+    return slice(None) if is_sorted else np.lexsort((amount, key))
+
+
 class _Walk:
     """Follows one asset forward from each of a cohort's origins, which are its distinct first pairs or states.
 
     Two kinds of state are added after the MDP's own: one that ends the plan, and then one for each forced first pair.
     """
 
-    def __init__(self, assets: Assets, mdp: MDP, cohort: Cohort, periods: int, unplanned: bool) -> None:
+    def __init__(self, assets: Assets, mdp: MDP, cohort: Cohort, unplanned: bool) -> None:
+        self._assets = assets
+        self._mdp = mdp
+        self._unplanned = unplanned
         end = mdp.state_count
         if cohort.pair is None:
             forced = np.zeros(0, dtype=int)
@@ -235,35 +248,30 @@ class _Walk:
             starts = end + 1 + np.arange(len(forced))
         self.origin_count = len(starts)
         self._paths = _Paths(np.arange(len(starts)), starts, np.zeros(len(starts)), np.ones(len(starts)))
-        period_of_state = assets.locate(np.arange(end))[0]
-        self._period = np.concatenate([period_of_state, [assets.fleet.periods], np.zeros(len(forced), dtype=int)])
+        # A choice is a pair that is taken in a state, with some chance. The choices are in the order of their states.
+        self._pair = np.append(cohort.policy.pairs, forced)
+        self._state = np.append(mdp.state_of(cohort.policy.pairs), end + 1 + np.arange(len(forced)))
+        self._chance = np.append(cohort.policy.probability, np.ones(len(forced)))
 
-        pairs = np.append(cohort.policy.pairs, forced)
-        state = np.append(mdp.state_of(cohort.policy.pairs), end + 1 + np.arange(len(forced)))
-        chance = np.append(cohort.policy.probability, np.ones(len(forced)))
-        used = self._find_reachable(mdp, pairs, state, periods)
-        moves = _list_moves(assets, mdp, pairs[used])
+    def _moves_from(self, states: Ints) -> _Paths:
+        """List the policy's moves from some distinct states. The origin is the position among `states`."""
+        assets = self._assets
+        mdp = self._mdp
+        first = np.searchsorted(self._state, states)
+        lengths = np.searchsorted(self._state, states, side="right") - first
+        choices = join_ranges(first, lengths)
+        pairs = self._pair[choices]
+        moves = _list_moves(assets, mdp, pairs)
         amount = moves.amount
-        if unplanned:
-            opens_period = assets.phase[assets.locate(mdp.state_of(pairs[used]))[1]] == 0
+        if self._unplanned:
+            opens_period = assets.phase[assets.locate(mdp.state_of(pairs))[1]] == 0
             amount = amount - (moves.least_amounts() * opens_period)[moves.origin]
-        choice = used[moves.origin]
-        next_state = np.where(mdp.stop_probability[pairs[choice]] == 1, end, moves.state)
-        self._moves = _Paths(state[choice], next_state, amount, moves.probability * chance[choice])
-        self._move_count = np.bincount(self._moves.origin, minlength=len(self._period))
-        self._first_move = np.cumsum(self._move_count) - self._move_count
-
-    def _find_reachable(self, mdp: MDP, pairs: Ints, state: Ints, periods: int) -> Ints:
-        """Return the positions of those `pairs`, each taken in its `state`, that can be used in the first `periods`."""
-        choices = np.bincount(state, minlength=len(self._period))
-        first = np.cumsum(choices) - choices
-        is_reached = np.zeros(len(self._period), dtype=bool)
-        frontier = self._paths.state
-        while len(frontier):
-            is_reached[frontier] = True
-            following = mdp.kernel.take(pairs[join_ranges(first[frontier], choices[frontier])]).matrix().indices
-            frontier = np.unique(following[~is_reached[following] & (self._period[following] < periods)])
-        return np.flatnonzero(is_reached[state])
+        return _Paths(
+            origin=np.repeat(np.arange(len(states)), lengths)[moves.origin],
+            state=np.where((mdp.stop_probability[pairs] == 1)[moves.origin], mdp.state_count, moves.state),
+            amount=amount,
+            probability=moves.probability * self._chance[choices][moves.origin],
+        )
 
     def cross(self, period: int, running: bool) -> Laws | None:
         """Move on to the end of a period, counted from 0, and return each origin's spend, or None if that is too long.
@@ -271,21 +279,26 @@ class _Walk:
         Unless the total is `running`, the spend of earlier periods is forgotten first.
         """
         paths = self._paths
-        if not running:
-            paths = _Paths(paths.origin, paths.state, np.zeros(len(paths.state)), paths.probability)
+        state_count = self._mdp.state_count
         finished = []
         while len(paths.state):
             paths = paths.merged()
-            branches = self._move_count[paths.state]
-            if branches.sum() > max(_MAX_BRANCHES, len(self._moves.state)):
+            states, position = np.unique(paths.state, return_inverse=True)
+            moves = self._moves_from(states)
+            move_count = np.bincount(moves.origin, minlength=len(states))
+            branches = move_count[position]
+            if branches.sum() > max(_MAX_BRANCHES, _BRANCHES_PER_MOVE * len(moves.state)):
                 return None
-            moves = self._moves.take(join_ranges(self._first_move[paths.state], branches))
-            before = paths.take(np.repeat(np.arange(len(branches)), branches))
-            probability = before.probability * moves.probability
-            paths = _Paths(before.origin, moves.state, before.amount + moves.amount, probability)
+            rows = join_ranges((np.cumsum(move_count) - move_count)[position], branches)
+            probability = np.repeat(paths.probability, branches) * moves.probability[rows]
+            amount = np.repeat(paths.amount, branches) + moves.amount[rows]
+            paths = _Paths(np.repeat(paths.origin, branches), moves.state[rows], amount, probability)
             is_kept = probability > _NEGLIGIBLE_HISTORY
-            is_finished = self._period[paths.state] > period
+            next_period, _ = self._assets.locate(np.minimum(paths.state, state_count - 1))
+            is_finished = (next_period > period) | (paths.state == state_count)
             finished.append(paths.take(is_kept & is_finished))
             paths = paths.take(is_kept & ~is_finished)
-        self._paths = _join(finished)
-        return self._paths.laws()
+        paths = _join(finished)
+        laws = paths.laws()
+        self._paths = paths if running else replace(paths, amount=np.zeros(len(paths.state))).merged()
+        return laws

@@ -19,10 +19,9 @@ from lpmdp.base.units import singular
 from lpmdp.base.words import counted, figure, listed, quoted, suggestion
 from lpmdp.fleet.classes import Member, VariedClass, build_member, risk_of
 from lpmdp.fleet.keys import FleetKeys
-from lpmdp.fleet.outcomes import join_outcomes
 from lpmdp.mdp.labels import Columns, Labels
 from lpmdp.mdp.model import MDP, build_mdp
-from lpmdp.mdp.outcome import Outcomes, StoredOutcomes
+from lpmdp.mdp.outcome import Outcomes
 from lpmdp.mdp.pairs import Pairs, first_pairs, stochastic
 from lpmdp.problems.common.per_asset import AssetArrays, PerAsset
 from lpmdp.problems.inputs.settings import value_at
@@ -208,28 +207,30 @@ class _Batch:
     frailty: Floats | None
 
     def member(self, fleet: FleetKeys, varied: VariedClass) -> Member:
-        first = self._unruled(np.zeros(1, dtype=int))
+        arrays = self._arrays(np.zeros(1, dtype=int))
+        first = self._unruled(replace(_side_by_side(arrays), by_outcome=arrays.outcome_source(0)))
         member = build_member(fleet, varied.keys, self.problem, first)
         allowed = np.ones(first.pair_count, dtype=bool)
         for rule in self.problem.rules:
             allowed &= ~rule.rule().bars(first)
-        return replace(member, stack=partial(self._stack, allowed))
+        return replace(member, stack=partial(self._stack, allowed), is_repaired=arrays.is_repaired[allowed])
 
     def _stack(self, allowed: np.ndarray, variants: Ints) -> MDP:
-        return self._unruled(variants).restricted(np.tile(allowed, len(variants)))
+        return self._unruled(_side_by_side(self._arrays(variants))).restricted(np.tile(allowed, len(variants)))
 
-    def _unruled(self, variants: Ints) -> MDP:
-        """Put the MDPs of these variants side by side."""
+    def _unruled(self, pairs: Pairs) -> MDP:
+        return self.problem.measured(build_mdp(pairs, self.problem.objective))
+
+    def _arrays(self, variants: Ints) -> AssetArrays:
         assert isinstance(self.problem, PerAsset)
         rows = self.rows[variants]
-        arrays = self.problem.build_assets(
+        return self.problem.build_assets(
             len(rows),
             {key: values[rows] for key, values in self.numbers.items()},
             risk_values={column: values[rows].tolist() for column, values in self.risk_values.items()} or None,
             frailty=None if self.frailty is None else self.frailty[rows],
             place=lambda position: self.sheet.place(int(rows[position])),
         )
-        return self.problem.measured(build_mdp(_side_by_side(arrays), self.problem.objective))
 
 
 def _side_by_side(arrays: AssetArrays) -> Pairs:
@@ -257,21 +258,8 @@ def _repeated(labels: Labels, count: int) -> Columns:
 
 
 def _stacked_outcomes(arrays: AssetArrays, pairs: Ints, random: np.random.Generator | None) -> Outcomes:
+    """Give the unit outcomes of some pairs, with the states numbered as in the stack."""
+    assert random is None
     variant, own_pairs = np.divmod(pairs, len(arrays.action))
-    sources = [partial(_variant_outcomes, arrays, number) for number in range(len(arrays.cost))]
-    return join_outcomes(sources, variant, own_pairs, random)
-
-
-def _variant_outcomes(arrays: AssetArrays, variant: int, pairs: Ints, random: np.random.Generator | None) -> Outcomes:
-    """Give the outcomes of one variant, with every measure, and with its states numbered as in the stack."""
-    source = arrays.outcome_source(variant)
-    if source is None:
-        pair, branch = np.nonzero(arrays.probability[variant])
-        probability = arrays.probability[variant, pair, branch]
-        source = StoredOutcomes(
-            Outcomes(pair, probability, arrays.next_state[pair, branch], arrays.cost[variant, pair])
-        )
-    table = source(pairs, random)
-    measures = {name: amounts[variant, pairs[table.origin]] for name, amounts in arrays.measures.items()}
-    next_state = table.next_state + variant * len(arrays.states.texts)
-    return replace(table, next_state=next_state, measures={**measures, **table.measures})
+    table = arrays.unit_outcomes(variant, own_pairs)
+    return replace(table, next_state=table.next_state + variant[table.origin] * len(arrays.states.texts))

@@ -9,21 +9,26 @@ The prices are stabilised by the boxstep method (Marsten, Hogan and Blankenship,
 the best prices so far. There are three departures from that method. The box grows after a good step and shrinks after
 a bad one, like a trust region. A column that cannot be best anywhere in the box is left out of the master, which
 removes most blocks from it. And with many blocks, the first prices come from solving a sample of them.
+
+Near the optimal prices, few blocks change their policy. So a problem with very many blocks is solved by sifting (Bixby,
+Gregory, Lustig, Marsten and Shanno, 1992). Only a working set of the blocks that are nearest to a change is decomposed,
+while the others keep their policies. All are then priced again, and any that would change join the working set.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from lpmdp.base import clock
-from lpmdp.base.arrays import Floats, Ints, max_abs
+from lpmdp.base.arrays import Bools, Floats, Ints, join_ranges, max_abs
 from lpmdp.base.errors import OutOfTime, SolverError
 from lpmdp.dp.evaluation import Evaluator
 from lpmdp.dp.policy_iteration import GreedyPolicy
 from lpmdp.lp.engine import FarkasRay, RawSolution, bounds_of, out_of_time_error, with_valid_signs
 from lpmdp.lp.solvers import Solver
+from lpmdp.mdp.kernel import index_type
 from lpmdp.mdp.limits import Row, lagrangian_offset
 from lpmdp.mdp.master import Misses, solve_master
 from lpmdp.mdp.model import select_blocks
@@ -32,6 +37,20 @@ from lpmdp.mdp.model import select_blocks
 _MAX_BLOCKS_WITHOUT_SAMPLE = 400
 # The sample takes one block in this many, and is itself sampled if it is still large.
 _SAMPLE_ONE_IN = 8
+# Above this many blocks, sifting saves more than its extra passes cost.
+_MAX_BLOCKS_WITHOUT_SIFTING = 2000
+# The first working set has this share of the blocks: after a sample, and after a problem that is almost the same.
+_WORKING_SHARE_AFTER_SAMPLE = 0.1
+_WORKING_SHARE_AFTER_SIMILAR_PROBLEM = 0.02
+# A working set has at least this many blocks, so that it can make up for a change in every limit.
+_MIN_WORKING_BLOCKS = 300
+# A working set that cannot meet the limits grows by this factor.
+_WORKING_SET_GROWTH = 3
+# A row's scale in a working set is at least this share of its scale in the whole problem, to stay above its rounding.
+_MIN_WORKING_SCALE = 0.01
+# Sifting is given up once the working set has this share of the blocks, or after this many passes.
+_MAX_WORKING_SHARE = 0.5
+_MAX_SIFTING_PASSES = 6
 
 # The box's half-width is a share of the prices. It starts narrower when the first prices are more trustworthy.
 _WIDTH_AFTER_SIMILAR_PROBLEM = 1e-5
@@ -96,22 +115,114 @@ class BlockDecomposition:
         """`prices`, if given, come from a similar problem and are expected to be near the optimal ones."""
         assert evaluator.mdp.blocks is not None
         self.prices = prices
+        self.first_width = _WIDTH_AFTER_SIMILAR_PROBLEM
+        """The half-width of the first box around given `prices`, as a share of them."""
         self._mdp = evaluator.mdp
         self._induction = evaluator.induction
         self._solver = solver
         self._block_of_state = evaluator.mdp.blocks
         self._block_count = int(evaluator.mdp.blocks.max()) + 1
-        self._amounts = sparse.vstack([sparse.csr_array(row.amounts[None]) for row in rows], format="csr").T.tocsr()
+        self._amounts = _as_matrix(rows)
 
     def minimise(self, cost: Floats, rows: Sequence[Row]) -> RawSolution | FarkasRay:
         centre, width = self._first_box(cost, rows)
+        if self._block_count > _MAX_BLOCKS_WITHOUT_SIFTING and centre.any():
+            solution = self._sift(cost, rows, centre, width)
+            if solution is not None:
+                return solution
+        return self._generate_columns(cost, rows, centre, width)
+
+    def _sift(self, cost: Floats, rows: Sequence[Row], prices: Floats, width: float) -> RawSolution | None:
+        """Solve by sifting, from prices that are near the optimal ones. Return None if that does not succeed."""
+        is_near = width <= _WIDTH_AFTER_SIMILAR_PROBLEM
+        share = _WORKING_SHARE_AFTER_SIMILAR_PROBLEM if is_near else _WORKING_SHARE_AFTER_SAMPLE
+        count = max(int(share * self._block_count), _MIN_WORKING_BLOCKS)
+        policy = self._price(cost, prices)
+        is_working = np.zeros(self._block_count, dtype=bool)
+        for _ in range(_MAX_SIFTING_PASSES):
+            occupation = self._induction.forward(policy.pairs)
+            totals = self._sum_by_block(cost, policy.pairs, occupation)
+            is_working[np.argsort(self._margins(cost, prices, policy, occupation))[:count]] = True
+            if is_working.mean() > _MAX_WORKING_SHARE or clock.out_of_time():
+                return None
+            working = self._solve_working_set(cost, rows, is_working, totals, prices, width)
+            if working is None:
+                count *= _WORKING_SET_GROWTH
+                continue
+
+            # The solution is optimal if no block outside the working set gains by a change at the new prices.
+            prices = working.multipliers
+            best = self._price(cost, prices)
+            block_cost = float(np.abs(totals[:, 0]).mean()) or max_abs(cost)
+            improved = _improved_blocks(totals - self._block_totals(cost, best.pairs), prices, block_cost)
+            if is_working[improved].all():
+                self.prices = prices
+                fixed = np.flatnonzero((occupation > 0) & ~is_working[self._block_of_state])
+                pairs = np.concatenate([policy.pairs[fixed], working.pairs])
+                amounts = np.concatenate([occupation[fixed], working.occupation])
+                order = np.argsort(pairs, kind="stable")
+                return RawSolution(pairs[order], amounts[order], prices, True, best=best, is_polished=True)
+            is_working[improved] = True
+            policy = best
+        return None
+
+    def _margins(self, cost: Floats, prices: Floats, best: GreedyPolicy, occupation: Floats) -> Floats:
+        """Estimate for each block the relative change in the prices at which its `best` policy would change.
+
+        The estimate is the least reduced cost of another action in an occupied state, over the block's largest charge.
+        """
+        mdp = self._mdp
+        states = np.flatnonzero(occupation)
+        pairs = join_ranges(mdp.first_pair[states], mdp.choices[states])
+        states = np.repeat(states, mdp.choices[states])
+        values = best.values.relative
+        charge = self._amounts[pairs] @ prices
+        future = (1 - mdp.stop_probability[pairs]) * mdp.kernel.take(pairs).expect(values)
+        reduced_cost = np.where(pairs == best.pairs[states], np.inf, cost[pairs] + charge + future - values[states])
+        least = np.full(self._block_count, np.inf)
+        np.minimum.at(least, self._block_of_state[states], reduced_cost)
+        largest_charge = np.zeros(self._block_count)
+        np.maximum.at(largest_charge, self._block_of_state[states], np.abs(charge))
+        return np.divide(least, largest_charge, out=np.full(self._block_count, np.inf), where=largest_charge > 0)
+
+    def _solve_working_set(
+        self, cost: Floats, rows: Sequence[Row], is_working: Bools, totals: Floats, prices: Floats, width: float
+    ) -> RawSolution | None:
+        """Solve the working blocks under what the others' `totals` leave of the limits. Return None on any failure."""
+        part, has_pair = select_blocks(self._mdp, is_working)
+        used = totals[~is_working, 1:].sum(axis=0)
+        left = [
+            row.among(has_pair).between(row.lower - amount, row.upper - amount)
+            for row, amount in zip(rows, used.tolist(), strict=True)
+        ]
+        decomposition = BlockDecomposition(Evaluator(part), left, self._solver)
+        try:
+            solution = decomposition._generate_columns(cost[has_pair], left, prices, width, self._row_scales(rows))
+        except SolverError:
+            return None
+        if isinstance(solution, FarkasRay) or not solution.finished:
+            return None
+        return replace(solution, pairs=np.flatnonzero(has_pair)[solution.pairs], best=None)
+
+    def _row_scales(self, rows: Sequence[Row]) -> Floats:
+        return np.array([row.scale(float(self._mdp.start.sum())) for row in rows])
+
+    def _generate_columns(
+        self, cost: Floats, rows: Sequence[Row], centre: Floats, width: float, whole_scales: Floats | None = None
+    ) -> RawSolution | FarkasRay:
+        """Run the boxstep method from a first box. `whole_scales` are the rows' scales in a problem that has these
+        blocks among others.
+        """
         prices_by_round = [centre]
         totals = self._block_totals(cost, self._price(cost, centre).pairs)
         columns = _Columns(np.arange(self._block_count), np.zeros(self._block_count, int), totals)
         best_bound = _dual_value(rows, totals, centre)
         last_feasible = None
 
-        row_scales = np.array([row.scale(float(self._mdp.start.sum())) for row in rows])
+        row_scales = self._row_scales(rows)
+        if whole_scales is not None:
+            # What is left of a bound may be nearly 0 by chance, or far larger than the bound, and is then no scale.
+            row_scales = np.clip(np.abs(totals[:, 1:]).sum(axis=0), _MIN_WORKING_SCALE * whole_scales, whole_scales)
         block_cost = (float(np.abs(totals[:, 0]).sum()) or max_abs(cost) or 1.0) / self._block_count
         measure_sizes = np.maximum(row_scales, np.abs(totals[:, 1:]).sum(axis=0))
         price_floor = _PRICE_FLOOR * block_cost * self._block_count / measure_sizes
@@ -159,7 +270,7 @@ class BlockDecomposition:
     def _first_box(self, cost: Floats, rows: Sequence[Row]) -> tuple[Floats, float]:
         """Return the centre and the relative half-width of the first box."""
         if self.prices is not None:
-            return with_valid_signs(rows, self.prices), _WIDTH_AFTER_SIMILAR_PROBLEM
+            return with_valid_signs(rows, self.prices), self.first_width
         if self._block_count > _MAX_BLOCKS_WITHOUT_SAMPLE:
             self.prices = self._prices_from_sample(cost, rows)
         if self.prices is not None:
@@ -185,11 +296,15 @@ class BlockDecomposition:
 
     def _price(self, cost: Floats, prices: Floats) -> GreedyPolicy:
         """Solve the pricing problem of every block, by one backward induction on the Lagrangian cost."""
-        return GreedyPolicy(*self._induction.backward(cost + self._amounts @ prices))
+        lagrangian_cost = self._amounts @ prices
+        lagrangian_cost += cost
+        return GreedyPolicy(*self._induction.backward(lagrangian_cost))
 
     def _block_totals(self, cost: Floats, policy: Ints) -> Floats:
         """Return a row for each block: its cost under `policy`, followed by its total for each limit."""
-        occupation = self._induction.forward(policy)
+        return self._sum_by_block(cost, policy, self._induction.forward(policy))
+
+    def _sum_by_block(self, cost: Floats, policy: Ints, occupation: Floats) -> Floats:
         used = np.flatnonzero(occupation)
         entries = (occupation[used], self._block_of_state[used], np.arange(len(used) + 1))
         by_block = sparse.csc_array(entries, (self._block_count, len(used))).tocsr()
@@ -266,6 +381,16 @@ class BlockDecomposition:
                 occupation[policy] += block_weights[self._block_of_state] * self._induction.forward(policy)
         pairs = np.flatnonzero(occupation)
         return RawSolution(pairs, occupation[pairs], master.prices, finished, best=best, is_polished=True)
+
+
+def _as_matrix(rows: Sequence[Row]) -> sparse.csr_array:
+    """Return the rows' amounts as a sparse matrix, with a row for each pair and a column for each limit."""
+    pair_count = len(rows[0].amounts)
+    index = index_type(pair_count * len(rows))
+    pairs = [np.flatnonzero(row.amounts != 0).astype(index) for row in rows]
+    amounts = np.concatenate([row.amounts[used] for row, used in zip(rows, pairs, strict=True)])
+    first = np.cumsum([0, *map(len, pairs)], dtype=index)
+    return sparse.csc_array((amounts, np.concatenate(pairs), first), (pair_count, len(rows))).tocsr()
 
 
 def _dual_value(rows: Sequence[Row], block_totals: Floats, prices: Floats) -> float:

@@ -127,8 +127,8 @@ class Policy:
     def columns(self, mdp: MDP) -> dict[str, list[Any]]:
         """Return the policy as the columns of a table, with a row for each pair in use."""
         return {
-            **mdp.states.rows(mdp.state_of(self.pairs).tolist()),
-            **mdp.actions.rows(mdp.action_of(self.pairs).tolist()),
+            **mdp.states.rows(memoryview(mdp.state_of(self.pairs))),
+            **mdp.actions.rows(memoryview(mdp.action_of(self.pairs))),
             "probability": self.probability.tolist(),
         }
 

@@ -82,7 +82,7 @@ class Labels:
 
     def rows(self, positions: Iterable[int]) -> dict[str, list[Any]]:
         """Return the table's columns for the items at these positions."""
-        chosen = list(positions)
+        chosen = positions if isinstance(positions, Sequence) else list(positions)
         return {name: [column[position] for position in chosen] for name, column in self.columns.items()}
 
 

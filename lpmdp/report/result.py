@@ -4,7 +4,6 @@ This module takes plain data from a result and passes it to a writer. Each write
 because their libraries are slow to load.
 """
 
-import json
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -16,6 +15,7 @@ from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Chart, Outline, Slider, Table, to_json_data
 from lpmdp.base.version import RESULT_FORMAT
 from lpmdp.base.words import listed, quoted, shown_digits, significant_digits, suggestion
+from lpmdp.report.json_text import encode
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,6 +59,10 @@ class Result(ABC):
         """Return the result as strict JSON data, in which None stands for what is absent or unbounded."""
         return {"format": RESULT_FORMAT, **to_json_data(self._content())}
 
+    def _for_writing(self) -> Mapping[str, object]:
+        """Return the data of `to_dict`. A large result may leave its bulk unconverted, as `to_json_data` describes."""
+        return self.to_dict()
+
     def save(self, path: str | os.PathLike[str], *, table: str | None = None, digits: int | None = None) -> None:
         """Write a `.json`, `.csv`, `.xlsx`, `.html`, `.png` or `.svg` file, whole or not at all.
 
@@ -93,13 +97,13 @@ def check_output_path(path: Path) -> None:
 
 
 def as_json(result: Result) -> str:
-    return json.dumps(result.to_dict(), indent=1, allow_nan=False)
+    return "".join(encode(result._for_writing()))
 
 
 def _write_json(result: Result, path: Path) -> None:
     """Write the text of `as_json` piece by piece, since holding all its pieces takes many times the file's size."""
     with path.open("w", encoding="utf-8") as file:
-        json.dump(result.to_dict(), file, indent=1, allow_nan=False)
+        file.writelines(encode(result._for_writing()))
         file.write("\n")
 
 

@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from lpmdp.base.arrays import Floats, Ints
+from lpmdp.base.arrays import Bools, Floats, Ints
 from lpmdp.mdp.labels import Labels
-from lpmdp.mdp.outcome import OutcomeSource
+from lpmdp.mdp.outcome import Outcomes, OutcomeSource
 from lpmdp.mdp.pairs import Pairs, first_pairs, stochastic
 
 
@@ -36,6 +36,14 @@ class AssetArrays:
     """What the asset would fetch, by asset and state."""
     outcome_source: Callable[[int], OutcomeSource | None]
     """Gives the amounts by outcome of the asset at a position, or None if they do not vary."""
+    is_repaired: Bools
+    """By pair, whether failures are repaired, so that their number is Poisson. Otherwise it is 0 or 1."""
+    unit_outcomes: Callable[[Ints, Ints], Outcomes]
+    """Given assets and a pair of each, gives two rows for each pair: one with no failure, and one with one failure.
+
+    Every amount is linear in the number of failures, so these rows determine all the outcomes. In place of a
+    probability, the first has that of not losing the unit, and the second has the expected number of failures.
+    """
 
     def pairs(self, asset: int) -> Pairs:
         """Return one asset's state-action pairs, from which `build_mdp` makes its MDP."""

@@ -13,22 +13,14 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import special
 
 from lpmdp.base.arrays import Floats, Ints
-from lpmdp.mdp.kernel import check_size
 from lpmdp.mdp.labels import Labels
 from lpmdp.mdp.outcome import Outcomes, OutcomeSource, store_outcomes
+from lpmdp.problems.common.failure_counts import count_failures
 from lpmdp.problems.common.per_asset import AssetArrays
 from lpmdp.problems.replacement.ages import ACTIONS, KEEP, REPLACE, SUCCESSOR_LABEL, Ages
 from lpmdp.problems.replacement.generations import join_ages
-
-# A list of Poisson counts spans this many standard deviations each side of the mean, and this many further counts.
-# By Bernstein's inequality, the probability of all other counts is then below 1e-17.
-_POISSON_DEVIATIONS = 9
-_POISSON_MARGIN = 27
-# A count that is less likely than this, relative to the likeliest count above 0, changes no sum in floating point.
-_NEGLIGIBLE_COUNT = 1e-19
 
 
 @dataclass(frozen=True)
@@ -40,9 +32,15 @@ class Choices:
     action: Ints
     running: Ints
     """The slot of the unit that runs the period."""
+    asset: Ints | None = None
+    """The asset of each pair, or None if the pairs are those of every asset."""
 
-    def take(self, pairs: Ints) -> "Choices":
-        return Choices(self.held[pairs], self.action[pairs], self.running[pairs])
+    def take(self, pairs: Ints, asset: Ints | None = None) -> "Choices":
+        return Choices(self.held[pairs], self.action[pairs], self.running[pairs], asset)
+
+    def look_up(self, figure: np.ndarray, places: Ints) -> np.ndarray:
+        """Return the entries of a figure, which may have a leading axis of assets, at one place for each pair."""
+        return figure[..., places] if self.asset is None or figure.ndim == 1 else figure[self.asset, places]
 
 
 class Periods:
@@ -76,7 +74,10 @@ class Periods:
 
     def per_event(self, key: str, slots: Ints) -> np.ndarray:
         """Return a figure that depends on the generation alone, such as `failure_cost`, for each of the slots."""
-        return join_ages([getattr(ages, key) for ages in self.generations])[..., self.generation[slots]]
+        return self._by_generation(key)[..., self.generation[slots]]
+
+    def _by_generation(self, key: str) -> np.ndarray:
+        return join_ages([getattr(ages, key) for ages in self.generations])
 
     def labels(self) -> Labels:
         return Labels(partial(_state_columns, [ages.max_age for ages in self.generations]))
@@ -89,27 +90,32 @@ class Periods:
     def amounts(self, choices: Choices, failures: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """Return the `cost` and the measures of each pair with this many `failures`, by default the expected number."""
         running = choices.running
+        look_up = choices.look_up
         if failures is None:
-            failures = self.failures[..., running]
+            failures = look_up(self.failures, running)
         planned = choices.action.astype(self.resale.dtype)
         is_lost = (~self.is_repaired[running]).astype(int)
         renewals = failures * is_lost
         net_price = self.resale[..., [self.new_slot]] - self.resale
+        new_slot = np.array([self.new_slot])
 
         def accrue(by_slot: np.ndarray) -> np.ndarray:
-            return (1 - renewals) * by_slot[..., running] + renewals * by_slot[..., [self.new_slot]]
+            return (1 - renewals) * look_up(by_slot, running) + renewals * look_up(by_slot, new_slot)
 
-        spend_per_failure = is_lost * net_price[..., running] + self.per_event("failure_cost", running)
-        spend = planned * net_price[..., choices.held] + failures * spend_per_failure
+        def per_event(key: str, slots: Ints) -> np.ndarray:
+            return look_up(self._by_generation(key), self.generation[slots])
+
+        spend_per_failure = is_lost * look_up(net_price, running) + per_event("failure_cost", running)
+        spend = planned * look_up(net_price, choices.held) + failures * spend_per_failure
         upkeep = accrue(self._by_slot(lambda ages: ages.upkeep))
-        planned_downtime = planned * self.per_event("replacement_downtime", choices.held)
+        planned_downtime = planned * per_event("replacement_downtime", choices.held)
         amounts = {
-            "cost": spend + upkeep + failures * self.per_event("consequence", running),
+            "cost": spend + upkeep + failures * per_event("consequence", running),
             "spend": spend,
             "upkeep": upkeep,
             "failures": failures,
             "replacements": planned + renewals,
-            "downtime": planned_downtime + failures * self.per_event("failure_downtime", running),
+            "downtime": planned_downtime + failures * per_event("failure_downtime", running),
         }
         for name in self.generations[0].measures:
             amounts[name] = accrue(self._by_slot(partial(_measure_of, name)))
@@ -135,7 +141,18 @@ class Periods:
             measures=amounts,
             resale=by_asset(self.resale[..., self.slot_of_state]),
             outcome_source=self._outcome_source,
+            is_repaired=self.is_repaired[self.pairs.running],
+            unit_outcomes=self._unit_outcomes,
         )
+
+    def _unit_outcomes(self, asset: Ints, pairs: Ints) -> Outcomes:
+        """Give two rows for each pair of its asset, as `AssetArrays.unit_outcomes` describes."""
+        origin = np.repeat(np.arange(len(pairs)), 2)
+        choices = self.pairs.take(pairs[origin], asset[origin])
+        failures = np.tile([0.0, 1.0], len(pairs))
+        survival = choices.look_up(self.survival, choices.running)
+        expected = choices.look_up(self.failures, choices.running)
+        return self._tabulate(choices, origin, failures, np.where(failures > 0, expected, survival))
 
     def _outcome_source(self, asset: int) -> OutcomeSource | None:
         own = Periods([ages.of_asset(asset) for ages in self.generations])
@@ -149,48 +166,16 @@ class Periods:
     def outcomes(self, pairs: Ints, random: np.random.Generator | None) -> Outcomes:
         """List the outcomes of some pairs of a single asset, one for each number of failures, or draw one for each."""
         running = self.pairs.running[pairs]
-        is_repaired = self.is_repaired[running]
-        repairs = np.where(is_repaired, self.failures[running], 0.0)
-        survival = self.survival[running]
-        if random is not None:
-            origin = np.arange(len(pairs))
-            probability = np.ones(len(pairs))
-            failures = random.poisson(repairs) + (random.random(len(pairs)) >= survival).astype(float)
-        else:
-            origin, failures, probability = _list_failures(is_repaired, repairs, survival)
-        choices = self.pairs.take(pairs[origin])
-        is_lost = (failures > 0) & ~is_repaired[origin]
+        law = (self.is_repaired[running], self.failures[running], self.survival[running])
+        origin, failures, probability = count_failures(*law, random)
+        return self._tabulate(self.pairs.take(pairs[origin]), origin, failures, probability)
+
+    def _tabulate(self, choices: Choices, origin: Ints, failures: Floats, probability: Floats) -> Outcomes:
+        """Complete a table that has one of the `choices`, with its number of `failures`, in each row."""
+        is_lost = (failures > 0) & ~self.is_repaired[choices.running]
         next_state = np.where(is_lost, self.renewed_state, self.older_state[choices.running])
         amounts = self.amounts(choices, failures)
         return Outcomes(origin, probability, next_state, amounts.pop("cost"), amounts)
-
-
-def _list_failures(is_repaired: np.ndarray, repairs: Floats, survival: Floats) -> tuple[Ints, Floats, Floats]:
-    """Return the pair, the number of failures and the probability of each possible outcome.
-
-    The number is Poisson with the mean `repairs` where the unit `is_repaired`, and otherwise it is 0 or 1.
-    """
-    reach = _POISSON_DEVIATIONS * np.sqrt(repairs) + _POISSON_MARGIN
-    least = np.floor(np.maximum(repairs - reach, 0))
-    most = np.where(is_repaired, np.ceil(repairs + reach), 1)
-    sizes = (most - least + 1).astype(int)
-    check_size(int(sizes.sum()))
-    origin = np.repeat(np.arange(len(sizes)), sizes)
-    starts = np.cumsum(sizes) - sizes
-    failures = least[origin] + np.arange(len(origin)) - starts[origin]
-
-    poisson = _poisson_probability(failures, repairs[origin])
-    poisson /= np.bincount(origin, poisson)[origin]
-    likeliest = _poisson_probability(np.maximum(np.floor(repairs), 1), repairs)
-    poisson[poisson < _NEGLIGIBLE_COUNT * likeliest[origin]] = 0
-    bernoulli = np.where(failures == 0, survival[origin], 1 - survival[origin])
-    probability = np.where(is_repaired[origin], poisson, bernoulli)
-    possible = probability > 0
-    return origin[possible], failures[possible], probability[possible]
-
-
-def _poisson_probability(count: Floats, mean: Floats) -> Floats:
-    return np.exp(special.xlogy(count, mean) - mean - special.gammaln(count + 1))
 
 
 def _measure_of(name: str, ages: Ages) -> np.ndarray:

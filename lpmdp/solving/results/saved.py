@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lpmdp.base.arrays import Floats
-from lpmdp.base.outline import Json
+from lpmdp.base.outline import Json, to_json_data
 from lpmdp.mdp.answer import EvaluatedPolicy, FarkasCertificate, Method, Optimum, Policy
 from lpmdp.mdp.labels import label_text
 from lpmdp.mdp.limits import Row
@@ -109,18 +109,21 @@ def _read_values(name: str, proof: Saved, mdp: MDP) -> Values:
 
 def _policy_from(rows: Sequence[Saved], mdp: MDP) -> Policy:
     """Find the pair of the MDP that each row of a saved policy names."""
-    action_of_pair = mdp.action_of(np.arange(mdp.pair_count))
-    pairs = []
-    for row in rows:
-        state = label_text(row[name] for name in mdp.states.columns)
-        action = label_text(row[name] for name in mdp.actions.columns)
-        position = mdp.states.positions.get(state)
-        candidates = range(0) if position is None else range(mdp.first_pair[position], mdp.first_pair[position + 1])
-        pair = next((pair for pair in candidates if mdp.actions.texts[action_of_pair[pair]] == action), None)
-        if pair is None:
-            raise ValueError(f'policy: the model has no action "{action}" in state "{state}"')
-        pairs.append(pair)
-    policy = Policy(np.array(pairs, dtype=int), np.array([row["probability"] for row in rows], dtype=float))
+    states = [label_text(row[name] for name in mdp.states.columns) for row in rows]
+    actions = [label_text(row[name] for name in mdp.actions.columns) for row in rows]
+    state = np.array([mdp.states.positions.get(text, -1) for text in states], dtype=int)
+    action = np.array([mdp.actions.positions.get(text, -1) for text in actions], dtype=int)
+    # Several rows of `mdp.actions` may have one text, so each is replaced by the position of that text.
+    code = np.array([mdp.actions.positions[text] for text in mdp.actions.texts])
+    all_pairs = np.arange(mdp.pair_count)
+    keys = mdp.state_of(all_pairs) * len(code) + code[mdp.action_of(all_pairs)]
+    order = np.argsort(keys, kind="stable")
+    wanted = np.where(action < 0, -1, state * len(code) + action)
+    pairs = order[np.searchsorted(keys[order], wanted).clip(max=mdp.pair_count - 1)]
+    unknown = np.flatnonzero(keys[pairs] != wanted)
+    if len(unknown):
+        raise ValueError(f'policy: the model has no action "{actions[unknown[0]]}" in state "{states[unknown[0]]}"')
+    policy = Policy(pairs, np.array([row["probability"] for row in rows], dtype=float))
     return _validate_policy(policy, mdp)
 
 
@@ -137,6 +140,12 @@ def add_seal(saved: Json) -> Json:
     return {**saved, "seal": seal_of(saved)}
 
 
+def _checksum(part: object) -> str:
+    # Another program may write 600.0 back as 600.
+    in_floats = json.loads(json.dumps(part, default=to_json_data), parse_int=float)
+    return hashlib.sha256(json.dumps(in_floats, sort_keys=True).encode()).hexdigest()[:_CHECKSUM_DIGITS]
+
+
 def seal_of(saved: Saved) -> dict[str, str]:
     """Return a checksum of each part that the certificate does not cover. It shows an edit, but stops no forger."""
     parts = {name: saved.get(name) for name in (*_UNPROVABLE, *_ABOUT_THE_RUN)}
@@ -144,11 +153,7 @@ def seal_of(saved: Saved) -> dict[str, str]:
     parts["range"] = [limit["range"] for limit in saved["constraints"]]
     parts |= {name: saved["proof"][name] for name in ("choice", "slopes")}
     parts["decisions"] = {name: saved["decisions"].get(name) for name in saved["proof"]["further_decisions"]}
-    # Another program may write 600.0 back as 600.
-    texts = {
-        name: json.dumps(json.loads(json.dumps(part), parse_int=float), sort_keys=True) for name, part in parts.items()
-    }
-    seal = {name: hashlib.sha256(text.encode()).hexdigest()[:_CHECKSUM_DIGITS] for name, text in texts.items()}
+    seal = {name: _checksum(part) for name, part in parts.items()}
     # The certificate takes these as hints and corrects them, so some edits would leave its proof standing.
     hints = np.concatenate(
         [saved["proof"][name]["relative"] for name in ("policy_values", "priced_values")], dtype=float

@@ -7,7 +7,8 @@ import numpy as np
 
 from lpmdp.base.arrays import Ints
 from lpmdp.base.concurrency import cached_property
-from lpmdp.base.outline import Chart, Json, Outline, Table
+from lpmdp.base.outline import Chart, Json, Outline, Table, to_json_data
+from lpmdp.base.version import RESULT_FORMAT
 from lpmdp.mdp.answer import Status
 from lpmdp.mdp.check import as_dicts
 from lpmdp.solving.results import summary
@@ -209,7 +210,7 @@ class Solution(ModelResult):
             time_unit=problem.time_unit,
             currency=problem.currency,
             values=found.plan.labelled_values,
-            policy=found.policy.records(),
+            policy=found.policy,
             proof=self._proof(),
         )
 
@@ -226,6 +227,9 @@ class Solution(ModelResult):
     def to_dict(self) -> Json:
         """The result as strict JSON data, with the checksums that `verify` reads."""
         return add_seal(super().to_dict())
+
+    def _for_writing(self) -> Json:
+        return add_seal({"format": RESULT_FORMAT, **to_json_data(self._content(), keep_bulk=True)})
 
     def _outline(self) -> Outline:
         return summary.outline(self._found)
