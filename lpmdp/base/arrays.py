@@ -13,7 +13,8 @@ Bools = NDArray[np.bool_]
 
 def constant(value: float, size: int) -> Floats:
     """Return a read-only array of `size` copies of `value`, which takes the memory of one number."""
-    return np.broadcast_to(np.float64(value), (size,))
+    # This is `np.broadcast_to` without its overhead. The array is read-only because its buffer of bytes is.
+    return np.ndarray((size,), np.float64, np.float64(value).tobytes(), strides=(0,))
 
 
 def compact(array: Floats) -> Floats:

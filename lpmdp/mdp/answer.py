@@ -142,6 +142,12 @@ class EvaluatedPolicy:
     occupation: Floats
     """The occupation measure of each of the policy's pairs."""
     values: Values
+    other_values: Sequence[tuple[Floats, Values]] = ()
+    """Other amounts by pair, each with the policy's values for it, where a solver has already computed those."""
+
+    def known_values(self, amounts: Floats) -> Values | None:
+        """Return the policy's values for these amounts, or None if they have not been computed."""
+        return next((values for known, values in self.other_values if known is amounts), None)
 
     def total(self, amounts: Floats) -> float:
         """Return the total of an amount for each of the MDP's pairs, weighted by the occupation measure."""
