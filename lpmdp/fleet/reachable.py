@@ -21,6 +21,7 @@ from lpmdp.base import clock
 from lpmdp.base.arrays import Bools, Floats, Ints, compact, constant, join_ranges, pick, squeeze_constant
 from lpmdp.base.clock import with_grace
 from lpmdp.base.concurrency import cached_property
+from lpmdp.base.memory import release_free_memory
 from lpmdp.fleet.blocks import Assets, Portfolio
 from lpmdp.fleet.census import Census
 from lpmdp.fleet.counted_outcomes import CountedOutcomes
@@ -33,6 +34,8 @@ from lpmdp.mdp.outcome import Outcomes, OutcomeSource, StoredOutcomes, varies
 
 # A part has about this many transition probabilities before it is cut down, which bounds the memory that it needs.
 _ENTRIES_IN_PART = 500_000
+# With more pairs than this, the parts that have been joined leave over 100 MB of free memory behind.
+_PAIRS_WORTH_RELEASING = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,16 +66,21 @@ class ReachableAssets(Assets):
 
     def _lay_out(self, copies: int) -> None:
         with with_grace():
-            parts = [self._cut_down(lots) for lots in self._lots_by_part()]
+            self._assemble([self._cut_down(lots) for lots in self._lots_by_part()])
+        if self.single.pair_count > _PAIRS_WORTH_RELEASING:
+            release_free_memory()
+
+    def _assemble(self, parts: Sequence[_Part]) -> None:
+        """Number the states of all the parts, and build `single` from them."""
         reached = np.concatenate([part.reached for part in parts], axis=1)
         by_state = {name: np.concatenate([part.by_state[name] for part in parts]) for name in parts[0].by_state}
 
         order = np.argsort(~(reached[0] & (by_state["phase"] == 0)), kind="stable")
-        self._new_state = np.argsort(order)
-        self._by_state = {name: column[order] for name, column in by_state.items()}
+        self._new_state = np.argsort(order).astype(index_type(len(order)))
+        self._by_state = {name: column[order] for name, column in by_state.items() if name != "choices"}
         self.block = self._by_state["block"]
         self.own_state = self._by_state["own_state"]
-        self.phase = self._by_state["phase"]
+        self.phase = self._by_state["phase"] = squeeze_constant(self._by_state["phase"])
         self.member = self._block_member[self.block]
 
         self.first_state = np.zeros(len(self.lots), dtype=int)
@@ -82,7 +90,7 @@ class ReachableAssets(Assets):
         kept_states = [np.flatnonzero(in_period[order]) for in_period in reached]
         kept_states = [states[np.argsort(self.phase[states], kind="stable")] for states in kept_states]
         self._first_of_period = np.cumsum([0, *map(len, kept_states)])
-        self._stationary = np.concatenate(kept_states)
+        self._stationary = np.concatenate(kept_states, dtype=self._new_state.dtype)
         weight = self.lots.size / self.mean_size[self._lot_block]
         kept_states = np.split(self._stationary, self._first_of_period[1:-1])
         self.census = Census(self.first_state, self.lots.count, weight, self.fleet.periods, kept_states)
@@ -166,7 +174,7 @@ class ReachableAssets(Assets):
                 "place": place,
             },
             measures={name: _squeeze_zeros(amounts[pairs]) for name, amounts in mdp.measures.items()},
-            matrix=sparse.csr_array(moves + loops),
+            matrix=_with_small_indices(sparse.csr_array(moves + loops)),
             averaged=mdp.averaged,
             sources=sources,
         )
@@ -257,7 +265,8 @@ class ReachableAssets(Assets):
         return np.array([text for _, text in self._state_numbers], object)[self.own_state]
 
     def locate(self, states: Ints) -> tuple[Ints, Ints]:
-        return np.searchsorted(self._first_of_period, states, side="right") - 1, self._stationary[states]
+        period = np.searchsorted(self._first_of_period, states, side="right") - 1
+        return period, self._stationary[states].astype(int)
 
     def left_at_end(self, mdp: MDP, last_pairs: Ints, amounts: Floats) -> Floats:
         # Rules and commitments may have removed pairs, so each is found again by its state and its action.
@@ -307,7 +316,7 @@ class ReachableAssets(Assets):
             action=single.action_of(pairs),
             start=np.bincount(self.first_state, self.census.count * self.census.weight, len(self._stationary)),
             stages=np.union1d(self._first_of_period, changes_phase),
-            blocks=self.block[self._stationary],
+            blocks=self.block.astype(index_type(len(self.block)))[self._stationary],
             by_outcome=self._outcomes,
         )
 
@@ -389,7 +398,7 @@ class ReachableAssets(Assets):
             for name, amounts in self.single.measures.items()
             if name not in table.measures and compact(amounts).any()
         }
-        next_state = self._new_state[first_state + table.next_state]
+        next_state = self._new_state[first_state + table.next_state].astype(int)
         return replace(table, next_state=next_state, measures={**fixed, **table.measures})
 
     def _outcomes(self, pairs: Ints, random: np.random.Generator | None) -> Outcomes:
@@ -412,6 +421,11 @@ class ReachableAssets(Assets):
         ends_plan = (period == self.fleet.periods - 1) & self._ends_period[single_pairs]
         value_left = (1 - single.stop_probability[single_pairs]) * self.terminal[table.next_state]
         return replace(table, next_state=next_state, cost=table.cost + ends_plan * value_left)
+
+
+def _with_small_indices(matrix: sparse.csr_array) -> sparse.csr_array:
+    index = index_type(matrix.nnz)
+    return sparse.csr_array((matrix.data, matrix.indices.astype(index), matrix.indptr.astype(index)), matrix.shape)
 
 
 def _squeeze_zeros(amounts: Floats) -> Floats:

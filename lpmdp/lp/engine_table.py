@@ -118,6 +118,10 @@ class Workspace:
                 self._decomposition = BlockDecomposition(self.evaluator, self.rows, self._solver, self.prices)
         return self._decomposition
 
+    def discard_equations(self) -> None:
+        """Free the last policy's equations. Those of a large fleet take much memory, and are not used again."""
+        self.evaluator = Evaluator(self.mdp, self.evaluator.accuracy, self.rows)
+
     @property
     def has_decomposition(self) -> bool:
         return self._decomposition is not None
@@ -316,6 +320,13 @@ def _run_decomposition(attempt: Attempt) -> Answer:
     return _complete(attempt, raw, Method.DECOMPOSITION)
 
 
+def _run_block_decomposition(attempt: Attempt) -> Answer:
+    attempt.workspace.discard_equations()
+    answer = _run_decomposition(attempt)
+    attempt.workspace.discard_equations()
+    return answer
+
+
 def _run_exact_simplex(attempt: Attempt) -> Answer | None:
     from lpmdp.lp.exact_engine import solve_in_fractions  # It needs python-flint, which is optional.
 
@@ -367,7 +378,7 @@ ENGINES = (
     Engine(
         "Dantzig-Wolfe decomposition by block",
         applies=lambda attempt: attempt.workspace.mdp.blocks is not None,
-        run=_run_decomposition,
+        run=_run_block_decomposition,
     ),
     Engine(
         "the simplex method in fractions",

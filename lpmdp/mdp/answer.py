@@ -126,10 +126,14 @@ class Policy:
 
     def columns(self, mdp: MDP) -> dict[str, list[Any]]:
         """Return the policy as the columns of a table, with a row for each pair in use."""
+        # All the certain actions share one float, which saves much memory in a large policy.
+        probability = [1.0] * len(self.pairs)
+        for row in np.flatnonzero(self.probability != 1).tolist():
+            probability[row] = float(self.probability[row])
         return {
             **mdp.states.rows(memoryview(mdp.state_of(self.pairs))),
             **mdp.actions.rows(memoryview(mdp.action_of(self.pairs))),
-            "probability": self.probability.tolist(),
+            "probability": probability,
         }
 
 

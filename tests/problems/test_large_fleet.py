@@ -28,6 +28,7 @@ def make_fleet(seed, count, on_failure, budget_per_asset):
     model = lpmdp.Replacement(
         price=40,
         max_age=20,
+        upkeep=0,
         on_failure=on_failure,
         failure_cost=2,
         consequence=60,

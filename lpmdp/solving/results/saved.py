@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -31,6 +31,8 @@ VALUES_SEAL = "values"
 
 # This many hexadecimal digits make it very unlikely that an accidental edit goes unnoticed.
 _CHECKSUM_DIGITS = 12
+# A long table is summed this many rows at a time, so that no copy of all of it is made.
+_CHECKSUM_BATCH = 1000
 # A state's saved probabilities must add up to 1 to within rounding error.
 _PROBABILITY_TOLERANCE = 1e-12
 
@@ -141,9 +143,26 @@ def add_seal(saved: Json) -> Json:
 
 
 def _checksum(part: object) -> str:
-    # Another program may write 600.0 back as 600.
-    in_floats = json.loads(json.dumps(part, default=to_json_data), parse_int=float)
-    return hashlib.sha256(json.dumps(in_floats, sort_keys=True).encode()).hexdigest()[:_CHECKSUM_DIGITS]
+    digest = hashlib.sha256()
+    for text in _canonical_text(part):
+        digest.update(text.encode())
+    return digest.hexdigest()[:_CHECKSUM_DIGITS]
+
+
+def _canonical_text(part: object) -> Iterator[str]:
+    """Yield JSON with sorted keys and every number as a float, since another program may write 600.0 back as 600."""
+    if isinstance(part, dict) and part and all(isinstance(name, str) for name in part):
+        for position, name in enumerate(sorted(part)):
+            yield f"{', ' if position else '{'}{json.dumps(name)}: "
+            yield from _canonical_text(part[name])
+        yield "}"
+    elif isinstance(part, list) and len(part) > _CHECKSUM_BATCH:
+        for first in range(0, len(part), _CHECKSUM_BATCH):
+            yield ", " if first else "["
+            yield "".join(_canonical_text(part[first : first + _CHECKSUM_BATCH]))[1:-1]
+        yield "]"
+    else:
+        yield json.dumps(json.loads(json.dumps(part, default=to_json_data), parse_int=float), sort_keys=True)
 
 
 def seal_of(saved: Saved) -> dict[str, str]:
