@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, StrEnum
 from typing import Any
 
@@ -146,7 +146,7 @@ class EvaluatedPolicy:
     occupation: Floats
     """The occupation measure of each of the policy's pairs."""
     values: Values
-    other_values: Sequence[tuple[Floats, Values]] = ()
+    other_values: Sequence[tuple[Floats, Values]] = field(default=(), kw_only=True)
     """Other amounts by pair, each with the policy's values for it, where a solver has already computed those."""
 
     def known_values(self, amounts: Floats) -> Values | None:
