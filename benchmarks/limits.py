@@ -1,5 +1,6 @@
 """Solves under limits. Each group of cases runs in a fresh process."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -10,7 +11,7 @@ from pathlib import Path
 import lpmdp
 from benchmarks import searches, solvers
 from benchmarks.families import FACTORS, FAMILIES, SIZES, parts
-from benchmarks.measuring import Work, header, row
+from benchmarks.measuring import Work, geometric_mean, header, row
 
 
 def _cases(part: str) -> list[tuple[list[object], Work]]:
@@ -29,10 +30,10 @@ def _cases(part: str) -> list[tuple[list[object], Work]]:
     return [
         (
             [family, f"{arrays.matrix.nnz / 1e6:.1f}M", factor, count],
-            prepared(factor, solvers.binding_bounds(arrays, factor, count)),
+            prepared(factor, solvers.binding_bounds(arrays, factor, count) if count else {}),
         )
         for factor in FACTORS
-        for count in (1, 3)
+        for count in (0, 1, 3)
     ]
 
 
@@ -62,8 +63,18 @@ def _print_table(title: str, names: list[str], parts: list[str]) -> None:
 
 
 def with_limits(quick: bool = False) -> None:
-    cases = [f"{family}:{size}" for family, sizes in SIZES.items() for size in sizes[: 1 if quick else None]]
-    _print_table("With limits", ["Family", "Nonzeros", "β", "Limits"], cases)
+    """Time each model under no limit, one and three, and compare the last two with the first."""
+    names = ["No limit", "One limit", "Three limits", "One / none", "Three / none"]
+    header("With limits (seconds)", ["Family", "Nonzeros", "β", *names])
+    ratios = []
+    for family, sizes in SIZES.items():
+        for size in sizes[: 1 if quick else None]:
+            for labels, lines in itertools.groupby(_timed(f"{family}:{size}"), key=lambda line: line[:3]):
+                none, one, three = (float(line[-1]) for line in lines)
+                ratios.append((one / none, three / none))
+                row(*labels, none, one, three, *ratios[-1])
+    one, three = map(geometric_mean, zip(*ratios, strict=True))
+    print(f"\nGeometric mean, in solves with no limit: one limit {one:.2f}; three limits {three:.2f}")
 
 
 def with_searches() -> None:

@@ -182,8 +182,8 @@ class PolicyBounds:
             total = float(np.sum(row.amounts[plan.policy.pairs] * occupation))
             return total * (1 - relative_error), total * (1 + relative_error)
 
-        # Treat the amounts as costs: the oracle proposes their values on the chain, and the enclosure checks them.
-        values = self._oracle(chain, by_state(plan.mdp, plan.policy, row.amounts))
+        # Treat the amounts as costs: the solver proposes their values on the chain, and the enclosure checks them.
+        values = plan.known_values(row.amounts) or self._oracle(chain, by_state(plan.mdp, plan.policy, row.amounts))
         reported_total = plan.total(row.amounts)
         scale = max(abs(row.nearest_bound(reported_total)), abs(reported_total))
         errors = self._bound_errors(row.amounts, values, _UNIFORM_BOUND_TOLERANCE * scale / chain.start.sum())

@@ -27,6 +27,8 @@ Factors = tuple[Rows, Ints, Floats]
 _NO_FLOW = 1e-250
 # Plain sweeps continue while each shrinks the residual to this share. Below that pace BiCGSTAB is quicker.
 _PLAIN_SWEEP_RATE = 0.45
+# A sweep of two systems does the work of two, so it remains the quicker method down to this slower pace.
+_TWIN_SWEEP_RATE = 0.6
 # Adding a signed 1 to an unsigned index would give a signed or floating-point result.
 _ONE = np.uint64(1)
 # Adding the second entry to a Q-value excludes its pair from a minimum.
@@ -191,6 +193,70 @@ def sweep_values(rows: Rows, inverse: Floats, right: Floats, times: float, value
         for entry in range(begin[state], end[state]):
             total += data[entry] * values[indices[entry]]
         values[state] += inverse[state] * total
+
+
+@_compile
+def _sweep_twins(rows: Rows, inverse: Floats, right: Floats, values: Floats, change: Floats) -> None:
+    """Do as `sweep_values` does for two systems, whose entries alternate in each array. Also write the `change`."""
+    data, indices, begin, end = rows
+    for place in range(len(inverse)):
+        state = np.uint64(len(inverse) - 1 - place)
+        own = state + state
+        first = right[own] - values[own]
+        second = right[own + _ONE] - values[own + _ONE]
+        for entry in range(begin[state], end[state]):
+            following = np.uint64(indices[entry]) << _ONE
+            first += data[entry] * values[following]
+            second += data[entry] * values[following + _ONE]
+        first *= inverse[state]
+        second *= inverse[state]
+        change[own] = first
+        change[own + _ONE] = second
+        values[own] += first
+        values[own + _ONE] += second
+
+
+@_compile
+def solve_twins(
+    system: System, right: Floats, goals: Floats, share: float, steps: int, values: Floats, change: Floats
+) -> tuple[bool, bool]:
+    """Improve the `values` of two right-hand sides by plain sweeps, which read the matrix once for both.
+
+    The entries of the two alternate in `right`, `values` and the working space `change`. Each has converged once a
+    sweep changes it by no more than its goal, or than this `share` of its first change. Return whether both have
+    converged, and whether both have at least improved.
+    """
+    rows, inverse, _, anchor, _, response = system
+    first_sizes = np.zeros(2)
+    sizes = np.full(2, np.inf)
+    for step in range(steps):
+        previous_sizes = sizes
+        _sweep_twins(rows, inverse, right, values, change)
+        sizes = _include_border(response[0], values[2 * anchor], values[2 * anchor + 1], values, change)
+        if step == 0:
+            first_sizes = sizes
+        is_within = (sizes <= goals) | (sizes <= share * first_sizes)
+        if is_within.all():
+            return True, True
+        if not (is_within | (sizes < _TWIN_SWEEP_RATE * previous_sizes)).all():
+            break
+    return False, bool(((sizes <= goals) | (sizes < first_sizes)).all())
+
+
+@_compile
+def _include_border(
+    response: Floats, first_share: float, second_share: float, values: Floats, change: Floats
+) -> Floats:
+    """Correct two swept systems for the border, and return the largest change that each has had in all."""
+    first_size = second_size = 0.0
+    for state in range(len(response)):
+        first = first_share * response[state]
+        second = second_share * response[state]
+        values[2 * state] -= first
+        values[2 * state + 1] -= second
+        first_size = max(first_size, abs(change[2 * state] - first))
+        second_size = max(second_size, abs(change[2 * state + 1] - second))
+    return np.array([first_size, second_size])
 
 
 @_compile

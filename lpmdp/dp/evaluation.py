@@ -10,6 +10,7 @@ bordered system of `lpmdp.dp.linear`, whose solution is refined where that is ne
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -107,42 +108,71 @@ class Chain:
             values = self._solve_values(state_cost, None, accuracy)
         return refine_values(self._as_mdp, state_cost, values, self._solve_values, accuracy)
 
+    def value_solves(
+        self, costs: Sequence[Floats], guesses: Sequence[Values], accuracy: float, roughly: float = 0.0
+    ) -> list[Callable[[], list[Values]]]:
+        """Divide the work of `values` for several costs into tasks for `solve_all`. Each returns some of the values."""
+        return [
+            partial(self._values_of_group, costs[first : first + 2], guesses[first : first + 2], accuracy, roughly)
+            for first in range(0, len(costs), 2)
+        ]
+
+    def _values_of_group(
+        self, costs: Sequence[Floats], guesses: Sequence[Values], accuracy: float, roughly: float
+    ) -> list[Values]:
+        """Return the values of one or two costs. Two share their sweeps where those are compiled."""
+        if len(costs) == 2 and not self.is_exact and self._system.can_solve_twins:
+            state_costs = [self.kernel.per_state(cost) for cost in costs]
+            starts = [self._to_solution(guess) for guess in guesses]
+            tolerances = list(map(partial(self._allowed_residual, accuracy), state_costs, starts))
+            solutions, converged = self._system.solve_twins(state_costs, starts, tolerances, roughly)
+            guesses = [self._to_values(solution) for solution in solutions]
+            if converged and roughly:
+                return guesses
+        return [self.values(cost, guess, accuracy, roughly) for cost, guess in zip(costs, guesses, strict=True)]
+
     def _solve_values(
         self, state_cost: Floats, guess: Values | None = None, accuracy: float = ACCURACY, roughly: float = 0.0
     ) -> Values:
         """Solve for the values of a cost in each state, without refinement."""
         if self.classes is not None:
             return self._multichain.values(state_cost)
-        anchor = self._system.anchor
-        discounted = not self.mdp.average
-        shortest = max(float(compact(self.sojourn_time).min()), _MIN_SOJOURN_SHARE * self._mean_sojourn)
-
-        def to_values(solution: Floats) -> Values:
-            shift = float(solution[anchor])
-            level = shift / self._mean_sojourn
-            if discounted:
-                level += shift
-            return Values(level, solution - shift)
 
         def tolerance(solution: Floats, first_residual: float) -> float:
-            level = solution[anchor] / self._mean_sojourn
-            sizes = np.abs(solution + level if discounted else level)
-            largest_value = max(abs(level), float(sizes.max())) or max_abs(state_cost)
-            error = min(
-                accuracy * largest_value,
-                _SMALLEST_VALUE_ACCURACY * max(float(sizes.min()), largest_value / MAX_VALUE_RATIO),
-            )
-            return max(error * shortest, roughly * first_residual)
+            return max(self._allowed_residual(accuracy, state_cost, solution), roughly * first_residual)
 
         start = None
         if guess is not None and np.ndim(guess.level) == 0:
-            # This inverts `to_values`.
-            if discounted:
-                shift = (guess.level + guess.relative[anchor]) / (1 / self._mean_sojourn + 1)
-            else:
-                shift = guess.level / (1 / self._mean_sojourn)
-            start = guess.relative + (shift - guess.relative[anchor])
-        return to_values(self._system.solve(state_cost, start, tolerance, is_rough=bool(roughly)))
+            start = self._to_solution(guess)
+        return self._to_values(self._system.solve(state_cost, start, tolerance, is_rough=bool(roughly)))
+
+    def _to_values(self, solution: Floats) -> Values:
+        """Read the values from a solution of the bordered system, whose anchor's entry stands for the level."""
+        shift = float(solution[self._system.anchor])
+        level = shift / self._mean_sojourn
+        if not self.mdp.average:
+            level += shift
+        return Values(level, solution - shift)
+
+    def _to_solution(self, values: Values) -> Floats:
+        """Invert `_to_values`."""
+        at_anchor = values.relative[self._system.anchor]
+        if self.mdp.average:
+            shift = values.level / (1 / self._mean_sojourn)
+        else:
+            shift = (values.level + at_anchor) / (1 / self._mean_sojourn + 1)
+        return values.relative + (shift - at_anchor)
+
+    def _allowed_residual(self, accuracy: float, state_cost: Floats, solution: Floats) -> float:
+        """Return the residual at which values of about the size of this solution have the `accuracy`."""
+        level = solution[self._system.anchor] / self._mean_sojourn
+        sizes = np.abs(level if self.mdp.average else solution + level)
+        largest_value = max(abs(level), float(sizes.max())) or max_abs(state_cost)
+        error = min(
+            accuracy * largest_value,
+            _SMALLEST_VALUE_ACCURACY * max(float(sizes.min()), largest_value / MAX_VALUE_RATIO),
+        )
+        return error * max(float(compact(self.sojourn_time).min()), _MIN_SOJOURN_SHARE * self._mean_sojourn)
 
     def occupation(
         self, guess: Floats | None = None, accuracy: float = ACCURACY, watched: Sequence[Floats] = ()

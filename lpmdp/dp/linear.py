@@ -9,7 +9,7 @@
 - Sparse LU is the last resort, for chains that drift slowly in both directions. Small systems go straight to dense LU.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
@@ -200,6 +200,22 @@ class System:
             if not converged and not share < _TRIALS[method].share and not self._fall_back(method):
                 break  # No method is left. The certificate will show the remaining error.
         return solution
+
+    @property
+    def can_solve_twins(self) -> bool:
+        return self._rows is not None
+
+    def solve_twins(
+        self, rights: Sequence[Floats], guesses: Sequence[Floats], tolerances: Sequence[float], roughly: float
+    ) -> tuple[Sequence[Floats], bool]:
+        """Improve the guesses at two solutions of M·v = right, by sweeps that cost little more than those for one.
+
+        Also return whether the sweeps' changes fell to the `tolerances`, or to `roughly` times their first size. The
+        true residuals are not checked, so an accurate solution must still go through `solve`.
+        """
+        goals = [max(each, _ROUNDING * max_abs(guess)) for each, guess in zip(tolerances, guesses, strict=True)]
+        steps = _TRIALS[LinearMethod.PLAIN].steps
+        return self._compiled.solve_twins(self._dense_border, self.anchor, rights, guesses, goals, roughly, steps)
 
     def _find_correction(
         self, method: LinearMethod, residual: Floats, size: float, goal: float, transposed: bool

@@ -31,8 +31,10 @@ _ROUNDING = 2e-14
 _ROUGH_RESIDUAL_SHARE = 0.04
 # Rough evaluations do not guarantee progress, so they end after this many iterations.
 _MAX_ROUGH_ITERATIONS = 40
-# The policy has nearly converged, and is evaluated in full, once at most one state in this many switches.
+# The policy has nearly converged once at most one state in this many switches.
 _STATES_PER_SWITCH = 2000
+# Its residual is then shrunk to this share, which shows the last close calls, so that one full evaluation is enough.
+_CLOSE_RESIDUAL_SHARE = 1e-3
 # An oracle's values only start a check, so they need one digit less than shadow prices do.
 _ORACLE_ACCURACY = 10 * FINE_ACCURACY
 
@@ -123,8 +125,10 @@ class _Steps:
         if is_accurate and (not len(switching) or self._is_revisited(policy)):
             return None
         clock.progress(f"policy iteration: round {iteration}, {len(switching):,} states change")
-        if len(switching) <= len(policy) // _STATES_PER_SWITCH or iteration >= _MAX_ROUGH_ITERATIONS:
+        if not len(switching) or iteration >= _MAX_ROUGH_ITERATIONS:
             self._residual_share = 0.0
+        elif len(switching) <= len(policy) // _STATES_PER_SWITCH:
+            self._residual_share = min(self._residual_share, _CLOSE_RESIDUAL_SHARE)
         improved = policy.copy()
         improved[states[switching]] = q.pairs[switching]
         return improved

@@ -22,7 +22,7 @@ from lpmdp.mdp.markov_chain import Mixture, PolicyKernel
 from lpmdp.mdp.model import MDP, Values
 
 if TYPE_CHECKING:
-    from lpmdp.dp.compiled import Factors, Rows
+    from lpmdp.dp.compiled import Factors, Rows, System
 
 # Loading the compiled loops pays once a product with the kernel takes this many multiplications.
 _WORTH_COMPILING = 100_000
@@ -258,18 +258,46 @@ class CompiledRows:
         self, border: Floats, anchor: int, right: Floats, transposed: bool, goal: float, steps: int
     ) -> tuple[Floats, bool]:
         """Solve a `linear.System` to a residual of `goal`. Also return whether `steps` steps were enough."""
-        from lpmdp.dp.compiled import border_response, solve
+        from lpmdp.dp.compiled import solve
+
+        system = self._system(border, anchor, transposed)
+        solution = np.zeros(len(right))
+        workspace = np.empty((_WORK_VECTORS, len(right)))
+        converged = solve(system, None, _standard_layout(right), goal, steps, solution, workspace)
+        return solution, converged
+
+    def solve_twins(
+        self,
+        border: Floats,
+        anchor: int,
+        rights: Sequence[Floats],
+        guesses: Sequence[Floats],
+        goals: Sequence[float],
+        share: float,
+        steps: int,
+    ) -> tuple[Sequence[Floats], bool]:
+        """Improve the guesses for two right-hand sides at once. Also return whether both have converged."""
+        from lpmdp.dp.compiled import solve_twins
+
+        right = np.column_stack(rights).ravel()
+        values = np.column_stack(guesses).ravel()
+        system = self._system(border, anchor, transposed=False)
+        converged, improved = solve_twins(system, right, np.array(goals), share, steps, values, np.empty(len(right)))
+        if not (improved and np.isfinite(values.sum())):
+            return guesses, False
+        return (values[0::2], values[1::2]), converged
+
+    def _system(self, border: Floats, anchor: int, transposed: bool) -> "System":
+        """Add the border and its response to the rows."""
+        from lpmdp.dp.compiled import border_response
 
         system = (self._rows, self._inverse, _standard_layout(border), anchor, transposed)
         response = self._responses.get(transposed)
         if response is None:
-            response = np.zeros((2 if transposed else 1, len(right)))
+            response = np.zeros((2 if transposed else 1, len(border)))
             border_response(*system, response)
             self._responses[transposed] = response
-        solution = np.zeros(len(right))
-        workspace = np.empty((_WORK_VECTORS, len(right)))
-        converged = solve((*system, response), None, _standard_layout(right), goal, steps, solution, workspace)
-        return solution, converged
+        return (*system, response)
 
 
 class CompiledParts:

@@ -42,7 +42,7 @@ states that are nearest to switching, or a weighted sample of them.
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -60,7 +60,7 @@ from lpmdp.mdp.model import Values
 # An iteration that converges needs far fewer rounds than this.
 _MAX_ROUNDS = 60
 # A rough evaluation stops once it has cut its residual to this share, since the policy is about to change anyway.
-_ROUGH_REDUCTION = 0.04
+_ROUGH_REDUCTION = 0.02
 # During the rough rounds, the occupation of the randomised policy needs only this accuracy, to show its signs.
 _ROUGH_OCCUPATION_ACCURACY = 1e-9
 # The relative rounding error of a Q-value. An advantage smaller than this is a tie.
@@ -190,6 +190,7 @@ class ConstrainedIteration:
         self._screen = evaluator.new_screen()
         self._measure_spans = np.array([np.ptp(row.amounts) for row in rows])
         self._ranked_multipliers = self._multipliers
+        self._is_rough = True
         self._first_candidate_count = self._mdp.state_count
         self.recent_policies: list[Ints] = []
         """The last few policies, which become the decomposition's first columns if the iteration gives up."""
@@ -210,7 +211,7 @@ class ConstrainedIteration:
     def solve(self, rows: Sequence[Row]) -> Optimum | None:
         """Return the optimum under `rows`, or None to give up. The caller checks the optimum's duality gap."""
         self._trust_region.reset()
-        is_rough = True
+        self._is_rough = True
         candidate_count = self._first_candidate_count
         self._first_candidate_count = self._mdp.state_count
         visited: set[int] = set()
@@ -228,8 +229,8 @@ class ConstrainedIteration:
                 # Only the multipliers have changed, so the occupation and the measures' values still hold.
                 self._lagrangian_values = chain.values(cost, self._lagrangian_values, self._evaluator.accuracy)
             else:
-                self._evaluate(chain, cost, rows, is_rough)
-                is_evaluated = not is_rough
+                self._evaluate(chain, cost, rows)
+                is_evaluated = not self._is_rough
 
             # Step 2: find each state's best other action, and choose among those by the knapsack.
             improvement = self._improve(rows, cost, candidate_count)
@@ -243,23 +244,27 @@ class ConstrainedIteration:
             self._update_multipliers(improvement.multipliers)
             if not len(switching) and not improvement.hit_trust_region:
                 # Test the knapsack's supposition z ≤ x against the true occupation of the randomised policy.
-                retained_occupation = self._retained_occupation(chain, improvement, retained_occupation, is_rough)
+                retained_occupation = self._retained_occupation(chain, improvement, retained_occupation)
                 # A state that would give up more occupation than it has must switch altogether.
                 is_overdrawn = retained_occupation[improvement.randomising] < 0
                 switching = improvement.randomising[is_overdrawn]
                 new_pairs = improvement.randomising_pairs[is_overdrawn]
                 if not len(switching):
-                    if improvement.multipliers_converged and not is_rough:
+                    if improvement.multipliers_converged and not self._is_rough:
                         return self._build_optimum(rows, improvement, retained_occupation)
-                    is_rough = False  # The policy is stable, so from now on it is evaluated to full accuracy.
+                    self._is_rough = False  # The policy is stable, so from now on it is evaluated to full accuracy.
 
             if len(switching):
                 fingerprint = self._fingerprint(switching)
                 if fingerprint in visited:
-                    return None  # The iteration is cycling.
+                    if not self._is_rough:
+                        return None  # The iteration is cycling.
+                    self._is_rough = False  # The errors of rough evaluations may have caused the cycle.
+                    visited.clear()
                 visited.add(fingerprint)
                 self._switch(switching, new_pairs)
                 is_evaluated = False
+                retained_occupation = None
             elif improvement.hit_trust_region:
                 # No state switches within the region, so the multipliers have further to go.
                 self._trust_region.widen()
@@ -276,19 +281,17 @@ class ConstrainedIteration:
             self._mdp.cost, [row.amounts for row in rows], self._multipliers, into=self._cost_buffer
         )
 
-    def _evaluate(self, chain: Chain, cost: Floats, rows: Sequence[Row], is_rough: bool) -> None:
+    def _evaluate(self, chain: Chain, cost: Floats, rows: Sequence[Row]) -> None:
         """Update the occupation, the Lagrangian values and each measure's values, starting from the last round's."""
         accuracy = self._evaluator.accuracy
-        reduction = _ROUGH_REDUCTION if is_rough else 0.0
+        reduction = _ROUGH_REDUCTION if self._is_rough else 0.0
         amounts_to_value = [cost, *(row.amounts for row in rows)]
-        guesses = [self._lagrangian_values, *self._measure_values]
+        nothing = Values(0.0, np.zeros(self._mdp.state_count))
+        guesses = [self._lagrangian_values, *(self._measure_values or [nothing] * len(rows))]
         solve_occupation = partial(chain.flow_from_start, self._occupation, accuracy, reduction)
-        solve_values = [
-            partial(chain.values, amounts, guess, accuracy, reduction)
-            for amounts, guess in itertools.zip_longest(amounts_to_value, guesses)
-        ]
-        solutions = chain.solve_all([solve_occupation, *solve_values])
-        self._occupation, self._lagrangian_values, *self._measure_values = solutions
+        value_solves = chain.value_solves(amounts_to_value, guesses, accuracy, reduction)
+        self._occupation, *groups = chain.solve_all([solve_occupation, *value_solves])
+        self._lagrangian_values, *self._measure_values = itertools.chain(*groups)
 
     # Step 2: improvement.
 
@@ -308,7 +311,7 @@ class ConstrainedIteration:
         cost_drift = inner(np.abs(self._multipliers - self._ranked_multipliers), self._measure_spans)
         self._ranked_multipliers = self._multipliers
         ranked, q = self._screen.rank(cost, self._lagrangian_values, self._policy, cost_drift, count)
-        evaluation_error = max_abs(q.own - self._lagrangian_values.relative.take(ranked))
+        evaluation_error = self._evaluation_error(ranked, q.own)
         cost_advantages = q.least - q.own
         # Make room for every state that already gains by switching, and for as many again to offset them.
         count += 2 * int(np.count_nonzero(cost_advantages < -2 * evaluation_error))
@@ -321,6 +324,19 @@ class ConstrainedIteration:
         measure_advantages = advantages(self._mdp, states, pairs, measures, self._measure_values, compiled)
         tolerances = self._switching_tolerances(cost, states, evaluation_error)
         return _Candidates(states, pairs, cost_advantages.take(nearest), measure_advantages, tolerances)
+
+    def _evaluation_error(self, states: Ints, policy_q_values: Floats) -> float:
+        """Measure the residual of the Lagrangian values in these states.
+
+        A rough evaluation has its largest residuals in states that are seldom visited. Those must not hold back the
+        other states' switches, so its residuals are averaged by occupation.
+        """
+        residuals = np.abs(policy_q_values - self._lagrangian_values.relative.take(states))
+        if self._is_rough:
+            occupation = self._occupation.take(states)
+            if total := float(occupation.sum()):
+                return inner(occupation, residuals) / total
+        return max_abs(residuals)
 
     def _switching_tolerances(self, cost: Floats, states: Ints, evaluation_error: float) -> Floats:
         """Return how much these states must gain by a switch. Without this, tied states would take turns for ever.
@@ -424,18 +440,8 @@ class ConstrainedIteration:
     def _update_multipliers(self, multipliers: Floats) -> None:
         step = multipliers - self._multipliers
         self._trust_region.adapt(step, multipliers)
-        self._lagrangian_values = self._values_after_step(step)
+        self._lagrangian_values = _add_multiples(self._lagrangian_values, step, self._measure_values)
         self._multipliers = multipliers
-
-    def _values_after_step(self, step: Floats) -> Values:
-        """Return the policy's Lagrangian values if the multipliers change by `step`. Values are linear in the cost."""
-        level = self._lagrangian_values.level
-        relative = self._lagrangian_values.relative
-        for change, values in zip(step.tolist(), self._measure_values, strict=True):
-            if change:
-                level = level + change * values.level
-                relative = relative + change * values.relative
-        return Values(level, relative)
 
     def _switch(self, states: Ints, pairs: Ints) -> None:
         remembered = 2 * len(self._multipliers)
@@ -452,16 +458,14 @@ class ConstrainedIteration:
             return self._mdp.state_count
         return _MIN_CANDIDATES + _CANDIDATES_PER_SWITCH * switch_count
 
-    def _retained_occupation(
-        self, chain: Chain, improvement: _Improvement, guess: Floats | None, is_rough: bool
-    ) -> Floats:
+    def _retained_occupation(self, chain: Chain, improvement: _Improvement, guess: Floats | None) -> Floats:
         """Return each state's true occupation on the policy's own action, when its alternative is given z.
 
         This solves the balance equations. A negative entry means that z is more than the state's whole occupation.
         """
         if guess is None:
             guess = self._occupation
-        accuracy = _ROUGH_OCCUPATION_ACCURACY if is_rough else self._evaluator.accuracy
+        accuracy = _ROUGH_OCCUPATION_ACCURACY if self._is_rough else self._evaluator.accuracy
         extra_pairs = improvement.randomising_pairs
         return chain.flow_beside(extra_pairs, improvement.moved_occupation, True, guess, accuracy)
 
@@ -484,10 +488,34 @@ class ConstrainedIteration:
         probability = np.insert(probability, positions, extra_probability)
         policy = Policy(pairs[probability > 0], probability[probability > 0])
 
-        cost_values_guess = self._values_after_step(-self._multipliers)
-        plan = self._evaluator.evaluate(policy, cost_values_guess, state_occupation)
+        plan = self._evaluate_optimum(rows, policy, state_occupation)
         algorithm = Algorithm.CONSTRAINED_POLICY_ITERATION
         return Optimum(plan, rows, self._multipliers, self._lagrangian_values, Method.DECOMPOSITION, found_by=algorithm)
+
+    def _evaluate_optimum(self, rows: Sequence[Row], policy: Policy, occupation: Floats) -> EvaluatedPolicy:
+        """Evaluate the randomised policy, with the values of each limit's measure, which the certificate needs.
+
+        Its actions tie in the Lagrangian cost, so it has the deterministic policy's Lagrangian values. Subtracting the
+        measures' values from those leaves the values of the cost, which then seldom need a solve of their own.
+        """
+        chain = self._evaluator.chain(policy)
+        measures = [row.amounts for row in rows]
+        groups = chain.solve_all(chain.value_solves(measures, self._measure_values, self._evaluator.accuracy))
+        measure_values = list(itertools.chain(*groups))
+        cost_values = _add_multiples(self._lagrangian_values, -self._multipliers, measure_values)
+        plan = self._evaluator.evaluate(policy, cost_values, occupation)
+        return replace(plan, other_values=tuple(zip(measures, measure_values, strict=True)))
+
+
+def _add_multiples(values: Values, factors: Floats, others: Sequence[Values]) -> Values:
+    """Return values + Σ factors[k]·others[k]. A policy's values are linear in its costs."""
+    level = values.level
+    relative = values.relative
+    for factor, other in zip(factors.tolist(), others, strict=True):
+        if factor:
+            level = level + factor * other.level
+            relative = relative + factor * other.relative
+    return Values(level, relative)
 
 
 def _nearest_to_switching(cost_advantages: Floats, count: int) -> Ints:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy import sparse
+from scipy.optimize import linprog
 
 import lpmdp
 from lpmdp.dp import sweeps
@@ -73,6 +74,88 @@ def test_values_and_occupation_of_parts(levels, share):
     assert isinstance(evaluator.chain(policy)._system.compiled_solver, sweeps.CompiledParts)
     assert plan.state_values == approx(inverse @ (mixing @ mdp.cost), rel=1e-9)
     assert plan.state_occupation == approx(inverse[0], abs=1e-9 * inverse[0].sum())
+
+
+def sparse_model(seed, **objective):
+    """A made-up model of 300 states and 3 actions. Its rows differ in length, and its chains drift for odd seeds."""
+    random, count = np.random.default_rng(seed), 300
+    state = np.arange(count).repeat(3)
+    following = (state[:, None] + random.integers(-2, 6 if seed % 2 else count, (len(state), 5))) % count
+    dense = np.zeros((len(state), count))
+    dense[np.arange(len(state))[:, None], following] = random.random(following.shape)
+    dense[:, 0] += 0.05
+    dense /= dense.sum(axis=1, keepdims=True)
+    return lpmdp.MDP.from_pairs(state, random.random(len(state)), sparse.csr_array(dense), **objective), dense
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_policies_that_share_rows_keep_their_own_values(seed):
+    mdp, dense = sparse_model(seed, discount_factor=0.9)
+    random, evaluator = np.random.default_rng(seed), Evaluator(mdp)
+    pairs, chains = mdp.first_pair[:-1], []
+    for _ in range(12):
+        redrawn = mdp.first_pair[:-1] + random.integers(0, 3, len(pairs))
+        pairs = np.where(random.random(len(pairs)) < 0.1, redrawn, pairs)
+        chains.append(evaluator.chain(Policy.of(pairs)))
+        chains[-1].values(mdp.cost)
+    assert 1 < len({id(chain._system._compiled._store) for chain in chains}) < 6
+    for chain in chains:
+        pairs = chain.policy.pairs
+        equations = np.eye(len(pairs)) - 0.9 * dense[pairs]
+        assert mdp.state_values(chain.values(mdp.cost)) == approx(np.linalg.solve(equations, mdp.cost[pairs]), rel=1e-9)
+        assert chain.occupation() == approx(np.linalg.solve(equations.T, mdp.start), abs=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_screen_passes_over_only_states_that_would_not_switch(seed):
+    mdp, dense = sparse_model(seed, discount_factor=0.9)
+    random, screen = np.random.default_rng(seed), Evaluator(mdp).new_screen()
+    cost, relative, policy, counts = mdp.cost, random.random(mdp.state_count), mdp.first_pair[:-1], []
+    for _ in range(30):
+        change = 0.02 * random.random(mdp.pair_count)
+        cost = cost + change
+        relative = relative + 0.02 * random.random(mdp.state_count)
+        q = cost + 0.9 * dense @ relative
+        best = mdp.first_pair[:-1] + q.reshape(-1, 3).argmin(axis=1)
+        states, ranking = screen.rank(cost, Values(0.0, relative), policy, np.ptp(change))
+        assert np.array_equal(states[ranking.least < ranking.own], np.flatnonzero(best != policy))
+        assert ranking.own == approx(q[policy[states]])
+        counts.append(len(states))
+        # One state also takes an action that nothing recommended.
+        policy = best
+        stray = random.integers(mdp.state_count)
+        policy[stray] = mdp.first_pair[stray]
+    assert np.median(counts) < mdp.state_count / 2
+
+
+@pytest.mark.parametrize("factor", [0.5, 0.9999])
+@pytest.mark.parametrize("seed", range(2))
+def test_costs_that_share_their_sweeps(seed, factor):
+    """The sweeps alone must improve a rough solve, and an accurate solve must be finished."""
+    mdp, dense = sparse_model(seed, discount_factor=factor)
+    pairs = mdp.first_pair[:-1]
+    chain = Evaluator(mdp).chain(Policy.of(pairs))
+    costs = list(np.random.default_rng(seed).random((3, mdp.pair_count)) * [[1], [1e6], [1e-6]])
+    guesses = [Values(0.0, np.zeros(mdp.state_count))] * 3
+    inverse = np.linalg.inv(np.eye(len(pairs)) - factor * dense[pairs])
+    for roughly, error in ((1e-5, 1e-3), (0.0, 1e-9)):
+        found = [values for solve in chain.value_solves(costs, guesses, 1e-10, roughly) for values in solve()]
+        for cost, values in zip(costs, found, strict=True):
+            assert mdp.state_values(values) == approx(inverse @ cost[pairs], rel=error)
+
+
+@pytest.mark.parametrize("objective", [{"discount_factor": 0.95}, {"criterion": "average"}])
+@pytest.mark.parametrize("count", [1, 3])
+def test_limits_against_the_whole_linear_program(count, objective):
+    usage = np.random.default_rng(count).random((count, 900))
+    mdp, dense = sparse_model(2, measures={f"usage {k}": row for k, row in enumerate(usage)}, **objective)
+    factor = objective.get("discount_factor", 1)
+    balance = np.vstack([np.eye(300).repeat(3, axis=1) - factor * dense.T, np.ones(900)])
+    program = linprog(mdp.cost, usage, np.full(count, 0.42), balance, np.append((1 - factor) * mdp.start, 1))
+    limits = [lpmdp.Limit(name, max=0.42) for name in mdp.measures]
+    solution = lpmdp.solve(mdp, limits, method="decomposition", cross_check=False)
+    assert solution.algorithm == "constrained-policy-iteration"
+    assert solution.cost_rate == approx(program.fun, rel=1e-7)
 
 
 def test_the_lagrangian_cost_is_written_over_the_last():
