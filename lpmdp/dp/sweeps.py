@@ -32,8 +32,16 @@ _WORK_VECTORS = 5
 _SPARE_ROOM = 0.25
 
 
+class UncompiledKernel(SparseKernel):
+    """A kernel that keeps to NumPy and SciPy at any size.
+
+    With an empty cache, compiling takes many seconds and cannot be interrupted. That would use up the time limit of a
+    search that solves a long sequence of MDPs of moderate size.
+    """
+
+
 def is_worth_compiling(kernel: Kernel) -> bool:
-    return kernel.work >= _WORTH_COMPILING and _has_numba()
+    return kernel.work >= _WORTH_COMPILING and not isinstance(kernel, UncompiledKernel) and _has_numba()
 
 
 @cache
