@@ -307,3 +307,23 @@ def test_the_compiled_loop_solves_natures_problem_as_a_linear_program_does(monke
     for is_compiled in (False, True):
         monkeypatch.setattr(nature, "is_worth_compiling", lambda kernel, answer=is_compiled: answer)
         assert values.level + nature.Nature(mdp, 0.9).respond(values) == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize("varies_by_outcome", [False, True])
+def test_backward_induction_agrees_with_policy_iteration(monkeypatch, varies_by_outcome):
+    pytest.importorskip("numba")
+    random = np.random.default_rng(1)
+    state = np.repeat(np.arange(15), random.integers(1, 4, 15))
+    counts = random.integers(1, 9, (len(state), 15)).astype(float)
+    cost = random.random(counts.shape if varies_by_outcome else len(state))
+    mdp = lpmdp.MDP.from_pairs(state, cost, counts=counts, horizon=5, discount_factor=0.9)
+    expected = lpmdp.solve(mdp, robust=True)
+    monkeypatch.setattr(nature, "is_worth_compiling", lambda kernel: True)
+    monkeypatch.setattr(nature, "has_large_stages", lambda mdp: True)
+    monkeypatch.delattr(policy_iteration._Steps, "improve_jointly")
+    monkeypatch.setattr("lpmdp.checks.robust_bellman._PART_OUTCOMES", 100)
+    found = lpmdp.solve(mdp, robust=True)
+    assert found.status == "optimal"
+    assert found.present_value == pytest.approx(expected.present_value, rel=1e-10)
+    assert found.to_dict()["policy"] == expected.to_dict()["policy"]
+    assert lpmdp.verify(mdp, found.to_dict()).passed

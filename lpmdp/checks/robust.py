@@ -66,7 +66,7 @@ def certify_robust(
     if not weights.least.min() > 0:
         return Check(False, "nature can make actions that take no time follow one another without end")
 
-    advantage, rounding = rows.maximise_with_error(rows.advantages(values), rows.advantage_magnitudes(values))
+    advantage, rounding = rows.by_parts(lambda part: part.maximise_with_error(*part.advantages_with_magnitudes(values)))
     errors = _Errors(mdp, chosen, pairs, values, nature, weights)
     policy_residual = np.abs(advantage[pairs]) + rounding[pairs]
     shortfall = np.maximum(rounding - advantage, 0)
@@ -166,8 +166,9 @@ def _find_malformed_part(mdp: MDP, pairs: Ints, values: Values, nature: Floats) 
 
 def _nature_residual(chosen: IntervalRows, values: Values, nature: Floats) -> Floats:
     """Return a bound on the residual of each state's equation, when nature's reported rows are the probabilities."""
-    advantage = chosen.expect(nature, chosen.advantages(values))
-    magnitude = chosen.expect(np.abs(nature), chosen.advantage_magnitudes(values))
+    advantages, magnitudes = chosen.advantages_with_magnitudes(values)
+    advantage = chosen.expect(nature, advantages)
+    magnitude = chosen.expect(np.abs(nature), magnitudes)
     outcomes = np.diff(chosen.first[chosen.first_row])
     return np.abs(advantage) + (outcomes + _STORAGE_ROUNDINGS) * UNIT_ROUNDOFF * magnitude
 

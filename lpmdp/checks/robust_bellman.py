@@ -13,7 +13,8 @@ in which every μ gives an upper bound. The best μ is the amount g of the outco
 1 − Σ low, runs out when it is given to the largest amounts first.
 """
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,6 +28,12 @@ from lpmdp.mdp.model import MDP, Values
 _EXTRA_ROUNDINGS = 10
 # Rows are processed in batches of about this many outcomes, which keeps the work in the processor's cache.
 _BATCH_OUTCOMES = 1 << 15
+# A large model is taken in parts of about this many outcomes, so that no temporary array is as large as the model.
+_PART_OUTCOMES = 1 << 18
+# Comparing every two outcomes of a row is quicker than sorting them, if it has at most this many.
+_LONGEST_UNSORTED_ROW = 12
+# A width that is more than any spare probability.
+_UNLIMITED_WIDTH = 2.0
 # A pair is brief if its discount is at most this share of the largest. It would widen the bounds a thousandfold.
 _BRIEF = 1e-3
 # A run of brief pairs that is longer than this is taken for a cycle.
@@ -96,6 +103,31 @@ class IntervalRows:
             stop_probability=self.stop_probability[entries],
         )
 
+    def between(self, first_pair: int, end_pair: int) -> "IntervalRows":
+        """Return the rows of a range of pairs, without copying their outcomes."""
+        first_row = self.first_row[first_pair : end_pair + 1]
+        first = self.first[first_row[0] : first_row[-1] + 1]
+        entries = slice(first[0], first[-1])
+        return IntervalRows(
+            first_row=first_row - first_row[0],
+            weight=self.weight[first_row[0] : first_row[-1]],
+            first=first - first[0],
+            state=self.state[entries],
+            next_state=self.next_state[entries],
+            low=self.low[entries],
+            high=self.high[entries],
+            cost=self.cost[entries],
+            stop_probability=self.stop_probability[entries],
+        )
+
+    def by_parts(self, compute: Callable[["IntervalRows"], tuple[Floats, ...]]) -> list[Floats]:
+        """Compute some arrays for consecutive ranges of the pairs, and join each array's parts."""
+        pair_count = len(self.first_row) - 1
+        part_count = min(len(self.low) // _PART_OUTCOMES + 1, pair_count)
+        ends = np.arange(part_count + 1) * pair_count // part_count
+        parts = [compute(self.between(first, end)) for first, end in itertools.pairwise(ends.tolist())]
+        return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
+
     def sum_by_row(self, by_outcome: Floats) -> Floats:
         return np.add.reduceat(by_outcome, self.first[:-1])
 
@@ -110,20 +142,20 @@ class IntervalRows:
 
     def advantages(self, values: Values) -> Floats:
         """Return c + β·v(next state) − v(state) for each outcome, in a form that stays accurate as β nears 1."""
-        ahead = self._relative_ahead(values)
-        return self.cost + (ahead - values.relative[self.state]) - self.stop_probability * (values.level + ahead)
+        change, discounted_away = self._terms(values)
+        return self.cost + change - discounted_away
 
-    def advantage_magnitudes(self, values: Values) -> Floats:
-        """Return the sum of the absolute terms of each advantage, to which its rounding error is proportional."""
-        ahead = self._relative_ahead(values)
-        change = np.abs(ahead - values.relative[self.state])
-        return np.abs(self.cost) + change + self.stop_probability * np.abs(values.level + ahead)
+    def advantages_with_magnitudes(self, values: Values) -> tuple[Floats, Floats]:
+        """Also return the sum of the absolute terms of each advantage, to which its rounding error is proportional."""
+        change, discounted_away = self._terms(values)
+        return self.cost + change - discounted_away, np.abs(self.cost) + np.abs(change) + np.abs(discounted_away)
 
-    def _relative_ahead(self, values: Values) -> Floats:
-        """Return each outcome's next relative value. After the last period it would only add rounding, so it is 0."""
-        ahead = values.relative[self.next_state]
+    def _terms(self, values: Values) -> tuple[Floats, Floats]:
+        """Return v(next state) − v(state) and (1 − β)·v(next state) for each outcome."""
+        ahead = values.relative.take(self.next_state)
+        # After the last period, the next state's relative value would only add rounding.
         ahead[self._final_outcomes] = 0
-        return ahead
+        return ahead - values.relative.take(self.state), self.stop_probability * (values.level + ahead)
 
     @cached_property
     def _final_outcomes(self) -> Ints:
@@ -163,7 +195,7 @@ class IntervalRows:
                 low = self.low[entries]
                 high = self.high[entries]
                 # A high bound of 1 follows from the other bounds, so such an outcome can take all that is spare.
-                width = np.where((high >= 1) & (low < 1), np.inf, high - low)
+                width = np.where((high >= 1) & (low < 1), _UNLIMITED_WIDTH, high - low)
                 yield _Batch(rows, entries, low, high, width, 1 - low.sum(axis=0))
 
 
@@ -209,13 +241,18 @@ class _Batch:
 
     def _multiplier(self, amounts: Floats, spare: Floats) -> Floats:
         """Return the amount of the outcome at which the `spare` probability runs out, or 0 if nature has no choice."""
-        order = np.argsort(-amounts, axis=0)
-        ranked = np.take_along_axis(amounts, order, axis=0)
-        width = np.take_along_axis(self.width, order, axis=0)
+        width = self.width
         placed_before = np.zeros_like(width)
-        np.cumsum(width[:-1], axis=0, out=placed_before[1:])
+        if len(amounts) <= _LONGEST_UNSORTED_ROW:
+            for other_amount, other_width in zip(amounts, width, strict=True):
+                placed_before += other_width * (other_amount > amounts)
+        else:
+            order = np.argsort(-amounts, axis=0)
+            amounts = np.take_along_axis(amounts, order, axis=0)
+            width = np.take_along_axis(width, order, axis=0)
+            np.cumsum(width[:-1], axis=0, out=placed_before[1:])
         receives = (width > 0) & (placed_before <= np.maximum(spare, 0))
-        least = np.where(receives, ranked, np.inf).min(axis=-2)
+        least = np.where(receives, amounts, np.inf).min(axis=-2)
         return np.where(np.isposinf(least), 0.0, least)
 
 
@@ -248,15 +285,24 @@ def robust_weights(mdp: MDP, rows: IntervalRows) -> RobustWeights:
     elif stop.min() <= _BRIEF * stop.max():
         by_state = _borrowed_weights(mdp, rows)
 
-    by_outcome = stop
-    if by_state.any():
-        by_outcome = stop + by_state[rows.state] - (1 - stop) * by_state[rows.next_state]
-    first_outcome = rows.first[rows.first_row[:-1]]
-    least = np.minimum.reduceat(by_outcome, first_outcome)
-    most = np.maximum.reduceat(by_outcome, first_outcome)
+    has_state_weights = by_state.any()
+
+    def by_outcome(part: IntervalRows) -> Floats:
+        stop = part.stop_probability
+        if not has_state_weights:
+            return stop
+        return stop + by_state.take(part.state) - (1 - stop) * by_state.take(part.next_state)
+
+    def extremes(part: IntervalRows) -> tuple[Floats, Floats]:
+        weights = by_outcome(part)
+        first_outcome = part.first[part.first_row[:-1]]
+        return np.minimum.reduceat(weights, first_outcome), np.maximum.reduceat(weights, first_outcome)
+
+    least, most = rows.by_parts(extremes)
     if mdp.stages is not None or np.array_equal(least, most):
         return RobustWeights(by_state, least, most)
-    return RobustWeights(by_state, -rows.maximise(-by_outcome), rows.maximise(by_outcome))
+    weights = by_outcome(rows)
+    return RobustWeights(by_state, -rows.maximise(-weights), rows.maximise(weights))
 
 
 def _borrowed_weights(mdp: MDP, rows: IntervalRows) -> Floats:

@@ -126,8 +126,7 @@ def _induct_backwards(mdp: MDP, rows: IntervalRows) -> Bounds:
     assert mdp.stages is not None
     values = np.zeros(mdp.state_count)
     for first, end in reversed(list(itertools.pairwise(mdp.stages))):
-        pairs = np.arange(mdp.first_pair[first], mdp.first_pair[end])
-        stage = rows.take(pairs)
-        q = stage.maximise(stage.cost + (1 - stage.stop_probability) * values[stage.next_state])
-        values[first:end] = np.minimum.reduceat(q, mdp.first_pair[first:end] - pairs[0])
+        stage = rows.between(mdp.first_pair[first], mdp.first_pair[end])
+        q = stage.maximise(stage.cost + (1 - stage.stop_probability) * values.take(stage.next_state))
+        values[first:end] = np.minimum.reduceat(q, mdp.first_pair[first:end] - mdp.first_pair[first])
     return Bounds(values, values, len(mdp.stages) - 1, [])

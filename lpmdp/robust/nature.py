@@ -18,6 +18,7 @@ from scipy import sparse
 
 from lpmdp.base.arrays import Floats, Ints, compact, join_ranges, pick
 from lpmdp.base.concurrency import cached_property, run_in_two_threads
+from lpmdp.dp.induction import has_large_stages
 from lpmdp.dp.sweeps import is_worth_compiling
 from lpmdp.mdp.intervals import UncertainRows
 from lpmdp.mdp.kernel import SparseKernel, index_type
@@ -161,18 +162,33 @@ class Nature:
 
     def _solve_compiled(self, level: float, ahead: Floats) -> Floats:
         """Solve every row in a compiled loop, half of them in a second thread, and return its expected amount."""
+        by_row = np.empty(len(self._uncertain.pair))
+        halves = (slice(0, len(by_row) // 2), slice(len(by_row) // 2, len(by_row)))
+        run_in_two_threads([partial(self._solve_range, rows, level, ahead, by_row[rows]) for rows in halves])
+        return by_row
+
+    def _solve_range(self, rows: slice, level: float, ahead: Floats, by_row: Floats) -> None:
+        """Solve a range of rows in a compiled loop, and write their expected amounts into `by_row`."""
         from lpmdp.robust.compiled import respond
 
-        first = self._uncertain.first
-        by_row = np.empty(len(first) - 1)
+        first = self._uncertain.first[rows.start : rows.stop + 1]
         outcomes = (self._uncertain.next_state, self._low, self._high, self._cost, self._stop)
+        respond(first, *outcomes, level, ahead, _NO_SPARE, self.probability, by_row)
 
-        def solve(start: int, end: int) -> None:
-            respond(first[start : end + 1], *outcomes, level, ahead, _NO_SPARE, self.probability, by_row[start:end])
+    @property
+    def can_respond_by_stage(self) -> bool:
+        """Whether the model has a horizon, and is large enough for the compiled loop that `respond_in_stage` uses."""
+        return self._is_compiled and has_large_stages(self.mdp) and self._stop is not None
 
-        middle = len(by_row) // 2
-        run_in_two_threads([partial(solve, 0, middle), partial(solve, middle, len(by_row))])
-        return by_row
+    def respond_in_stage(self, pairs: slice, values: Floats) -> Floats:
+        """Make the rows of one stage's pairs the worst for the later stages' `values`, and return their Q-values."""
+        uncertain = self._uncertain
+        rows = slice(*np.searchsorted(uncertain.pair, np.array([pairs.start, pairs.stop], uncertain.pair.dtype)))
+        q = np.empty(rows.stop - rows.start)
+        self._solve_range(rows, 0.0, values, q)
+        if not uncertain.has_row_per_pair:
+            q = np.bincount(uncertain.pair[rows] - pairs.start, uncertain.weight[rows] * q)
+        return q + self.mdp.cost[pairs] if self._cost is None else q
 
     def markov_chain(self, policy: Ints) -> MDP:
         """Return the chain of a policy, which is one pair for each state, at nature's current rows."""

@@ -7,6 +7,8 @@
 
 The first iterations improve the policy and nature's rows at once, from rough values (Pollatschek and Avi-Itzhak, 1969).
 That is Newton's method, which is quick but can cycle. The later ones keep to the two steps above, which converge.
+
+A large model with a horizon needs no iteration. Robust backward induction solves each stage once, from the last.
 """
 
 import itertools
@@ -50,6 +52,8 @@ def robust_policy_iteration(nature: Nature, policy: Ints, values: Values) -> Rob
 
     If the time limit comes first, return the latest policy, with its own worst-case values.
     """
+    if nature.can_respond_by_stage and not clock.out_of_time():
+        return _induct_backwards(nature, policy)
     steps = _Steps(nature, values)
     policy = steps.improve_jointly(policy)
     visited: set[int] = set()
@@ -62,6 +66,25 @@ def robust_policy_iteration(nature: Nature, policy: Ints, values: Values) -> Rob
         if finished or clock.out_of_time():
             return RobustPolicy(policy, steps.values, nature.probability, finished)
         policy = improved
+
+
+def _induct_backwards(nature: Nature, preferred: Ints) -> RobustPolicy:
+    """Solve a model with a horizon. A state keeps its `preferred` pair unless another gains more than rounding."""
+    mdp = nature.mdp
+    assert mdp.stages is not None
+    switches = np.zeros(mdp.state_count, dtype=bool)
+    values = np.zeros(mdp.state_count)
+    q = np.zeros(mdp.pair_count)
+    for first, end in reversed(list(itertools.pairwise(mdp.stages.tolist()))):
+        pairs = slice(mdp.first_pair[first], mdp.first_pair[end])
+        q[pairs] = nature.respond_in_stage(pairs, values)
+        least = np.minimum.reduceat(q[pairs], mdp.first_pair[first:end] - pairs.start)
+        kept = q[preferred[first:end]]
+        switches[first:end] = kept - least > _ROUNDING * np.abs(least)
+        values[first:end] = np.where(switches[first:end], least, kept)
+    policy = preferred.copy()
+    policy[switches] = mdp.argmin_by_state(q, np.flatnonzero(switches))
+    return RobustPolicy(policy, Values(0.0, values), nature.probability, finished=True)
 
 
 def evaluate_worst_case(nature: Nature, policy: Ints, values: Values) -> RobustPolicy:

@@ -4,10 +4,10 @@ The robust policy is optimal for that MDP, and its values there are the worst-ca
 """
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields, replace
 from functools import partial
-from typing import ClassVar, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -86,23 +86,22 @@ class RobustReduction(ModelReduction):
             plan = Evaluator(_build_at_rows(mdp, best.probability)).evaluate(Policy.of(best.pairs), best.values)
         seconds = time.perf_counter() - began
 
-        tasks = [partial(self._cross_check, plan, best.finished, seconds), partial(self._check, plan, best.finished)]
+        tasks: list[Callable[[], Any]] = [
+            partial(self._check_further, plan, best.finished, seconds),
+            partial(self._certify, plan, best.finished),
+        ]
         is_large = mdp.kernel.work >= WORTH_TWO_THREADS
-        cross_check, checks = run_in_two_threads(tasks) if is_large else [task() for task in tasks]
-        certificate = checks.pop("certificate")
-        self._further_checks = cross_check | checks
+        self._further_checks, certificate = run_in_two_threads(tasks) if is_large else [task() for task in tasks]
         # The pipeline reads its own optimiser only for a deterministic policy, which `checked_options` has ruled out.
         return Answer(_as_optimum(plan, best.finished), certificate, cast(Optimiser, None), seconds)
 
-    def _cross_check(self, plan: EvaluatedPolicy, finished: bool, seconds: float) -> dict[str, Check]:
-        if not (self._wants_cross_check and finished):
-            return {}
-        return {"value_iteration": cross_check_robust(self._game.mdp, self.confidence, plan.values, seconds)}
-
-    def _check(self, plan: EvaluatedPolicy, finished: bool) -> dict[str, Check]:
-        """Certify the worst case, the measures at nature's rows, and the policy's nominal cost."""
+    def _check_further(self, plan: EvaluatedPolicy, finished: bool, seconds: float) -> dict[str, Check]:
+        """Cross-check the worst case, and certify the measures at nature's rows and the policy's nominal cost."""
+        checks = {}
+        if self._wants_cross_check and finished:
+            checks["value_iteration"] = cross_check_robust(self._game.mdp, self.confidence, plan.values, seconds)
         with clock.unlimited():
-            return {"certificate": self._certify(plan, finished)} | self._check_figures(plan, bool(plan.measures))
+            return checks | self._check_figures(plan, bool(plan.measures))
 
     def _certify(self, plan: EvaluatedPolicy, finished: bool) -> Check:
         game = self._game
