@@ -112,6 +112,14 @@ def failures_with_derivatives(life: Life, ages: Floats, lengths: Floats, rate: f
         )
 
 
+def cycle_totals(keys: ImperfectPMKeys, repairs: Floats, pms: Floats, pm_spend: Floats, replacements: Floats) -> Rates:
+    """Return the cost and each measure, which are linear in these four discounted totals of a cycle."""
+    spend = pm_spend + replacements * keys.replacement_cost
+    downtime = pms * keys.pm_downtime + replacements * keys.replacement_downtime + repairs * keys.repair_downtime
+    totals = {"cost": spend + keys.repair_cost * repairs, "spend": spend, "failures": repairs, "downtime": downtime}
+    return keys.add_user_measures(totals, pms, replacements)
+
+
 def cycle_rates(keys: ImperfectPMKeys, lengths: Floats, improvement: Floats, failures: Floats) -> Rates:
     """Return, for each interval along the last axis, the rates of the cycle that ends in a replacement after it."""
     rate = keys.objective.rate
@@ -123,14 +131,8 @@ def cycle_rates(keys: ImperfectPMKeys, lengths: Floats, improvement: Floats, fai
 
     with np.errstate(invalid="ignore", over="ignore"):
         repairs = np.cumsum(np.exp(-rate * sum_of_earlier(lengths)) * failures, axis=-1)
-        spend = sum_of_earlier(end_discount * keys.pm_cost(improvement)) + end_discount * keys.replacement_cost
-        downtime = (
-            sum_of_earlier(end_discount) * keys.pm_downtime
-            + end_discount * keys.replacement_downtime
-            + repairs * keys.repair_downtime
-        )
-        totals = {"cost": spend + keys.repair_cost * repairs, "spend": spend, "failures": repairs, "downtime": downtime}
-        totals = keys.add_user_measures(totals, sum_of_earlier(end_discount), end_discount)
+        pm_spend = sum_of_earlier(end_discount * keys.pm_cost(improvement))
+        totals = cycle_totals(keys, repairs, sum_of_earlier(end_discount), pm_spend, end_discount)
         length = discounted_length(ends, rate)
         return {name: total / length for name, total in totals.items()}
 

@@ -5,6 +5,8 @@ and one length, gives the starting points for each N. A point holds the improvem
 logarithms of the lengths divided by the median life, so the search is independent of the time unit.
 """
 
+import itertools
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,12 +28,15 @@ from lpmdp.problems.common.search import (
 from lpmdp.problems.imperfect_pm.cycle import (
     approximate_failures,
     cycle_rates,
+    cycle_totals,
     expected_failures,
     failures_with_derivatives,
     limit_lengths,
     start_ages,
 )
+from lpmdp.problems.imperfect_pm.derivatives import SequentialCycle
 from lpmdp.problems.imperfect_pm.keys import ImperfectPMKeys
+from lpmdp.problems.imperfect_pm.newton import Expansion, newton_descent
 
 # A failure-limit schedule divides by the improvement factor, so the search keeps it above this.
 _MIN_IMPROVEMENT = 1e-4
@@ -48,8 +53,14 @@ _RIVAL_MARGIN = 0.03
 _LEVEL_MARGIN = 1e-3
 # The search goes on for this many more intervals after the best N so far.
 _PATIENCE = 4
+# A sequential search tries every N up to this one. The cost changes slowly with larger N, so it then skips some.
+_EVERY_COUNT_UP_TO = 8
+# Each N that it then tries is about this many times the last. Bisection afterwards fills the gaps beside the best.
+_COUNT_GROWTH = 1.3
 # Each round of a sequential schedule's check descends from this many random schedules.
 _RANDOM_STARTS = 12
+# A random start that cannot reach the limits keeps the next of these shares of its distance from the winner.
+_SHARES_OF_RANDOM_START = (1.0, 0.5, 0.25)
 # The first scan has this many intervals near the best one.
 _SCANNED_LENGTHS = 24
 # Local minimisation lowers a scanned cost by at most about this many steps of the scan's improvement factors.
@@ -60,6 +71,12 @@ _EXCESS_STEPS = 3
 _CHECKED_COUNTS = 5
 # The last PM is also tried from this improvement factor, if it came out perfect.
 _SLIGHT_IMPROVEMENT = 0.3
+# A sequential schedule of this many intervals or more is minimised by Newton's method. SLSQP is as quick on fewer.
+_MIN_INTERVALS_FOR_NEWTON = 5
+# One of Newton's steps changes an improvement factor by at most this much.
+_MAX_FACTOR_STEP = 0.25
+# It likewise changes the logarithm of a length by at most this much.
+_MAX_LOG_LENGTH_STEP = 1.0
 
 
 @dataclass(frozen=True)
@@ -119,8 +136,47 @@ class ScheduleFamily:
     def descend(self, program: ScheduleProgram, start: Floats, tolerance: float = FULL_DESCENT) -> Candidate:
         if not len(start):
             return self.evaluate(program, start)
+        if self.uses_newton and (candidate := self.descend_by_newton(program, start, tolerance)):
+            # A descent that only ranks schedules needs no multipliers, which SLSQP would add.
+            if tolerance >= SCAN_DESCENT and np.isfinite(candidate.objective):
+                return candidate
+            start = candidate.point
         lower, upper = self.bounds()
         return program.minimise(self.rates, start, lower, upper, tolerance)
+
+    @property
+    def uses_newton(self) -> bool:
+        return self.keys.schedule == "sequential" and self.count >= _MIN_INTERVALS_FOR_NEWTON
+
+    @np.errstate(all="ignore")
+    def descend_by_newton(self, program: ScheduleProgram, start: Floats, tolerance: float) -> Candidate | None:
+        """Descend towards a local minimum of a sequential schedule. Return None if the limits stay out of reach."""
+
+        def cycle_at(point: Floats) -> SequentialCycle:
+            lengths, improvement = self.schedule(point[None])
+            return SequentialCycle(self.keys, lengths[0], improvement[0])
+
+        # The objective and the limits' excess are affine in a cycle's four rates, so five probes give their terms.
+        probes = cycle_totals(self.keys, *np.eye(4, 5))
+        probed = np.vstack([program.objective(probes), program.excess(probes)])
+        constants = probed[:, -1]
+        coefficients = probed[:, :-1] - constants[:, None]
+        coefficients[0] /= abs(coefficients[0] @ cycle_at(start).rates) or 1.0
+        # A known PM's improvement factors are not coordinates.
+        free = slice(-len(start), None)
+
+        def expand(point: Floats) -> Expansion:
+            cycle = cycle_at(point)
+
+            def derivatives(weights: Floats) -> tuple[Floats, Floats]:
+                gradients, hessian = cycle.derivatives(weights @ coefficients)
+                return coefficients @ gradients[:, free], hessian[free, free]
+
+            return Expansion(constants + coefficients @ cycle.rates, derivatives)
+
+        radius = self.point(_MAX_FACTOR_STEP, _MAX_LOG_LENGTH_STEP)
+        end = newton_descent(expand, start, self.bounds(), radius, tolerance)
+        return None if end is None else self.evaluate(program, end)
 
 
 def _scan_even_schedules(keys: ImperfectPMKeys, improvements: Floats, log_lengths: Floats) -> tuple[Floats, Rates]:
@@ -225,32 +281,41 @@ def _search_counts(keys: ImperfectPMKeys, program: ScheduleProgram, has_goal: bo
 
     minima: dict[int, Candidate] = {}
     best_count = 1
-    for count in range(1, keys.max_intervals + 1):
+
+    def minimise_at(count: int, neighbour: int) -> None:
+        """Minimise from the scan's best schedules of this N, and from the minimum already found for another N."""
+        nonlocal best_count
         clock.progress(f"searching schedules of {count} intervals")
+        family = ScheduleFamily(keys, count)
+        indices = _scan_minima(program, _rates_at_count(rates, count), len(factors), count)
+        starts = [family.point(*points[index]) for index in indices]
+        if neighbour in minima and count > 2:
+            starts.append(_resize_point(ScheduleFamily(keys, neighbour), minima[neighbour].point, family))
+        candidates = [family.descend(program, start, SCAN_DESCENT) for start in starts]
+        minima[count] = min(candidates, key=lambda candidate: candidate.objective)
+        if clearly_better(minima[count].objective, minima[best_count].objective):
+            best_count = count
+
+    counts = _counts_to_try(keys)
+    for previous, count in itertools.pairwise([0, *counts]):
         incumbent = min(scanned.min(), minima[best_count].objective if minima else np.inf)
         too_costly = not has_goal and unconstrained_cost[count - 1] > (1 + _COST_STEPS / scan_size) * incumbent
         far_outside_limits = (
             np.isfinite(incumbent) and not sequential and least_excess[count - 1] > _EXCESS_STEPS / scan_size
         )
-        out_of_patience = count > best_count + _PATIENCE
+        out_of_patience = count > best_count + _PATIENCE and previous > best_count
         if count > 1 and (out_of_patience or not sequential) and (too_costly or far_outside_limits):
             continue
         if sequential and out_of_patience and np.isfinite(minima[best_count].objective):
             is_level = scanned[max(minima) - 1] < scanned.min() + _LEVEL_MARGIN * abs(scanned.min())
             if count > scanned.argmin() + 1 + _PATIENCE or is_level:
                 break
-
-        family = ScheduleFamily(keys, count)
-        indices = _scan_minima(program, _rates_at_count(rates, count), len(factors), count)
-        starts = [family.point(*points[index]) for index in indices]
-        if count > 2 and count - 1 in minima:
-            starts.append(_extend_point(ScheduleFamily(keys, count - 1), minima[count - 1].point, family))
-        candidates = [family.descend(program, start, SCAN_DESCENT) for start in starts]
-        minima[count] = min(candidates, key=lambda candidate: candidate.objective)
-        if clearly_better(minima[count].objective, minima[best_count].objective):
-            best_count = count
+        minimise_at(count, previous)
         if clock.out_of_time():
             break
+
+    while sequential and (skipped := _skipped_count(best_count, minima, counts)) and not clock.out_of_time():
+        minimise_at(skipped, best_count)
 
     # If the time limit came before the descents reached the scan's best N, the scan's own schedule may be better.
     scanned_family, scanned_best = _best_scanned(keys, program, points, rates, int(scanned.argmin()) + 1)
@@ -259,10 +324,29 @@ def _search_counts(keys: ImperfectPMKeys, program: ScheduleProgram, has_goal: bo
     return ScheduleFamily(keys, best_count), minima[best_count]
 
 
-def _extend_point(shorter: ScheduleFamily, point: Floats, longer: ScheduleFamily) -> Floats:
-    """Turn a point of one family into a start for the next, by repeating its last factor and its last length."""
-    factors, log_lengths = shorter.split(point)
-    return longer.point(np.append(factors, factors[-1:]), np.append(log_lengths, log_lengths[-1:]))
+def _counts_to_try(keys: ImperfectPMKeys) -> list[int]:
+    """List the values of N that the search tries in turn. The last is `max_intervals`."""
+    counts = [1]
+    while (last := counts[-1]) < keys.max_intervals:
+        skips = keys.schedule == "sequential" and last >= _EVERY_COUNT_UP_TO
+        counts.append(min(round(_COUNT_GROWTH * last), keys.max_intervals) if skips else last + 1)
+    return counts
+
+
+def _skipped_count(best_count: int, tried: Collection[int], planned: Collection[int]) -> int | None:
+    """Return the middle of the wider gap of skipped N beside the best, or None if there is no such gap."""
+    known = {*tried, *planned}
+    below = max((count for count in known if count < best_count), default=best_count)
+    above = min((count for count in known if count > best_count), default=best_count)
+    far_end = below if best_count - below > above - best_count else above
+    return (best_count + far_end) // 2 if abs(far_end - best_count) > 1 else None
+
+
+def _resize_point(source: ScheduleFamily, point: Floats, target: ScheduleFamily) -> Floats:
+    """Turn a point of one family into a start for another, by cutting it short or repeating its last values."""
+    factors, log_lengths = source.split(point)
+    added = max(target.count - source.count, 0)
+    return target.point(*(np.append(part, np.repeat(part[-1:], added)) for part in (factors, log_lengths)))
 
 
 def _try_slighter_last_pm(program: ScheduleProgram, family: ScheduleFamily, winner: Candidate) -> Candidate:
@@ -358,8 +442,22 @@ def _uneven_rivals(
             random.uniform(0.05, 0.95, count),
             np.clip(middle + random.normal(0, 0.7, count), -_MAX_LOG_LENGTH, _MAX_LOG_LENGTH),
         )
-        rivals.append((other, other.descend(program, start, SCAN_DESCENT)))
+        near_winner = _resize_point(family, winner.point, other)
+        rivals.append((other, _descend_from_random(program, other, start, near_winner)))
     return rivals
+
+
+def _descend_from_random(program: ScheduleProgram, family: ScheduleFamily, start: Floats, anchor: Floats) -> Candidate:
+    """Descend from a random start. If it cannot reach the limits, move it towards `anchor`, which is near them."""
+    if not family.uses_newton:
+        return family.descend(program, start, SCAN_DESCENT)
+    for share in _SHARES_OF_RANDOM_START:
+        candidate = family.descend_by_newton(program, anchor + share * (start - anchor), SCAN_DESCENT)
+        if candidate is not None:
+            if np.isfinite(candidate.objective):
+                return candidate
+            return family.descend(program, candidate.point, SCAN_DESCENT)
+    return family.evaluate(program, start)
 
 
 def _make_choice(family: ScheduleFamily, winner: Candidate, check: Check | None, fixed: bool) -> Choice:
