@@ -84,20 +84,27 @@ class Fleet(FleetKeys, Calendar, WorkPlanner, Audited):
         return list(dict.fromkeys([*fleet_warnings, *class_warnings, *step_warnings, *void]))
 
     def _variations(self) -> Iterator[tuple[Self, Self]]:
-        """Vary the fitted parameters of each class. Classes that name one model share its fit, and move together."""
-        classes = self._layouts.classes
-        models = [model_key(asset_class) for asset_class in self.classes]
-        sharing_a_fit: dict[object, list[int]] = {}
-        for index, ((source, _), built) in enumerate(zip(models, classes, strict=True)):
-            fits = repr({key: fitted.parameters for key, fitted in built.problem._origin.fitted.items()})
-            sharing_a_fit.setdefault((source, fits), []).append(index)
-        for indices in sharing_a_fit.values():
-            problems = {models[index]: classes[index].problem for index in indices}
-            for ends in zip(*(problem._variations() for problem in problems.values()), strict=True):
-                ends_of = dict(zip(problems, ends, strict=True))
-                low = {f"classes.{index + 1}.model": ends_of[models[index]][0] for index in indices}
-                high = {f"classes.{index + 1}.model": ends_of[models[index]][1] for index in indices}
+        for classes in self._classes_by_fit():
+            for low, high in self._class_variations(classes):
                 yield self.changed(low), self.changed(high)
+
+    def _classes_by_fit(self) -> list[list[int]]:
+        """Group the indices of the classes. Classes that name one model share its fit, and move together."""
+        sharing_a_fit: dict[object, list[int]] = {}
+        for index, (asset_class, built) in enumerate(zip(self.classes, self._layouts.classes, strict=True)):
+            fits = repr({key: fitted.parameters for key, fitted in built.problem._origin.fitted.items()})
+            sharing_a_fit.setdefault((model_key(asset_class)[0], fits), []).append(index)
+        return list(sharing_a_fit.values())
+
+    def _class_variations(self, indices: Sequence[int]) -> Iterator[tuple[dict[str, Problem], dict[str, Problem]]]:
+        """Yield the settings that put these classes, which share a fit, at the two ends of each of its axes."""
+        models = {index: model_key(self.classes[index]) for index in indices}
+        problems = {models[index]: self._layouts.classes[index].problem for index in indices}
+        for ends in zip(*(problem._variations() for problem in problems.values()), strict=True):
+            ends_of = dict(zip(problems, ends, strict=True))
+            low = {f"classes.{index + 1}.model": ends_of[models[index]][0] for index in indices}
+            high = {f"classes.{index + 1}.model": ends_of[models[index]][1] for index in indices}
+            yield low, high
 
     def _parts(self) -> list[tuple[str, str, Problem]]:
         """Return the key, the name and the problem of each class."""

@@ -3,6 +3,7 @@
 from typing import cast
 
 from lpmdp.base.errors import InputError, SolverError
+from lpmdp.base.outline import Json
 from lpmdp.base.words import quoted
 from lpmdp.fleet.census import census_of
 from lpmdp.fleet.confidence import NoWorkList, describe_sufficient_budget, find_sufficient_budget
@@ -10,6 +11,7 @@ from lpmdp.fleet.frontier import budget_frontier
 from lpmdp.fleet.limits import is_budget
 from lpmdp.fleet.problem import Fleet
 from lpmdp.fleet.replan import simulate_replanning
+from lpmdp.fleet.uncertainty import can_use_prices, uncertainty_at_prices
 from lpmdp.mdp.answer import Status
 from lpmdp.mdp.model import MDP
 from lpmdp.problems.common.capabilities import Decisions, Replanner, Replanning
@@ -79,6 +81,11 @@ class FleetReduction(CalendarReduction, Replanner):
         budget = find_sufficient_budget(self._fleet._layouts.of(mdp), mdp, self.context.rows(mdp), self.context)
         advice = [describe_sufficient_budget(self._fleet.units.cost_rate, budget)]
         return {**decisions, "sufficient_budget": budget}, advice
+
+    def uncertainty(self, found: Findings) -> Json | None:
+        if can_use_prices(self._fleet, found):
+            return uncertainty_at_prices(self._fleet, found)
+        return super().uncertainty(found)
 
     def simulate_replanning(self, found: Findings, seed: int, runs: int | None) -> Replanning | None:
         return simulate_replanning(found, seed, runs)

@@ -6,8 +6,8 @@ the two sides to be symmetric. A figure that must stay positive is combined on t
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from lpmdp.base import clock
 from lpmdp.base.errors import InfeasibleError, InputError
@@ -15,26 +15,58 @@ from lpmdp.base.outline import Json, Records
 from lpmdp.mdp.answer import HIGHS
 from lpmdp.problems.inputs.settings import flattened
 from lpmdp.problems.presenter import presenter_of
+from lpmdp.problems.problem import Problem
 from lpmdp.solving import pipeline
 from lpmdp.solving.context import Context, Options
 from lpmdp.solving.results.findings import Findings
 
+SOLVED_AGAIN = "solved again at the ends of each principal axis of the fit; the moves add in squares"
+
+
+@dataclass(frozen=True)
+class End:
+    """The answer at one end of a principal axis."""
+
+    cost_rate: float
+    decisions: dict[str, float]
+    changed_states: set[str]
+    """The states whose action differs from the one that is best at the fitted parameters."""
+
 
 def uncertainty(central: Findings) -> Json | None:
     """Return the result's `uncertainty` member, given the findings at the fitted parameters themselves."""
-    problem = central.context.problem
-    axes, unsolved_count = _solve_along_axes(central)
+    axes = [[solve_end(central, problem) for problem in ends] for ends in central.context.problem._variations()]
+    return combine_ends(central, axes, SOLVED_AGAIN)
+
+
+def solve_end(central: Findings, problem: Problem) -> End | None:
+    """Solve the problem at one end of an axis. Return None if it has no solution."""
+    options = replace(central.options or Options(), exact=False, cross_check=False, solver=HIGHS, needs_decisions=False)
+    clock.stop_if_out_of_time("solving again within the uncertainty of the fit")
+    try:
+        found = pipeline.run(Context(problem, central.context.added), options)
+    except (InfeasibleError, InputError):
+        return None
+    central_actions = _action_by_state(central)
+    changed = {
+        state for state, action in _action_by_state(found).items() if central_actions.get(state, action) != action
+    }
+    return End(found.plan.cost_rate, _numeric_decisions(found), changed)
+
+
+def combine_ends(central: Findings, axes: Sequence[Sequence[End | None]], method: str) -> Json | None:
+    """Combine the ends of every axis into the `uncertainty` member. An end with no solution is None."""
     if not axes:
         return None
+    problem = central.context.problem
+    solved = [[end for end in ends if end is not None] for ends in axes]
+    changed_states = {state for ends in solved for end in ends for state in end.changed_states}
 
-    def interval(figure_of: Callable[[Findings], float | None]) -> list[float | None]:
-        return _combine_axes(figure_of(central) or 0.0, [[figure_of(end) for end in ends] for ends in axes])
-
-    def decision_interval(key: str) -> list[float | None]:
-        low, high = interval(lambda findings: _numeric_decisions(findings).get(key))
+    def decision_interval(key: str, centre: float) -> list[float | None]:
+        low, high = _combine_axes(centre or 0.0, [[end.decisions.get(key) for end in ends] for ends in solved])
         if high is not None:
             high = min(high, presenter_of(problem).greatest(key))
-        if isinstance(_numeric_decisions(central)[key], int):
+        if isinstance(centre, int):
             # A count whose lower end is positive is at least 1.
             return [max(round(low), 1) if low else 0, None if high is None else round(high)]
         return [low, high]
@@ -42,29 +74,12 @@ def uncertainty(central: Findings) -> Json | None:
     return {
         "fitted": {key: fitted.parameters for key, fitted in problem._origin.all_fitted().items()},
         "level": 0.95,
-        "method": "solved again at the ends of each principal axis of the fit; the moves add in squares",
-        "cost_rate": interval(lambda findings: findings.plan.cost_rate),
-        "decisions": {key: decision_interval(key) for key in _numeric_decisions(central)},
-        "states_whose_action_moves": _states_whose_action_changes(central, [end for ends in axes for end in ends]),
-        "ends_with_no_solution": unsolved_count,
+        "method": method,
+        "cost_rate": _combine_axes(central.plan.cost_rate, [[end.cost_rate for end in ends] for ends in solved]),
+        "decisions": {key: decision_interval(key, centre) for key, centre in _numeric_decisions(central).items()},
+        "states_whose_action_moves": [state for state in _action_by_state(central) if state in changed_states],
+        "ends_with_no_solution": sum(end is None for ends in axes for end in ends),
     }
-
-
-def _solve_along_axes(central: Findings) -> tuple[list[list[Findings]], int]:
-    """Return the findings at the ends of each principal axis, and the number of ends that have no solution."""
-    options = replace(central.options or Options(), exact=False, cross_check=False, solver=HIGHS, needs_decisions=False)
-    axes = []
-    unsolved_count = 0
-    for problems in central.context.problem._variations():
-        ends = []
-        for problem in problems:
-            clock.stop_if_out_of_time("solving again within the uncertainty of the fit")
-            try:
-                ends.append(pipeline.run(Context(problem, central.context.added), options))
-            except (InfeasibleError, InputError):
-                unsolved_count += 1
-        axes.append(ends)
-    return axes, unsolved_count
 
 
 def _combine_axes(centre: float, axes: Sequence[Sequence[float | None]]) -> list[float | None]:
@@ -84,17 +99,6 @@ def _combine_axes(centre: float, axes: Sequence[Sequence[float | None]]) -> list
     increase = math.hypot(*(max(values) - centre for values in known))
     is_unbounded = any(None in ends for ends in axes) or not math.isfinite(increase)
     return [low, None if is_unbounded else centre + increase]
-
-
-def _states_whose_action_changes(central: Findings, ends: Sequence[Findings]) -> list[str]:
-    central_actions = _action_by_state(central)
-    changed = {
-        state
-        for end in ends
-        for state, action in _action_by_state(end).items()
-        if central_actions.get(state, action) != action
-    }
-    return [state for state in central_actions if state in changed]
 
 
 def _numeric_decisions(found: Findings) -> dict[str, float]:

@@ -10,7 +10,7 @@ from lpmdp.base.arrays import Floats
 from lpmdp.base.outline import Json, to_json_data
 from lpmdp.problems.inputs.settings import as_data, with_settings
 from lpmdp.tables.sheet import Sheet
-from lpmdp.tables.sources import paths_of
+from lpmdp.tables.sources import split_sheet
 
 if TYPE_CHECKING:
     from lpmdp.mdp.model import MDP
@@ -77,8 +77,14 @@ class Origin:
             return [self._fingerprint(item) for item in given]
         if hasattr(given, "to_csv"):
             return hash(given.to_csv())
-        files = [path.stat() for path in paths_of(given, self.folder) if os.path.isfile(path)]  # noqa: PTH113
-        return to_json_data(given), [(file.st_ino, file.st_size, file.st_mtime_ns) for file in files]
+        if not isinstance(given, str | Path):
+            return to_json_data(given)
+        # Any text may name a file. This runs for every option of every copy, for which pathlib would be too slow.
+        path = os.path.join(self.folder, split_sheet(str(given))[0])  # noqa: PTH118
+        if not os.path.isfile(path):  # noqa: PTH113
+            return str(given), None
+        file = Path(path).stat()
+        return str(given), (file.st_ino, file.st_size, file.st_mtime_ns)
 
     def all_sheets(self) -> dict[str, Sheet]:
         """Return the tables of this model and of its parts, by dotted key."""
