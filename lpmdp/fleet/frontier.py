@@ -38,8 +38,9 @@ from lpmdp.solving.results.base import FrontierResult
 
 # A gap between the chord and the tangents of less than this share of the present value is floating-point error.
 _STRAIGHT_TOLERANCE = 1e-9
-# The slope is not defined at the least budget, so the first point lies this share above it.
-_LEAST_BUDGET_MARGIN = 1e-8
+# The slope is not defined at the least budget, so the first point lies a share above it. If the curve is too steep
+# there for floating point to certify a cost, the next share is tried.
+_LEAST_BUDGET_MARGINS = (1e-8, 5e-7, 1e-5, 1e-4, 1e-3)
 # The number of points times the MDP's pairs is held near this, so that a larger fleet gets fewer points.
 _WORK_LIMIT = 400_000
 # This many points show the shape of the curve, so even the largest fleet may have them. The summary lists as many.
@@ -49,6 +50,8 @@ _MAX_POINTS = 400
 # The tangent at the least budget can be so steep that the crossing never leaves it, so each step covers this share of
 # its interval at least.
 _MIN_STEP = 1e-3
+
+_ACTIVITY = "solving a point of the frontier"
 
 
 def budget_frontier(given: Context) -> "BudgetFrontier":
@@ -62,6 +65,7 @@ def budget_frontier(given: Context) -> "BudgetFrontier":
     status = Status.STOPPED
     is_exact = False
     own_point = None
+    least = None
     with contextlib.suppress(OutOfTime):
         with with_grace():
             unbudgeted = pipeline.run(context, Options(cross_check=False))
@@ -71,20 +75,20 @@ def budget_frontier(given: Context) -> "BudgetFrontier":
         most = budget_that_pays_for(unbudgeted)
         points.append(_describe_point(fleet, most, unbudgeted.plan, 0.0))
         estimate = estimate_least_budget(context, mdp)
-        least = min(estimate.budget * (1 + _LEAST_BUDGET_MARGIN), most)
-        solve_at = _PointSolver(context, unbudgeted.optimum, most, estimate).solve_at
+        solver = _PointSolver(context, unbudgeted.optimum, most, estimate)
+        least = min(estimate.budget * (1 + _LEAST_BUDGET_MARGINS[0]), most)
         if least < most:
-            points.append(solve_at(least))
+            points.append(solver.solve_near_edge(estimate.budget, most))
         checks["least_budget"] = check_less_is_infeasible(context, mdp, least, estimate)
         if not checks["least_budget"].passed:
             raise SolverError(f"The frontier's least budget failed its check: {checks['least_budget'].says}.")
         max_points = int(np.clip(_WORK_LIMIT / mdp.pair_count, _MIN_POINTS, _MAX_POINTS))
-        is_exact = least == most or _refine(points, solve_at, max_points)
-        if own_budget is not None and least < own_budget < most:
-            own_point = solve_at(own_budget)
+        is_exact = least == most or _refine(points, solver.solve_at, max_points)
+        if own_budget is not None and min(point["bound"] for point in points) < own_budget < most:
+            own_point = solver.solve_at(own_budget)
         status = Status.OPTIMAL
     points.sort(key=lambda point: point["bound"])
-    return BudgetFrontier(context, status.value, checks, points, not is_exact, own_point)
+    return BudgetFrontier(context, status.value, checks, points, not is_exact, own_point, least)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,27 +123,52 @@ class _PointSolver:
         ]
 
     def solve_at(self, budget: float) -> Json:
-        activity = "solving a point of the frontier"
-        clock.stop_if_out_of_time(activity)
+        rows = self._rows_at(budget)
+        optimum = self._solve_between_neighbours(budget, rows) or self._solve_by_table(rows)
+        if optimum is None:
+            raise SolverError("A point of the frontier failed its certificate. Solve at single budgets instead.")
+        return self._describe(budget, optimum)
+
+    def solve_near_edge(self, least: float, most: float) -> Json:
+        """Return the point nearest to the least budget that can be certified."""
+        budgets = list(dict.fromkeys(least * (1 + margin) for margin in _LEAST_BUDGET_MARGINS))
+        for budget in budgets:
+            if budget >= most:
+                break
+            rows = self._rows_at(budget)
+            # The table's decomposition is very slow this near the edge, so a large fleet has it only as a last resort.
+            optimum = (
+                self._solve_between_neighbours(budget, rows) if self._decomposition else self._solve_by_table(rows)
+            )
+            if optimum is not None:
+                return self._describe(budget, optimum)
+        return self.solve_at(budgets[0])
+
+    def _rows_at(self, budget: float) -> list[Row]:
+        limits = self._fleet.limits_at_budget(budget, self._context.given)
+        return [row.bounded_by(limit) for row, limit in zip(self._optimiser.rows, limits, strict=True)]
+
+    def _describe(self, budget: float, optimum: Optimum) -> Json:
         periods = self._fleet.periods
         # With carry-over, the bound of period t is t times the budget.
         multiples = np.arange(1.0, periods + 1) if self._fleet.carry_over else np.ones(periods)
-        limits = self._fleet.limits_at_budget(budget, self._context.given)
-        rows = [row.bounded_by(limit) for row, limit in zip(self._optimiser.rows, limits, strict=True)]
-
-        optimum = self._solve_between_neighbours(budget, rows)
-        if optimum is None:
-            answer, check = solve_and_certify(self._optimiser, rows)
-            if not isinstance(answer, Optimum) or answer.stopped or not check.passed:
-                clock.stop_if_out_of_time(activity)
-                raise SolverError("A point of the frontier failed its certificate. Solve at single budgets instead.")
-            optimum = answer
         return _describe_point(self._fleet, budget, optimum.plan, -inner(optimum.multipliers[:periods], multiples))
 
+    def _solve_by_table(self, rows: list[Row]) -> Optimum | None:
+        """Solve as `solve` does. Return None unless that gives a certified optimum."""
+        clock.stop_if_out_of_time(_ACTIVITY)
+        with contextlib.suppress(SolverError):
+            answer, check = solve_and_certify(self._optimiser, rows)
+            if isinstance(answer, Optimum) and not answer.stopped and check.passed:
+                return answer
+        clock.stop_if_out_of_time(_ACTIVITY)
+        return None
+
     def _solve_between_neighbours(self, budget: float, rows: list[Row]) -> Optimum | None:
-        """Return a certified optimum, or None to leave the point to the table of engines."""
+        """Return a certified optimum, or None if the fleet is small or the decomposition by groups fails."""
         if self._decomposition is None:
             return None
+        clock.stop_if_out_of_time(_ACTIVITY)
         position = bisect.bisect(self._known, budget, 1, len(self._known) - 1, key=lambda known: known.budget)
         left, right = self._known[position - 1 : position + 1]
         prices = right.multipliers
@@ -215,6 +244,7 @@ class BudgetFrontier(FrontierResult):
     sampled: bool
     _point_at_own_budget: Json | None
     """The point at the model's own budget, which need be no corner."""
+    _least_budget: float | None = None
 
     measure = "spend"
     optimality = Optimality.PROVED.value
@@ -258,6 +288,10 @@ class BudgetFrontier(FrontierResult):
         """Say what is known of the points, and of the curve between and beyond them."""
         if "least_budget" not in self._checks:
             ends = "More is not used, and a smaller budget than these may also meet the limits."
+        elif self._least_budget is not None and self.corners[0]["bound"] > self._least_budget:
+            least = self._context.problem.units.precise_rate(self._least_budget)
+            ends = f"Less than {least} cannot meet the limits, and no point nearer to that could be certified."
+            ends += " More is not used."
         elif self.corners[0]["bound"]:
             ends = "Less cannot meet the limits, and more is not used."
         else:

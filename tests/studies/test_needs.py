@@ -133,3 +133,15 @@ def test_a_decomposed_frontier_against_a_plain_program(monkeypatch):
         assert corners[0]["bound"] == approx(fleet.least_budget())
         for corner in corners:
             assert corner["present_value"] == approx(fleet.present_value(corner["bound"]))
+
+
+def test_a_frontier_that_cannot_be_certified_at_its_edge_says_where_the_edge_is(monkeypatch):
+    solve_by_table = fleet_frontier._PointSolver._solve_by_table
+
+    def fail_near_the_edge(solver, rows):
+        return solve_by_table(solver, rows) if rows[0].limit.max > 7.2505 else None
+
+    monkeypatch.setattr(fleet_frontier._PointSolver, "_solve_by_table", fail_near_the_edge)
+    frontier = lpmdp.frontier(MERGED_SIZES)
+    assert frontier.corners[0]["bound"] == approx(7.25 * 1.0001)
+    assert "Less than 7.25" in " ".join(str(frontier).split())
