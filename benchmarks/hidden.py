@@ -2,12 +2,17 @@
 
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 import lpmdp
 from benchmarks.measuring import Work, header, measure, row
 from lpmdp.mdp.pomdp import POMDP
+
+FOLDER = Path(__file__).resolve().parents[2] / "shared" / "benchmarks"
+# SARSOP bracketed Hallway's reward between these values in 20 seconds, on another machine.
+SARSOP_ON_HALLWAY = (0.985, 1.210)
 
 
 def twenty_levels() -> lpmdp.Condition:
@@ -101,3 +106,25 @@ def hidden() -> None:
             nodes,
             "takes no limit" if limits else 100 * (point_based(make().pomdp(), ours.seconds) / value - 1),
         )
+
+
+def hallway(seconds: float = 20.0) -> None:
+    """Bracket the reward of Hallway (Littman, Cassandra and Kaelbling, 1995), whose file is not part of the project."""
+    path = FOLDER / "hallway.pomdp"
+    if not path.exists():
+        print(f"Skipped: {path.name} is not in {FOLDER}.")
+        return
+    header(f"Hallway, in {seconds:g} s", ["Method", "Seconds", "Plan's reward", "Bound", "Gap (%)"])
+    began = time.perf_counter()
+    solution = lpmdp.solve(path, time_limit=seconds)
+    elapsed = time.perf_counter() - began
+    reward = solution.present_value
+    bound = reward * solution.bound / solution.cost_rate
+    row("lpmdp", elapsed, f"{reward:.3f}", f"{bound:.3f}", 100 * solution.gap)
+
+    began = time.perf_counter()
+    reward = -point_based(lpmdp.load(path).pomdp(), seconds)
+    row("Point-based value iteration", time.perf_counter() - began, f"{reward:.3f}", "none", "none")
+
+    reward, bound = SARSOP_ON_HALLWAY
+    row("SARSOP, on another machine", 20, f"{reward:.3f}", f"{bound:.3f}", 100 * (1 - reward / bound))

@@ -127,23 +127,41 @@ def controller_chain(pomdp: POMDP, controller: Controller) -> MDP:
 
 
 def _discounted_transitions(pomdp: POMDP, controller: Controller) -> sparse.csr_array:
+    """Return the product of two steps: the level moves while the node stays, and then a reading moves the node."""
     level_count = len(pomdp.levels)
     state_count = len(controller) * level_count
-    parts = []
-    entry_count = 0
-    for action in np.unique(controller.action):
-        clock.stop_if_out_of_time("costing a plan")
-        nodes = np.flatnonzero(controller.action == action)[:, None]
-        level, next_level, reading, probability = pomdp.outcomes(action)
-        entry_count += len(nodes) * len(level)
-        check_size(entry_count)
-        state = nodes * level_count + level
-        next_state = controller.successor[nodes, reading] * level_count + next_level
-        parts.append([array.ravel() for array in np.broadcast_arrays(probability, state, next_state)])
-    probabilities, states, next_states = map(np.concatenate, zip(*parts, strict=True))
-    rows = sparse.csr_array((probabilities, (states, next_states)), (state_count, state_count))
+    clock.stop_if_out_of_time("costing a plan")
+    node, next_level, probability, first_entry = _rows_by_node(pomdp.moves, controller.action)
+    moving = sparse.csr_array((probability, node * level_count + next_level, first_entry), (state_count, state_count))
+
+    node, reading, probability, first_entry = _rows_by_node(pomdp.reading, controller.action)
+    level = np.repeat(np.arange(state_count) % level_count, np.diff(first_entry))
+    next_state = controller.successor[node, reading] * level_count + level
+    switching = sparse.csr_array((probability, next_state, first_entry), (state_count, state_count))
+    switching.sum_duplicates()
+
+    check_size(int(np.diff(switching.indptr)[moving.indices].sum()))
+    clock.stop_if_out_of_time("costing a plan")
+    rows = moving @ switching
     # A step so long that its discount underflows has an empty row. It may lead anywhere, so it leads to itself.
-    return rows + sparse.diags_array((rows.sum(axis=1) == 0).astype(float), format="csr")
+    is_empty = rows.sum(axis=1) == 0
+    if is_empty.any():
+        return rows + sparse.diags_array(is_empty.astype(float), format="csr")
+    return rows
+
+
+def _rows_by_node(matrices: Floats, action: Ints) -> tuple[Ints, Ints, Floats, Ints]:
+    """Stack the matrix of each node's action, as a sparse matrix with a row for each node and level.
+
+    Return each entry's node, column and value, and the first entry of each row.
+    """
+    used, position = np.unique(action, return_inverse=True)
+    _, level_count, column_count = matrices.shape
+    check_size(int(np.count_nonzero(matrices[used], axis=(1, 2))[position].sum()))
+    rows = (position[:, None] * level_count + np.arange(level_count)).ravel()
+    stacked = sparse.csr_array(matrices[used].reshape(-1, column_count))[rows]
+    node = np.repeat(np.arange(len(action)), np.diff(stacked.indptr[::level_count]))
+    return node, stacked.indices, stacked.data, stacked.indptr
 
 
 def _undiscounted_chain(build_pomdp: Callable[[], POMDP], controller: Controller) -> MDP:

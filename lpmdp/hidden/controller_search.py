@@ -118,9 +118,9 @@ _GROWN_NODES_PER_POINT = 1.5
 # The time for backups grows with the square of the number of nodes, so a plan is not grown beyond this many.
 _MAX_GROWN_NODES = 1000
 # With this many active points, a way of building controllers that did not improve the plan sits out the next round.
-_MANY_POINTS = 150
+_MANY_POINTS = 100
 # An improvement counts only if it closes this share of the gap.
-_MIN_GAP_CLOSED = 0.005
+_MIN_GAP_CLOSED = 0.02
 # Beside the controllers in use, the pool keeps this many of the newest. Older ones seldom come back into use.
 _NEWEST_KEPT = 12
 
@@ -177,14 +177,17 @@ class ControllerSearch:
         pace = min((known.seconds / known.chain.kernel.nonzeros for known in self._pool), default=0.0)
         return pace * sum(used.chain.kernel.nonzeros for used in self._in_use)
 
-    def improve(self, beliefs: BeliefSet, active: Ints, bound: Optimum) -> tuple[Floats, ControllerLottery]:
+    def improve(
+        self, beliefs: BeliefSet, active: Ints, bound: Optimum, lower_bound: float
+    ) -> tuple[Floats, ControllerLottery]:
         """Add controllers to the pool. Return the alpha vectors at the final prices, and the best plan in the pool.
 
         `bound` is the solution of the belief MDP, and `active` indexes the beliefs at which backups may be made.
+        `lower_bound` is the best bound known, from which the gap is measured.
         """
         points = _choose_backup_points(beliefs, active, bound)
         if not self._limits:
-            return self._improve_without_limits(beliefs, points, len(active), bound.dual_objective)
+            return self._improve_without_limits(beliefs, points, len(active), lower_bound)
         offsets = _price_offsets(bound)
         distance = _MAX_DISTANCE_FROM_BOUND * (np.abs(bound.multipliers) + offsets)
         self.prices = self.prices.clip(bound.multipliers - distance, bound.multipliers + distance)

@@ -222,7 +222,7 @@ class Refinement:
     def _improve_plan(self, bound: Optimum) -> tuple[Floats, ControllerLottery]:
         """Search for better controllers. If time runs out, those that were completed still count."""
         try:
-            return self._controllers.improve(self._beliefs, self._active_points(), bound)
+            return self._controllers.improve(self._beliefs, self._active_points(), bound, self._lower_bound())
         except OutOfTime:
             if not self._limits:
                 plan = self._controllers.best_plan()
