@@ -34,13 +34,12 @@ from lpmdp.base import clock
 from lpmdp.base.arrays import Bools, Floats, Ints, max_abs
 from lpmdp.base.concurrency import cached_property
 from lpmdp.base.errors import OutOfTime
-from lpmdp.hidden.controller import Controller, break_false_loops
+from lpmdp.hidden.controller import Controller, break_false_loops, kernel_of
 from lpmdp.hidden.interpolation import interpolate, scale_to_fit
 from lpmdp.hidden.rows import group_rows
 from lpmdp.mdp.check import Check
 from lpmdp.mdp.limits import Limit, lagrangian_cost
 from lpmdp.mdp.model import MDP
-from lpmdp.mdp.pairs import stochastic
 from lpmdp.mdp.pomdp import POMDP
 
 # Two beliefs are the same point if they agree to this many decimals.
@@ -115,7 +114,7 @@ class BeliefSet:
         start = np.zeros(len(self.points))
         first_start = len(pomdp.levels)
         start[first_start : first_start + len(pomdp.starts)] = pomdp.starts.sum(axis=1)
-        return replace(pomdp.as_mdp(self.points, allowed, stochastic(rows, rows.sum(axis=1))), start=start)
+        return replace(pomdp.as_mdp(self.points, allowed, kernel_of(rows)), start=start)
 
     def q_values(self, cost: Floats, values: Floats) -> Floats:
         """Return the belief MDP's Q-values by point and action, without building its transitions.

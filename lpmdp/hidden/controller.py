@@ -14,6 +14,7 @@ from scipy import sparse
 from lpmdp.base import clock
 from lpmdp.base.arrays import Bools, Floats, Ints, constant
 from lpmdp.dp.evaluation import evaluate_policy
+from lpmdp.dp.sweeps import UncompiledKernel
 from lpmdp.mdp.answer import EvaluatedPolicy, Policy
 from lpmdp.mdp.kernel import check_size
 from lpmdp.mdp.labels import Columns, Labels
@@ -115,7 +116,7 @@ def controller_chain(pomdp: POMDP, controller: Controller) -> MDP:
         pomdp.seen,
         first_pair=np.arange(state_count + 1),
         cost=by_state(pomdp.cost),
-        kernel=stochastic(rows, rows.sum(axis=1)),
+        kernel=kernel_of(rows),
         stop_probability=stop_probability,
         duration=by_state(pomdp.duration),
         measures={name: by_state(amounts) for name, amounts in pomdp.measures.items()},
@@ -124,6 +125,11 @@ def controller_chain(pomdp: POMDP, controller: Controller) -> MDP:
         start=(controller.first.T @ pomdp.starts).ravel(),
         undiscounted=pomdp.undiscounted and partial(_undiscounted_chain, pomdp.undiscounted, controller),
     )
+
+
+def kernel_of(discounted: sparse.csr_array) -> UncompiledKernel:
+    """Return the kernel of these discounted rows. It is solved without compiled loops, which keeps the time limit."""
+    return UncompiledKernel(stochastic(discounted, discounted.sum(axis=1)).as_given)
 
 
 def _discounted_transitions(pomdp: POMDP, controller: Controller) -> sparse.csr_array:

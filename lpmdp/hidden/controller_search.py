@@ -117,7 +117,7 @@ _MAX_BACKUP_POINTS = 700
 _GROWN_NODES_PER_POINT = 1.5
 # The time for backups grows with the square of the number of nodes, so a plan is not grown beyond this many.
 _MAX_GROWN_NODES = 1000
-# With this many active points, a way of building controllers that did not improve the plan sits out the next round.
+# Growing sits out a round after it fails to improve the plan. So does exploring, from this many active points on.
 _MANY_POINTS = 100
 # An improvement counts only if it closes this share of the gap.
 _MIN_GAP_CLOSED = 0.02
@@ -213,16 +213,16 @@ class ControllerSearch:
     def _improve_without_limits(
         self, beliefs: BeliefSet, points: Ints, active_count: int, lower_bound: float
     ) -> tuple[Floats, ControllerLottery]:
-        def should_pause(cost_before: float) -> bool:
+        def has_failed(cost_before: float) -> bool:
             gain = cost_before - self.best_plan().cost
-            return active_count >= _MANY_POINTS and gain < _MIN_GAP_CLOSED * (cost_before - lower_bound)
+            return gain < _MIN_GAP_CLOSED * (cost_before - lower_bound)
 
         if self._is_exploring_paused:
             self._is_exploring_paused = False
         else:
             cost_before = self.best_plan().cost
             self._explored_alphas = self._add_controllers(beliefs, points, self.prices)
-            self._is_exploring_paused = should_pause(cost_before)
+            self._is_exploring_paused = active_count >= _MANY_POINTS and has_failed(cost_before)
 
         size = int(min(_GROWN_NODES_PER_POINT * active_count, _MAX_GROWN_NODES))
         if self._is_growing_paused:
@@ -230,7 +230,7 @@ class ControllerSearch:
         else:
             cost_before = self.best_plan().cost
             self.adopt(grow_controller(self._pomdp, self._in_use[0], size))
-            self._is_growing_paused = should_pause(cost_before)
+            self._is_growing_paused = has_failed(cost_before)
         return np.vstack([self._explored_alphas, self._in_use[0].alphas]), self.best_plan()
 
     def best_plan(self) -> ControllerLottery:

@@ -27,10 +27,14 @@ from lpmdp.base.arrays import Floats, Ints, max_abs
 from lpmdp.hidden.controller import TINY
 from lpmdp.hidden.rows import group_rows
 
+Simplex = Callable[[Floats, Floats, Floats, float], tuple[Ints, Floats]]
+
 # A batch of programs has about this many reduced costs, which bounds the memory.
 _BATCH_CELLS = 500_000
 # Loading the compiled loop pays once the beliefs, times the points, times the levels, come to this many.
 _WORTH_COMPILING = 1_000_000
+# Compiling it with an empty cache cannot be interrupted, so it is first loaded only with this many seconds left.
+_SECONDS_TO_COMPILE = 2.0
 # A point enters the basis only if its reduced cost exceeds this share of the largest value.
 _OPTIMALITY_TOLERANCE = 1e-9
 # The ratio test lets a scaled weight fall this far below 0, in return for a larger pivot.
@@ -65,8 +69,7 @@ def interpolate(beliefs: Floats, points: Floats, values: Floats, usable: Ints) -
         supports = beliefs[uncertain[first_member]] > 0
         levels_outside = (points[columns] > 0).astype(float) @ ~supports.T
         min_gain = _OPTIMALITY_TOLERANCE * max_abs(values)
-        is_large = len(uncertain) * len(columns) * level_count >= _WORTH_COMPILING
-        simplex = _load_compiled_simplex() if is_large else _simplex
+        simplex = _choose_simplex(len(uncertain) * len(columns) * level_count)
         for index, support in enumerate(supports):
             inside = columns[levels_outside[:, index] == 0]
             if len(inside) <= support.sum():  # Only the corners are inside.
@@ -101,8 +104,15 @@ def _relative_norms(beliefs: Floats, points: Floats) -> Floats:
     return np.sqrt(np.maximum(beliefs, _MIN_PROBABILITY) ** -2 @ (points**2).T)
 
 
+def _choose_simplex(work: int) -> Simplex:
+    is_loaded = _load_compiled_simplex.cache_info().currsize > 0
+    if work >= _WORTH_COMPILING and (is_loaded or clock.seconds_left() > _SECONDS_TO_COMPILE):
+        return _load_compiled_simplex()
+    return _simplex
+
+
 @cache
-def _load_compiled_simplex() -> Callable[[Floats, Floats, Floats, float], tuple[Ints, Floats]]:
+def _load_compiled_simplex() -> Simplex:
     """Return the compiled equivalent of `_simplex`, or that function itself if numba does not load."""
     try:
         from lpmdp.hidden.compiled import solve_programs

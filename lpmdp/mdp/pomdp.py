@@ -104,19 +104,6 @@ class POMDP:
             possible[actions == action] = next_levels @ (self.reading[action] > 0) > 0
         return possible
 
-    def outcomes(self, action: int) -> tuple[Ints, Ints, Ints, Floats]:
-        """List an action's possible outcomes: the level, next level, reading and discounted probability."""
-        level, next_level = np.nonzero(self.moves[action])
-        read_at, reading = np.nonzero(self.reading[action])
-        first_reading = np.searchsorted(read_at, np.arange(len(self.levels) + 1))
-        counts = np.diff(first_reading)[next_level]
-        place_in_move = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
-        level = np.repeat(level, counts)
-        next_level = np.repeat(next_level, counts)
-        reading = reading[first_reading[next_level] + place_in_move]
-        probability = self.moves[action, level, next_level] * self.reading[action, next_level, reading]
-        return level, next_level, reading, probability
-
     def allows(self, beliefs: Floats) -> Bools:
         """Mark the actions that each belief's most probable level allows, indexed by belief and action."""
         return self.allowed.T[beliefs.argmax(axis=1)]

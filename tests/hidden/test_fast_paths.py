@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from lpmdp.dp import sweeps
+from lpmdp.dp.evaluation import Evaluator
 from lpmdp.hidden import interpolation
 from lpmdp.hidden.beliefs import BeliefSet
+from lpmdp.hidden.controller import Controller, controller_chain
 from lpmdp.hidden.improvement import back_up, build_memoryless_controller, grow_controller
 from lpmdp.hidden.refinement import Refinement
 from lpmdp.hidden.tightening import ValuedBeliefs, tighten_points
@@ -119,3 +122,14 @@ def test_a_grown_controller_has_its_stated_cost_and_nears_the_lower_bound():
     bound = Refinement(pomdp, [], 0.005).run(shrink=False).bound.dual_objective
     assert plan.expected_cost(pomdp.cost) == pytest.approx(cost)
     assert bound - 1e-9 <= cost <= 1.01 * bound
+
+
+def test_a_large_controller_is_evaluated_without_waiting_for_the_compiler():
+    pomdp = made_up_pomdp(0)
+    random = np.random.default_rng(0)
+    count = 1500
+    successor = random.integers(count, size=(count, READINGS))
+    controller = Controller(random.integers(ACTIONS, size=count), successor, np.zeros(count, int), np.eye(1, count))
+    chain = controller_chain(pomdp, controller)
+    assert chain.kernel.work > sweeps._WORTH_COMPILING
+    assert not Evaluator(chain).is_compiled
