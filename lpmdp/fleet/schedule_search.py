@@ -44,6 +44,8 @@ _MAX_MARGINS = 5
 _RELATIVE_GAP = 1e-8
 # Outcomes are listed for this many pairs at a time, since all of a large fleet's would take gigabytes.
 _PAIRS_PER_BATCH = 10_000
+# Each batch also takes some time in proportion to the whole fleet, so a very large one has about this many.
+_MAX_BATCHES = 200
 
 
 class ScheduleStatus(StrEnum):
@@ -188,7 +190,8 @@ def _has_certain_amounts(mdp: MDP) -> bool:
     """Say whether all the outcomes of each pair have the same cost and the same measures."""
     if mdp.by_outcome is None:
         return True
-    batches = np.array_split(np.arange(mdp.pair_count), 1 + mdp.pair_count // _PAIRS_PER_BATCH)
+    size = max(_PAIRS_PER_BATCH, mdp.pair_count // _MAX_BATCHES)
+    batches = (np.arange(first, min(first + size, mdp.pair_count)) for first in range(0, mdp.pair_count, size))
     return all(_agree_within_pairs(mdp.outcomes(pairs)) for pairs in batches)
 
 

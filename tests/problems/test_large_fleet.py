@@ -48,6 +48,14 @@ def make_fleet(seed, count, on_failure, budget_per_asset):
 def test_sifting_agrees_with_the_whole_linear_program(seed, on_failure, budget, price_error, monkeypatch):
     monkeypatch.setattr(block_decomposition, "_MAX_BLOCKS_WITHOUT_SIFTING", 10)
     monkeypatch.setattr(block_decomposition, "_MIN_WORKING_BLOCKS", 12)
+    sift = block_decomposition.BlockDecomposition._sift
+    sifted = []
+
+    def record_sifting(*arguments):
+        sifted.append(sift(*arguments))
+        return sifted[-1]
+
+    monkeypatch.setattr(block_decomposition.BlockDecomposition, "_sift", record_sifting)
     fleet, _ = make_fleet(seed, 120, on_failure, budget)
     mdp = fleet.build()
     rows = [limit.row(mdp) for limit in fleet.limits_by_period([])]
@@ -66,6 +74,8 @@ def test_sifting_agrees_with_the_whole_linear_program(seed, on_failure, budget, 
         assert answer.plan.cost == pytest.approx(whole.fun, rel=1e-9)
         assert answer.dual_objective == pytest.approx(whole.fun, rel=1e-9)
         assert max(map(answer.plan.excess, rows)) < 1e-9
+    if whole.success and price_error < 0.1:
+        assert sifted[0] is not None
 
 
 @pytest.mark.parametrize("on_failure", ["repair", "replace"])
