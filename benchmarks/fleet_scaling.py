@@ -15,6 +15,8 @@ _RUNS = 20
 _CAP = 60.0
 # This many assets are enough to load the libraries and the compiled loops before anything is timed.
 _WARM_UP_ASSETS = 700
+# Pyomo makes an object for every term of the program, so `export` is measured on fleets this many times smaller.
+_EXPORT_DIVISOR = 10
 
 
 def _with_more_money(fleet: lpmdp.Fleet) -> lpmdp.Fleet:
@@ -31,10 +33,10 @@ COMMANDS: dict[str, Callable[[lpmdp.Fleet, Path], object]] = {
     "solve --confidence": lambda fleet, saved: lpmdp.solve(fleet.changed({"confidence": 0.9})).decisions,
     "verify": lpmdp.verify,
     "simulate": lambda fleet, saved: lpmdp.simulate(fleet, runs=_RUNS),
-    "evaluate": lambda fleet, saved: lpmdp.evaluate(fleet, saved).cost_rate,
+    "evaluate": lambda fleet, saved: lpmdp.evaluate(fleet, lpmdp.solve(fleet).policy),
     "compare": lambda fleet, saved: lpmdp.compare(fleet, _with_more_money(fleet)),
     "sweep": lambda fleet, saved: lpmdp.sweep(fleet, _budgets(fleet), jobs=1),
-    "export": lambda fleet, saved: lpmdp.export(fleet, saved.with_suffix(".mps")),
+    "export": lambda fleet, saved: lpmdp.export(fleet, saved.with_suffix(".lp")),
     "diff": lambda fleet, saved: lpmdp.diff(saved, saved),
     "hedge": lambda fleet, saved: lpmdp.hedge(fleet, vary={"classes.1.settings.failure_cost": [7.5, 8]}, jobs=1),
     "needs": lambda fleet, saved: lpmdp.needs(fleet),
@@ -55,11 +57,17 @@ def fleet_scaling(counts: tuple[int, int] = (1_000, 10_000), commands: Sequence[
     names = [f"{count:,} assets ({unit})" for unit in ("s", "MiB") for count in counts]
     header("Every command on a fleet", ["Command", *names, "Ratio of times", "Ratio of memory"])
     with tempfile.TemporaryDirectory() as folder:
-        paths = {count: Path(folder) / f"mains-{count}.csv" for count in (_WARM_UP_ASSETS, *counts)}
-        for count, path in paths.items():
-            write_inventory(path, count)
-        build_fleet(paths[_WARM_UP_ASSETS], _WARM_UP_ASSETS).build()
+        write_inventory(Path(folder) / "warm-up.csv", _WARM_UP_ASSETS)
+        build_fleet(Path(folder) / "warm-up.csv", _WARM_UP_ASSETS).build()
         for command in commands:
-            small, large = (measure(partial(prepare, command, paths[count], count), cap=_CAP) for count in counts)
+            divisor = _EXPORT_DIVISOR if command == "export" else 1
+            sizes = [count // divisor for count in counts]
+            for count in sizes:
+                write_inventory(Path(folder) / f"mains-{count}.csv", count)
+            small, large = (
+                measure(partial(prepare, command, Path(folder) / f"mains-{count}.csv", count), cap=_CAP)
+                for count in sizes
+            )
+            name = f"`{command}`" if divisor == 1 else f"`{command}`, on {sizes[0]:,} and {sizes[1]:,} assets"
             memory = (f"{small.added:.0f}", f"{large.added:.0f}")
-            row(f"`{command}`", small, large, *memory, large.seconds / small.seconds, large.added / small.added)
+            row(name, small, large, *memory, large.seconds / small.seconds, large.added / max(small.added, 1.0))

@@ -91,6 +91,6 @@ def _follow_rule(assets: Assets, mdp: MDP, budgets: Sequence[float], idle: Ints,
 
         occupation[job[states]] += funded_share * inflow[states]
         occupation[idle[states]] += (1 - funded_share) * inflow[states]
-        pairs = np.union1d(job[states], idle[states])
+        pairs = mdp.first_pair[first] + np.flatnonzero(occupation[mdp.first_pair[first] : mdp.first_pair[end]])
         inflow += mdp.kernel.take(pairs).spread((1 - mdp.stop_probability[pairs]) * occupation[pairs])
     return occupation

@@ -4,7 +4,7 @@ The occupation measure is discounted. The figures here are plain expected number
 occupation is first divided by the discount factor of its state.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -162,6 +162,9 @@ def plan_work(assets: Assets, optimum: Optimum, context: SolveContext) -> Decisi
         # The schedule is complete, so the one solve that values its first period may pass the time limit.
         with clock.unlimited():
             work = _evaluate_work(assets, optimum, context, search.first_counts, work.decisions)
+    if work.rounding is not None:
+        # Only the search needs the optimum of the later periods, which for a large fleet takes much memory.
+        work = replace(work, rounding=replace(work.rounding, later=None))
     decisions = _describe_work(assets, work.optimum, work.rounder, work.rounding) | work.decisions
     if search.first_counts is not None and search.status is ScheduleStatus.BEST:
         decisions["work_list_gap"] = 0.0

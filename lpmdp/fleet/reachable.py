@@ -396,7 +396,7 @@ class ReachableAssets(Assets):
         fixed = {
             name: amounts[pairs][table.origin]
             for name, amounts in self.single.measures.items()
-            if name not in table.measures and compact(amounts).any()
+            if name not in table.measures and (len(compact(amounts)) > 1 or amounts[0] != 0)
         }
         next_state = self._new_state[first_state + table.next_state].astype(int)
         return replace(table, next_state=next_state, measures={**fixed, **table.measures})

@@ -79,23 +79,35 @@ class _Core:
         self._blocks = mdp.blocks
         self.later = later
         plan = later.plan
-        occupation = np.bincount(plan.policy.pairs, plan.occupation, mdp.pair_count)
-        self.is_split = np.bincount(mdp.blocks, np.add.reduceat(occupation > 0, mdp.first_pair[:-1]) > 1) > 0
-        self.has_block = self._choose_blocks(occupation)
+        is_used = plan.occupation > 0
+        used = plan.policy.pairs[is_used]
+        occupied, actions_used = np.unique(mdp.state_of(used), return_counts=True)
+        self.is_split = np.zeros(mdp.blocks.max() + 1, dtype=bool)
+        self.is_split[mdp.blocks[occupied[actions_used > 1]]] = True
+        self.has_block = self._choose_blocks(occupied, used)
         self._part, has_pair = select_blocks(replace(mdp, start=plan.mdp.start), self.has_block)
         self._pairs = np.flatnonzero(has_pair)
         self._place_of_state = np.cumsum(self.has_block[mdp.blocks]) - 1
-        self.mixed, self._shares = self._split(occupation[has_pair], plan.policy.main_pairs(mdp))
+        occupation = np.zeros(len(self._pairs))
+        occupation[np.searchsorted(self._pairs, used[has_pair[used]])] = plan.occupation[is_used][has_pair[used]]
+        self.mixed, self._shares = self._split(occupation, plan.policy.main_pairs(mdp))
 
-    def _choose_blocks(self, occupation: Floats) -> Bools:
-        """Mark the split blocks, and those whose cheapest change of action has the least reduced cost."""
+    def _choose_blocks(self, occupied: Ints, used: Ints) -> Bools:
+        """Mark the split blocks, and those whose cheapest change of action has the least reduced cost.
+
+        `occupied` and `used` are the states and the pairs that have any occupation under the plan.
+        """
         mdp = self._mdp
         later = self.later
-        priced_cost = lagrangian_cost(mdp.cost, later.rows, later.multipliers)
-        is_change = (occupation == 0) & mdp.per_pair(later.plan.state_occupation > 0)
-        reduced_cost = np.where(is_change, mdp.reduced_costs(priced_cost, later.lagrangian_values), np.inf)
+        changes = join_ranges(mdp.first_pair[occupied], mdp.choices[occupied])
+        changes = changes[~np.isin(changes, used, kind="table")]
+        states = mdp.state_of(changes)
+        values = mdp.state_values(later.lagrangian_values)
+        rows = [replace(row, amounts=row.amounts[changes]) for row in later.rows]
+        future = (1 - mdp.stop_probability[changes]) * mdp.kernel.take(changes).expect(values)
+        reduced_cost = lagrangian_cost(mdp.cost[changes], rows, later.multipliers) + future - values[states]
         cheapest = np.where(self.is_split, -np.inf, np.inf)
-        np.minimum.at(cheapest, self._blocks, mdp.min_by_state(reduced_cost))
+        np.minimum.at(cheapest, self._blocks[states], reduced_cost)
         order = np.argsort(cheapest, kind="stable")
         sizes = np.bincount(self._blocks, mdp.choices)[order]
         has_block = self.is_split.copy()

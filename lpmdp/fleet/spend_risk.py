@@ -26,6 +26,8 @@ _NEGLIGIBLE_HISTORY = 1e-22
 _MAX_BRANCHES = 4_000_000
 # A fleet whose distinct moves are themselves that many may have this many branches for each of them.
 _BRANCHES_PER_MOVE = 4
+# Outcomes come with every measure, so they are listed for this many pairs at a time, and only their spend is kept.
+_PAIRS_PER_BATCH = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,9 +219,13 @@ def _join(parts: Sequence[_Paths]) -> _Paths:
 
 def _list_moves(assets: Assets, mdp: MDP, pairs: Ints) -> _Paths:
     """List the outcomes of some pairs. The origin is the position among `pairs`."""
-    outcomes = mdp.outcomes(pairs)
-    spend = outcomes.measures.get("spend", np.zeros(len(outcomes.origin))) / assets.measure_scale("spend")
-    return _Paths(outcomes.origin, outcomes.next_state, spend, outcomes.probability).take(outcomes.probability > 0)
+    batches = []
+    for first in range(0, max(len(pairs), 1), _PAIRS_PER_BATCH):
+        outcomes = mdp.outcomes(pairs[first : first + _PAIRS_PER_BATCH])
+        spend = outcomes.measures.get("spend", np.zeros(len(outcomes.origin))) / assets.measure_scale("spend")
+        moves = _Paths(first + outcomes.origin, outcomes.next_state, spend, outcomes.probability)
+        batches.append(moves.take(outcomes.probability > 0))
+    return _join(batches)
 
 
 def _sort_within(key: Ints, amount: Floats) -> Ints | slice:

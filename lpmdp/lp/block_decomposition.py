@@ -23,7 +23,9 @@ from scipy import sparse
 
 from lpmdp.base import clock
 from lpmdp.base.arrays import Bools, Floats, Ints, join_ranges, max_abs
+from lpmdp.base.concurrency import cached_property
 from lpmdp.base.errors import OutOfTime, SolverError
+from lpmdp.base.memory import release_free_memory
 from lpmdp.dp.evaluation import Evaluator
 from lpmdp.dp.policy_iteration import GreedyPolicy
 from lpmdp.lp.engine import FarkasRay, RawSolution, bounds_of, out_of_time_error, with_valid_signs
@@ -51,6 +53,8 @@ _MIN_WORKING_SCALE = 0.01
 # Sifting is given up once the working set has this share of the blocks, or after this many passes.
 _MAX_WORKING_SHARE = 0.5
 _MAX_SIFTING_PASSES = 6
+# With more pairs than this, working memory is given back after a solve, since evaluating its answer needs much more.
+_PAIRS_WORTH_RELEASING = 3_000_000
 
 # The box's half-width is a share of the prices. It starts narrower when the first prices are more trustworthy.
 _WIDTH_AFTER_SIMILAR_PROBLEM = 1e-5
@@ -122,15 +126,22 @@ class BlockDecomposition:
         self._solver = solver
         self._block_of_state = evaluator.mdp.blocks
         self._block_count = int(evaluator.mdp.blocks.max()) + 1
-        self._amounts = _as_matrix(rows)
+        self._rows = rows
+
+    @cached_property
+    def _amounts(self) -> sparse.csr_array:
+        return _as_matrix(self._rows)
 
     def minimise(self, cost: Floats, rows: Sequence[Row]) -> RawSolution | FarkasRay:
         centre, width = self._first_box(cost, rows)
+        solution: RawSolution | FarkasRay | None = None
         if self._block_count > _MAX_BLOCKS_WITHOUT_SIFTING and centre.any():
             solution = self._sift(cost, rows, centre, width)
-            if solution is not None:
-                return solution
-        return self._generate_columns(cost, rows, centre, width)
+        solution = solution or self._generate_columns(cost, rows, centre, width)
+        if self._mdp.pair_count > _PAIRS_WORTH_RELEASING:
+            del self._amounts
+            release_free_memory()
+        return solution
 
     def _sift(self, cost: Floats, rows: Sequence[Row], prices: Floats, width: float) -> RawSolution | None:
         """Solve by sifting, from prices that are near the optimal ones. Return None if that does not succeed."""
