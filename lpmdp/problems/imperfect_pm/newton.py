@@ -18,6 +18,12 @@ from lpmdp.base.arrays import Floats
 
 # A descent ends after this many steps. Only one that creeps towards a bound needs more.
 _MAX_STEPS = 100
+# A descent is hopeless if a step closes less than this share of its distance to the best value known.
+_HOPELESS_GAIN = 1e-4
+# It is given this many steps first, so that it can leave a saddle point.
+_MIN_STEPS = 15
+# It must also keep its limits to within this, so that its last step ends inside them.
+_FEASIBLE = 1e-8
 # A step is accepted if it gains this share of what its slope predicts (Armijo's condition).
 _SUFFICIENT_GAIN = 1e-4
 # The line search gives up after halving the step this many times.
@@ -57,9 +63,11 @@ def newton_descent(
     bounds: tuple[Floats, Floats],
     radius: Floats,
     tolerance: float,
+    incumbent: float = np.inf,
 ) -> Floats | None:
     """Descend until a step would gain less than `tolerance`. No step moves a coordinate by more than its `radius`.
 
+    A descent also ends if it creeps too slowly to reach the `incumbent`, the least f that is known already.
     Return None if the descent ends outside the limits.
     """
     lower, upper = bounds
@@ -87,7 +95,8 @@ def newton_descent(
         needed = _PENALTY_FACTOR * float(multipliers.max())
         penalty = max(needed, (penalty + needed) / 2)
         predicted = _merit(here.values, penalty) - _merit(here.values + gradients @ step, penalty)
-        if predicted <= tolerance:
+        is_hopeless = steps >= _MIN_STEPS and predicted < _HOPELESS_GAIN * (here.values[0] - incumbent)
+        if predicted <= tolerance or (is_hopeless and here.values[1:].max() <= _FEASIBLE):
             point = np.clip(point + step, lower, upper)
             break
 

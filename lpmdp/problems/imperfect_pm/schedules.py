@@ -133,10 +133,13 @@ class ScheduleFamily:
     def evaluate(self, program: ScheduleProgram, point: Floats) -> Candidate:
         return program.fixed(self.rates(point[None]), point)
 
-    def descend(self, program: ScheduleProgram, start: Floats, tolerance: float = FULL_DESCENT) -> Candidate:
+    def descend(
+        self, program: ScheduleProgram, start: Floats, tolerance: float = FULL_DESCENT, incumbent: float = np.inf
+    ) -> Candidate:
+        """Descend to a local minimum, or until it is clear that the objective will stay above `incumbent`."""
         if not len(start):
             return self.evaluate(program, start)
-        if self.uses_newton and (candidate := self.descend_by_newton(program, start, tolerance)):
+        if self.uses_newton and (candidate := self.descend_by_newton(program, start, tolerance, incumbent)):
             # A descent that only ranks schedules needs no multipliers, which SLSQP would add.
             if tolerance >= SCAN_DESCENT and np.isfinite(candidate.objective):
                 return candidate
@@ -149,7 +152,9 @@ class ScheduleFamily:
         return self.keys.schedule == "sequential" and self.count >= _MIN_INTERVALS_FOR_NEWTON
 
     @np.errstate(all="ignore")
-    def descend_by_newton(self, program: ScheduleProgram, start: Floats, tolerance: float) -> Candidate | None:
+    def descend_by_newton(
+        self, program: ScheduleProgram, start: Floats, tolerance: float, incumbent: float
+    ) -> Candidate | None:
         """Descend towards a local minimum of a sequential schedule. Return None if the limits stay out of reach."""
 
         def cycle_at(point: Floats) -> SequentialCycle:
@@ -161,7 +166,8 @@ class ScheduleFamily:
         probed = np.vstack([program.objective(probes), program.excess(probes)])
         constants = probed[:, -1]
         coefficients = probed[:, :-1] - constants[:, None]
-        coefficients[0] /= abs(coefficients[0] @ cycle_at(start).rates) or 1.0
+        size = abs(coefficients[0] @ cycle_at(start).rates) or 1.0
+        coefficients[0] /= size
         # A known PM's improvement factors are not coordinates.
         free = slice(-len(start), None)
 
@@ -175,7 +181,7 @@ class ScheduleFamily:
             return Expansion(constants + coefficients @ cycle.rates, derivatives)
 
         radius = self.point(_MAX_FACTOR_STEP, _MAX_LOG_LENGTH_STEP)
-        end = newton_descent(expand, start, self.bounds(), radius, tolerance)
+        end = newton_descent(expand, start, self.bounds(), radius, tolerance, incumbent / size)
         return None if end is None else self.evaluate(program, end)
 
 
@@ -291,7 +297,8 @@ def _search_counts(keys: ImperfectPMKeys, program: ScheduleProgram, has_goal: bo
         starts = [family.point(*points[index]) for index in indices]
         if neighbour in minima and count > 2:
             starts.append(_resize_point(ScheduleFamily(keys, neighbour), minima[neighbour].point, family))
-        candidates = [family.descend(program, start, SCAN_DESCENT) for start in starts]
+        least = minima[best_count].objective if minima else np.inf
+        candidates = [family.descend(program, start, SCAN_DESCENT, least) for start in starts]
         minima[count] = min(candidates, key=lambda candidate: candidate.objective)
         if clearly_better(minima[count].objective, minima[best_count].objective):
             best_count = count
@@ -442,17 +449,20 @@ def _uneven_rivals(
             random.uniform(0.05, 0.95, count),
             np.clip(middle + random.normal(0, 0.7, count), -_MAX_LOG_LENGTH, _MAX_LOG_LENGTH),
         )
-        near_winner = _resize_point(family, winner.point, other)
+        near_winner = replace(winner, point=_resize_point(family, winner.point, other))
         rivals.append((other, _descend_from_random(program, other, start, near_winner)))
     return rivals
 
 
-def _descend_from_random(program: ScheduleProgram, family: ScheduleFamily, start: Floats, anchor: Floats) -> Candidate:
+def _descend_from_random(
+    program: ScheduleProgram, family: ScheduleFamily, start: Floats, anchor: Candidate
+) -> Candidate:
     """Descend from a random start. If it cannot reach the limits, move it towards `anchor`, which is near them."""
     if not family.uses_newton:
         return family.descend(program, start, SCAN_DESCENT)
     for share in _SHARES_OF_RANDOM_START:
-        candidate = family.descend_by_newton(program, anchor + share * (start - anchor), SCAN_DESCENT)
+        moved = anchor.point + share * (start - anchor.point)
+        candidate = family.descend_by_newton(program, moved, SCAN_DESCENT, anchor.objective)
         if candidate is not None:
             if np.isfinite(candidate.objective):
                 return candidate
