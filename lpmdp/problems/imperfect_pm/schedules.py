@@ -6,6 +6,7 @@ logarithms of the lengths divided by the median life, so the search is independe
 """
 
 import itertools
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
@@ -18,10 +19,12 @@ from lpmdp.problems.common.capabilities import Choice, SearchContext
 from lpmdp.problems.common.search import (
     FULL_DESCENT,
     SCAN_DESCENT,
+    SEARCH_TOLERANCE,
     Candidate,
     Rates,
     ScheduleProgram,
     clearly_better,
+    gain_over,
     improve_until_checked,
     require_usable_if_stopped,
 )
@@ -322,6 +325,8 @@ def _search_counts(keys: ImperfectPMKeys, program: ScheduleProgram, has_goal: bo
             break
 
     while sequential and (skipped := _skipped_count(best_count, minima, counts)) and not clock.out_of_time():
+        if _is_level_around(best_count, minima):
+            break
         minimise_at(skipped, best_count)
 
     # If the time limit came before the descents reached the scan's best N, the scan's own schedule may be better.
@@ -347,6 +352,16 @@ def _skipped_count(best_count: int, tried: Collection[int], planned: Collection[
     above = min((count for count in known if count > best_count), default=best_count)
     far_end = below if best_count - below > above - best_count else above
     return (best_count + far_end) // 2 if abs(far_end - best_count) > 1 else None
+
+
+def _is_level_around(best_count: int, minima: dict[int, Candidate]) -> bool:
+    """Say whether the nearest N tried on each side costs the same as the best, to within the search's tolerance."""
+    counts = sorted(minima)
+    position = counts.index(best_count)
+    nearest = [minima[count].objective for count in counts[max(position - 1, 0) : position + 2]]
+    return (
+        len(nearest) == 3 and math.isfinite(min(nearest)) and gain_over(max(nearest), min(nearest)) <= SEARCH_TOLERANCE
+    )
 
 
 def _resize_point(source: ScheduleFamily, point: Floats, target: ScheduleFamily) -> Floats:
