@@ -134,7 +134,7 @@ def test_a_published_system_is_solved_and_verified(tmp_path):
 
 def test_rewards_give_the_same_bound_with_the_other_sign(tmp_path):
     moves, reading, cost, start = make_system(1)
-    costs = lpmdp.solve(write(tmp_path / "costs.pomdp", moves, reading, cost, start))
-    rewards = lpmdp.solve(write(tmp_path / "rewards.pomdp", moves, reading, -cost, start, values="reward"))
+    costs = lpmdp.solve(write(tmp_path / "costs.pomdp", moves, reading, cost, start), gap=0.05)
+    rewards = lpmdp.solve(write(tmp_path / "rewards.pomdp", moves, reading, -cost, start, values="reward"), gap=0.05)
     assert costs.bound >= costs.checks["independent_parts"]["bound"]
     assert rewards.bound == pytest.approx(-costs.bound)
