@@ -3,11 +3,13 @@
 import tempfile
 from collections.abc import Callable, Sequence
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 import lpmdp
 from benchmarks.asset_risk import build_fleet, write_inventory
 from benchmarks.measuring import Work, header, measure, row
+from lpmdp.base.memory import release_free_memory
 
 # A simulation takes time in proportion to its runs, so a few are enough to show how it grows with the fleet.
 _RUNS = 20
@@ -17,6 +19,8 @@ _CAP = 60.0
 _WARM_UP_ASSETS = 700
 # Pyomo makes an object for every term of the program, so `export` is measured on fleets this many times smaller.
 _EXPORT_DIVISOR = 10
+# These are slow to load, which would hide the growth of the commands themselves.
+_PRELOADED = ("lpmdp.solving.solve", "lpmdp.lp.full_lp", "pyomo.environ", "scipy.optimize")
 
 
 def _with_more_money(fleet: lpmdp.Fleet) -> lpmdp.Fleet:
@@ -59,6 +63,9 @@ def fleet_scaling(counts: tuple[int, int] = (1_000, 10_000), commands: Sequence[
     with tempfile.TemporaryDirectory() as folder:
         write_inventory(Path(folder) / "warm-up.csv", _WARM_UP_ASSETS)
         build_fleet(Path(folder) / "warm-up.csv", _WARM_UP_ASSETS).build()
+        for module in _PRELOADED:
+            import_module(module)
+        release_free_memory()
         for command in commands:
             divisor = _EXPORT_DIVISOR if command == "export" else 1
             sizes = [count // divisor for count in counts]
