@@ -60,7 +60,7 @@ def made_up_fleet(count: int, limits: str, seed: int = 0) -> lpmdp.Fleet:
 
 def _prepare(command: Callable[[lpmdp.Fleet], object], count: int, limits: str) -> Work:
     """Load the libraries on a small fleet. The work is the command with its summary, on a fleet that is built anew."""
-    str(lpmdp.solve(made_up_fleet(30, "target")))
+    str(lpmdp.solve(made_up_fleet(5, "target").changed({"budget": 1_000})))
     return lambda: str(command(made_up_fleet(count, limits)))
 
 
