@@ -224,29 +224,33 @@ def solve_twins(
 
     The entries of the two alternate in `right`, `values` and the working space `change`. Each has converged once a
     sweep changes it by no more than its goal, or than this `share` of its first change. Return whether both have
-    converged, and whether both have at least improved.
+    converged, and whether at least neither has diverged.
     """
     rows, inverse, _, anchor, _, response = system
-    first_sizes = np.zeros(2)
-    sizes = np.full(2, np.inf)
+    initial = previous = sizes = (np.inf, np.inf)
     for step in range(steps):
-        previous_sizes = sizes
         _sweep_twins(rows, inverse, right, values, change)
         sizes = _include_border(response[0], values[2 * anchor], values[2 * anchor + 1], values, change)
         if step == 0:
-            first_sizes = sizes
-        is_within = (sizes <= goals) | (sizes <= share * first_sizes)
-        if is_within.all():
+            initial = sizes
+        converged = True
+        is_slow = False
+        for twin in range(2):
+            if not sizes[twin] <= max(goals[twin], share * initial[twin]):
+                converged = False
+                is_slow |= not sizes[twin] < _TWIN_SWEEP_RATE * previous[twin]
+        if converged:
             return True, True
-        if not (is_within | (sizes < _TWIN_SWEEP_RATE * previous_sizes)).all():
+        if is_slow:
             break
-    return False, bool(((sizes <= goals) | (sizes < first_sizes)).all())
+        previous = sizes
+    return False, sizes[0] <= max(goals[0], initial[0]) and sizes[1] <= max(goals[1], initial[1])
 
 
 @_compile
 def _include_border(
     response: Floats, first_share: float, second_share: float, values: Floats, change: Floats
-) -> Floats:
+) -> tuple[float, float]:
     """Correct two swept systems for the border, and return the largest change that each has had in all."""
     first_size = second_size = 0.0
     for state in range(len(response)):
@@ -256,7 +260,7 @@ def _include_border(
         values[2 * state + 1] -= second
         first_size = max(first_size, abs(change[2 * state] - first))
         second_size = max(second_size, abs(change[2 * state + 1] - second))
-    return np.array([first_size, second_size])
+    return first_size, second_size
 
 
 @_compile
@@ -289,16 +293,21 @@ def border_response(
 
 
 @_compile
-def write_residual(
-    rows: Rows, border: Floats, anchor: int, transposed: bool, right: Floats, guess: Floats, residual: Floats
+def value_residual(
+    rows: Rows, right: Floats, border: Floats, guess: Floats, anchor: int, residual: Floats, first: int, end: int
 ) -> None:
-    """Write the amount by which `guess` misses each equation of the system into `residual`."""
-    if transposed:
-        spread(rows, guess, residual)
-        residual[anchor] -= _inner(border, guess)
-    else:
-        expect(rows, guess, residual)
-        _add(-guess[anchor], border, residual)
+    """Write the amount by which `guess` misses the system's equations, for the states from `first` up to `end`."""
+    at_anchor = guess[anchor]
+    for state in range(np.uint64(first), np.uint64(end)):
+        change = _row_product(rows, state, guess) - guess[state]
+        residual[state] = right[state] + (change - at_anchor * border[state])
+
+
+@_compile
+def flow_residual(rows: Rows, right: Floats, border: Floats, guess: Floats, anchor: int, residual: Floats) -> None:
+    """Write the amount by which `guess` misses each equation of the transposed system."""
+    spread(rows, guess, residual)
+    residual[anchor] -= _inner(border, guess)
     for state in range(len(residual)):
         residual[state] = right[state] - (guess[state] - residual[state])
 
@@ -331,6 +340,8 @@ def solve(
         direction = _apply(system, factors, residual, residual_image, scratch)
         size, is_within = _step(1.0, direction, residual_image, solution, residual, transposed, goal)
         if is_within:
+            if factors is None and not transposed:
+                _add(1.0, residual, solution)  # The residual is the next sweep's change, so that sweep is free.
             return True
         if not size < _PLAIN_SWEEP_RATE * previous_size:
             break

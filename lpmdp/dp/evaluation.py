@@ -61,6 +61,8 @@ class Chain:
         uniform = len(compact(self.sojourn_time)) == 1
         border = constant(1, mdp.state_count) if uniform else self.sojourn_time / self._mean_sojourn
         self._system = System(self.kernel, border, int(mdp.start.argmax()), memory)
+        # The values of the MDP's own cost, with their accuracy, once they have been solved in full.
+        self._solved: tuple[Values, float] | None = None
 
     @cached_property
     def classes(self) -> Ints | None:
@@ -97,6 +99,13 @@ class Chain:
 
         If `roughly` is above 0, an iterative solve may stop once the residual of `guess` has shrunk to that share.
         """
+        if roughly or cost is not self.mdp.cost:
+            return self._find_values(cost, guess, accuracy, roughly)
+        if self._solved is None or self._solved[0] is not guess or self._solved[1] > accuracy:
+            self._solved = (self._find_values(cost, guess, accuracy, roughly), accuracy)
+        return self._solved[0]
+
+    def _find_values(self, cost: Floats, guess: Values | None, accuracy: float, roughly: float) -> Values:
         state_cost = self.kernel.per_state(cost)
         if self.mdp.stages is not None:
             return Values(0.0, self._staged_system.solve(np.array(state_cost), "T"))

@@ -233,13 +233,15 @@ class CompiledRows:
         if not isinstance(kernel.whole, SparseKernel):
             return False
         matrix = kernel.whole.as_given
-        states = np.flatnonzero((kernel.policy.pairs != before.policy.pairs) | (kernel.discount != before.discount))
+        is_changed = kernel.policy.pairs != before.policy.pairs
+        is_changed |= kernel.discount != before.discount
+        states = np.flatnonzero(is_changed)
         pairs = kernel.policy.pairs[states]
         lengths = _row_lengths(matrix, pairs)
         store = earlier._store
         if store.used + lengths.sum() > len(store.data):
             return False
-        weights = np.broadcast_to(kernel.discount, len(kernel.policy.pairs))[states]
+        weights = np.full(len(states), kernel.discount[0]) if len(kernel.discount) == 1 else kernel.discount[states]
         first, staying = store.append(matrix, pairs, lengths, weights, states)
         data, indices, begin, end = earlier._rows
         begin = begin.copy()
@@ -254,12 +256,14 @@ class CompiledRows:
 
     def residual(self, border: Floats, anchor: int, right: Floats, transposed: bool, guess: Floats) -> Floats:
         """Return the amount by which `guess` misses each equation of a `linear.System`."""
-        from lpmdp.dp.compiled import write_residual
+        from lpmdp.dp.compiled import flow_residual, value_residual
 
         residual = np.empty(len(right))
-        write_residual(
-            self._rows, border, anchor, transposed, _standard_layout(right), _standard_layout(guess), residual
-        )
+        arguments = (self._rows, _standard_layout(right), border, _standard_layout(guess), anchor, residual)
+        if transposed:
+            flow_residual(*arguments)
+        else:
+            _run_in_halves(lambda part: value_residual(*arguments, part.start, part.stop), len(right), self._store.used)
         return residual
 
     def solve(
@@ -290,8 +294,8 @@ class CompiledRows:
         right = np.column_stack(rights).ravel()
         values = np.column_stack(guesses).ravel()
         system = self._system(border, anchor, transposed=False)
-        converged, improved = solve_twins(system, right, np.array(goals), share, steps, values, np.empty(len(right)))
-        if not (improved and np.isfinite(values.sum())):
+        converged, is_stable = solve_twins(system, right, np.array(goals), share, steps, values, np.empty(len(right)))
+        if not (is_stable and np.isfinite(values.sum())):
             return guesses, False
         return (values[0::2], values[1::2]), converged
 
