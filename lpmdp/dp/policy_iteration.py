@@ -10,6 +10,8 @@ the actions that keep its gain, for a lower relative value.
 There are three departures from the textbook. While many states still switch, each policy is evaluated only roughly, as
 in modified policy iteration; the last policy is always evaluated in full. A state switches only if it gains more than
 the numerical error. A finite horizon with large stages is solved by backward induction instead.
+
+On a large model the improvement step passes over states that cannot switch: see `lpmdp.dp.action_elimination`.
 """
 
 from dataclasses import dataclass

@@ -36,8 +36,8 @@ have stopped moving, the iteration has converged. That randomised policy is a ve
 Convergence is not guaranteed, because the occupation does change when states switch. If the iteration cycles or takes
 too many rounds it gives up, and the Dantzig-Wolfe decomposition takes over from its last policies.
 
-Two devices save time on large models. Early rounds evaluate the policy only roughly. And the knapsack sees only the
-states that are nearest to switching, or a weighted sample of them.
+Three devices save time on large models. Early rounds evaluate the policy only roughly. Only the states that may be
+near to switching have their actions ranked. And the knapsack sees only the nearest of them, or a weighted sample.
 """
 
 import itertools
@@ -83,6 +83,8 @@ _NEGLIGIBLE_OCCUPATION = 1e-18
 
 # The first trust radius, as a share of the multiplier at which a limit's measure would cost as much as all else.
 _INITIAL_RADIUS = 0.03
+# An estimate of the first step may widen that radius by up to this factor, since prohibitive costs can distort it.
+_MAX_FIRST_WIDENING = 20
 # The factor by which a radius grows when a step reaches its edge.
 _RADIUS_GROWTH = 3
 # A step of this share of the radius has reached the edge, allowing for rounding.
@@ -155,6 +157,10 @@ class _TrustRegion:
 
     def reset(self) -> None:
         self.radius = self._initial_radius
+
+    def allow(self, step: Floats) -> None:
+        """Make room for a first step of this size, unless it is far beyond the initial radius."""
+        self.radius = np.fmax(self.radius, np.minimum(step, _MAX_FIRST_WIDENING * self._initial_radius))
 
     def widen(self) -> None:
         self.radius = _RADIUS_GROWTH * self.radius
@@ -301,7 +307,10 @@ class ConstrainedIteration:
         A multiplier may hit the trust region only because too few states were offered, so then more are tried.
         """
         while True:
-            improvement = self._choose_switches(rows, self._find_candidates(rows, cost, candidate_count))
+            candidates = self._find_candidates(rows, cost, candidate_count)
+            if not self._multipliers.any():
+                self._trust_region.allow(self._break_even_multipliers(rows, candidates) / 2)
+            improvement = self._choose_switches(rows, candidates)
             if improvement is None or not improvement.hit_trust_region or candidate_count >= self._mdp.state_count:
                 return improvement
             candidate_count *= _CANDIDATE_GROWTH
@@ -324,6 +333,22 @@ class ConstrainedIteration:
         measure_advantages = advantages(self._mdp, states, pairs, measures, self._measure_values, compiled)
         tolerances = self._switching_tolerances(cost, states, evaluation_error)
         return _Candidates(states, pairs, cost_advantages.take(nearest), measure_advantages, tolerances)
+
+    def _break_even_multipliers(self, rows: Sequence[Row], candidates: _Candidates) -> Floats:
+        """Estimate, for each limit, the multiplier at which the policy's average use of its measure stops paying.
+
+        It is the advantage that the states which use the measure would give up by switching, for each unit that they
+        use. The multiplier must come near this before many of them switch.
+        """
+        occupation = self._occupation.take(candidates.states)
+        pairs = self._policy.take(candidates.states)
+        given_up = occupation * candidates.cost_advantages
+        multipliers = np.zeros(len(rows))
+        for limit, row in enumerate(rows):
+            amounts = np.abs(pick(row.amounts, pairs))
+            if use := inner(occupation, amounts):
+                multipliers[limit] = inner(given_up, amounts > 0) / use
+        return multipliers
 
     def _evaluation_error(self, states: Ints, policy_q_values: Floats) -> float:
         """Measure the residual of the Lagrangian values in these states.
