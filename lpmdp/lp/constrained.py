@@ -86,7 +86,7 @@ _INITIAL_RADIUS = 0.03
 # An estimate of the first step may widen that radius by up to this factor, since prohibitive costs can distort it.
 _MAX_FIRST_WIDENING = 20
 # The factor by which a radius grows when a step reaches its edge.
-_RADIUS_GROWTH = 3
+_RADIUS_GROWTH = 4
 # A step of this share of the radius has reached the edge, allowing for rounding.
 _AT_EDGE = 0.999
 # A radius is at least this share of its multiplier, so that the iteration cannot stall.
@@ -192,9 +192,13 @@ class ConstrainedIteration:
         self._row_scales = np.array([row.scale(float(unconstrained.occupation.sum())) for row in rows])
         measure_sizes = np.maximum(self._row_scales, [unconstrained.gross(row.amounts) for row in rows])
         cost_size = unconstrained.gross(self._mdp.cost) or 1.0
-        self._trust_region = _TrustRegion(_INITIAL_RADIUS * cost_size / measure_sizes)
-        self._screen = evaluator.new_screen()
         self._measure_spans = np.array([np.ptp(row.amounts) for row in rows])
+        multiplier_sizes = cost_size / measure_sizes
+        # The total of a seldom used measure would suggest a huge multiplier, so the pairs' own amounts also bound it.
+        if cost_span := np.ptp(self._mdp.cost):
+            multiplier_sizes = cost_span / np.maximum(self._measure_spans, cost_span / multiplier_sizes)
+        self._trust_region = _TrustRegion(_INITIAL_RADIUS * multiplier_sizes)
+        self._screen = evaluator.new_screen()
         self._ranked_multipliers = self._multipliers
         self._is_rough = True
         self._first_candidate_count = self._mdp.state_count
@@ -397,8 +401,12 @@ class ConstrainedIteration:
         max_fall = np.where(np.isfinite(lower), radius, np.minimum(radius, self._multipliers))
         max_rise = np.where(has_upper, radius, np.minimum(radius, -self._multipliers))
 
-        sampled, sampled_occupation = _sample_by_occupation(self._occupation[candidates.states])
-        switching_costs = (candidates.cost_advantages + candidates.tolerances)[sampled]
+        # A state whose advantage outlasts any step within the trust region cannot switch, so it needs no column.
+        switching_costs = candidates.cost_advantages + candidates.tolerances
+        movable = np.flatnonzero(switching_costs <= np.einsum("k,kj->j", radius, np.abs(candidates.measure_advantages)))
+        occupation = self._occupation.take(candidates.states.take(movable))
+        sampled, sampled_occupation = _sample_by_occupation(occupation)
+        sampled = movable.take(sampled)
         identity = np.eye(limit_count)
         unbounded = np.full(limit_count, np.inf)
         # The slack's cost is the objective's term −λ·total, since the total is the bound less the signed slack.
@@ -407,7 +415,7 @@ class ConstrainedIteration:
             (max_fall * scales, identity, unbounded),  # _BELOW
             (max_rise * scales, -identity, unbounded),  # _ABOVE
             (slack_signs * self._multipliers * scales, np.diag(slack_signs), slack_widths),  # _SLACK
-            (switching_costs, candidates.measure_advantages[:, sampled] / scales[:, None], sampled_occupation),
+            (switching_costs[sampled], candidates.measure_advantages[:, sampled] / scales[:, None], sampled_occupation),
         ]
         costs, matrix, widths = (np.hstack(parts) for parts in zip(*column_groups, strict=True))
         solution = solve_knapsack(costs, matrix, widths, distance_to_bound / scales, basis=np.arange(limit_count))

@@ -7,7 +7,8 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import lpmdp
-from benchmarks.families import FAMILIES, parts
+from benchmarks.families import FAMILIES, parts, wear
+from benchmarks.solvers import binding_bounds, solution
 from lpmdp.lp import constrained
 from lpmdp.lp.decomposition import Decomposition
 from lpmdp.lp.knapsack import solve_knapsack
@@ -81,3 +82,12 @@ def test_many_tied_states_and_few_candidates(share, monkeypatch):
     found = lpmdp.solve(model, budget, method="decomposition", cross_check=False)
     monkeypatch.undo()
     assert found.cost_rate == approx(lpmdp.solve(model, budget, method="lp", cross_check=False).cost_rate, rel=1e-8)
+
+
+def test_limits_on_a_seldom_used_action_do_not_defeat_the_iteration():
+    """Repairs lie so far ahead that their discounted total is tiny, although their multipliers are not huge."""
+    arrays = wear(2000)
+    bounds = binding_bounds(arrays, 0.9, 3)
+    found = solution(arrays, 0.9, arrays.usage(3), bounds)
+    assert found.algorithm == "constrained-policy-iteration"
+    assert all(found.measures[name] <= bound * (1 + 1e-9) for name, bound in bounds.items())

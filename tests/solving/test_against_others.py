@@ -150,6 +150,7 @@ def test_a_shortlist_of_actions_changes_nothing(factor, monkeypatch):
         return ranking
 
     monkeypatch.setattr(action_elimination, "_MIN_WORK", 0)
+    monkeypatch.setattr(action_elimination, "_MIN_RANKINGS", 0)
     monkeypatch.setattr(action_elimination.ActionEliminator, "rank", rank_and_compare)
     assert lpmdp.solve(model.mdp(), bounds, method="decomposition").cost_rate == approx(whole.cost_rate, rel=1e-11)
     assert shortlists
