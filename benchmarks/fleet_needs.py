@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,10 +59,10 @@ def made_up_fleet(count: int, limits: str, seed: int = 0) -> lpmdp.Fleet:
     )
 
 
-def _prepare(command: Callable[[lpmdp.Fleet], object], count: int, limits: str) -> Work:
-    """Load the libraries on a small fleet. The work is the command with its summary, on a fleet that is built anew."""
+def _prepare(command: Callable[[lpmdp.Fleet], Any], count: int, limits: str) -> Work:
+    """Load the libraries on a small fleet. The work has no report, so `solve` is timed without its work list."""
     str(lpmdp.solve(made_up_fleet(5, "target").changed({"budget": 1_000})))
-    return lambda: str(command(made_up_fleet(count, limits)))
+    return lambda: command(made_up_fleet(count, limits)).status
 
 
 def fleet_needs(cases: Sequence[tuple[int, str, bool]] = _CASES) -> None:
