@@ -16,7 +16,7 @@ from lpmdp.lp.engine import FarkasRay
 from lpmdp.lp.optimiser import Optimiser
 from lpmdp.mdp.answer import HIGHS, Method, Optimum
 from lpmdp.mdp.limits import Row, lagrangian_cost
-from lpmdp.mdp.model import MDP, select_blocks
+from lpmdp.mdp.model import select_blocks
 from lpmdp.mdp.structure import end_components
 
 # A reduced cost within this share of its terms is zero.
@@ -33,27 +33,32 @@ def price_ranges(optimum: Optimum, solver: str = HIGHS) -> list[tuple[float, flo
     (allowed, transient) = _face(optimum)
     totals = [plan.total(row.amounts) for row in optimum.rows]
     held = [
-        row.among(allowed).between(*_bounds_on_face(row, total, multiplier))
+        row.between(*_bounds_on_face(row, total, multiplier))
         for row, total, multiplier in zip(optimum.rows, totals, optimum.multipliers, strict=True)
     ]
+    if plan.mdp.blocks is not None:
+        return _ranges_by_block(optimum, allowed, held, totals, solver)
+    held = [row.among(allowed) for row in held]
     if transient.any():
         held.append(Row(transient[allowed].astype(float), 1.0, upper=0.0))
     mdp = plan.mdp.restricted(allowed)
-    if mdp.blocks is not None:
-        return _ranges_by_block(optimum, mdp, held, totals, solver)
     face = Optimiser(mdp, held, solver=solver)
     return [_range(face, held, k, row, totals[k], optimum.multipliers[k]) for k, row in enumerate(optimum.rows)]
 
 
 def _ranges_by_block(
-    optimum: Optimum, mdp: MDP, held: Sequence[Row], totals: Sequence[float], solver: str
+    optimum: Optimum, allowed: Bools, held: Sequence[Row], totals: Sequence[float], solver: str
 ) -> list[tuple[float, float]]:
     """Only a block with a tie on its way can move. The rest add a constant to each row."""
-    assert mdp.blocks is not None
     plan = optimum.plan
+    mdp = plan.mdp
+    assert mdp.blocks is not None
     tied = np.arange(mdp.blocks.max() + 1) == 0
-    tied[mdp.blocks[(mdp.choices > 1) & (plan.state_occupation > 0)]] = True
+    choices = np.add.reduceat(allowed, mdp.first_pair[:-1], dtype=np.int32)
+    tied[mdp.blocks[(choices > 1) & (plan.state_occupation > 0)]] = True
     part, among = select_blocks(mdp, tied)
+    part = part.restricted(allowed[among])
+    among &= allowed
     moving = replace(plan, occupation=plan.occupation * tied[mdp.blocks[plan.mdp.state_of(plan.policy.pairs)]])
     moving_totals = [moving.total(row.amounts) for row in optimum.rows]
     fixed_totals = np.subtract(totals, moving_totals)
