@@ -59,7 +59,7 @@ def join_outcomes(
     sources: Sequence[OutcomeSource], part_of: Ints, pairs: Ints, random: np.random.Generator | None
 ) -> Outcomes:
     """Give the outcomes of some `pairs`, each of which is numbered within the source that `part_of` names."""
-    tables = []
+    tables: list[Outcomes] = []
     origins = []
     by_part = np.argsort(part_of, kind="stable")
     ends = np.cumsum(np.bincount(part_of, minlength=len(sources)))

@@ -3,11 +3,14 @@
 import numpy as np
 
 from lpmdp.base.arrays import Bools, Floats, Ints
-from lpmdp.dp.compiled import Rows, _compile
+from lpmdp.dp.compiled import _compile
+
+CsrArrays = tuple[Floats, Ints, Ints]
+"""The `data`, `indices` and `indptr` of a sparse matrix."""
 
 
 @_compile
-def mark_renewal_states(first_pair: Ints, rows: Rows) -> Bools:
+def mark_renewal_states(first_pair: Ints, rows: CsrArrays) -> Bools:
     """Mark each state that a move enters from the same state or from a later one."""
     _, next_state, first_entry = rows
     is_renewal = np.zeros(len(first_pair) - 1, dtype=np.bool_)
@@ -21,7 +24,7 @@ def mark_renewal_states(first_pair: Ints, rows: Rows) -> Bools:
 @_compile
 def sweep_backward(
     first_pair: Ints,
-    rows: Rows,
+    rows: CsrArrays,
     cost: Floats,
     stop_probability: Floats,
     values: Floats,

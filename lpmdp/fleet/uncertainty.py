@@ -110,7 +110,7 @@ class _Model:
             np.array_equal(self.assets.block, other.assets.block)
             and np.array_equal(self.assets.own_state, other.assets.own_state)
             and np.array_equal(self.mdp.first_pair, other.mdp.first_pair)
-            and np.array_equal(self.mdp.action, other.mdp.action)
+            and np.array_equal(np.asarray(self.mdp.action), np.asarray(other.mdp.action))
             and self.mdp.actions.texts == other.mdp.actions.texts
         )
 
@@ -250,7 +250,7 @@ class _Estimator:
         rows = self._model.rows
         totals = self._at_witness[:, _FIRST_LIMIT:].sum(axis=0) + shift
         keeps_limits = all(row.excess(total) <= TOLERANCE for row, total in zip(rows, totals.tolist(), strict=True))
-        bounds = [rows[index].active_bound(self._optimum.multipliers[index]) for index in self._binding]
+        bounds = [rows[index].active_bound(self._optimum.multipliers[index]) for index in self._binding.tolist()]
         return keeps_limits and bool(np.all(np.abs(shift[self._binding]) <= _MAX_SHIFT * np.abs(bounds)))
 
     def _as_end(self, effects: Floats, switched_states: Ints) -> End:

@@ -131,8 +131,8 @@ class Policy:
         for row in np.flatnonzero(self.probability != 1).tolist():
             probability[row] = float(self.probability[row])
         return {
-            **mdp.states.rows(memoryview(mdp.state_of(self.pairs))),
-            **mdp.actions.rows(memoryview(mdp.action_of(self.pairs))),
+            **mdp.states.rows(mdp.state_of(self.pairs).data),
+            **mdp.actions.rows(mdp.action_of(self.pairs).data),
             "probability": probability,
         }
 

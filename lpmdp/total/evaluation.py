@@ -2,7 +2,7 @@
 
 import weakref
 from dataclasses import dataclass
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 from scipy import sparse
@@ -63,7 +63,7 @@ class Equations:
         """`mix` comes from `Graph.mix`. `stop` is a further chance of ending in each step."""
         self._states = np.flatnonzero(states)
         # The memory keeps these equations. A strong reference back to it would keep their factors from being freed.
-        self._memory = Memory() if memory is None else weakref.proxy(memory)
+        self._memory: Any = Memory() if memory is None else weakref.proxy(memory)
         chosen = mix[self._states]
         moves = (chosen @ graph.moves)[:, self._states]
         matrix = sparse.csr_array(sparse.diags_array(chosen @ graph.leaving + stop) - moves)
