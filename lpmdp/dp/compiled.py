@@ -37,7 +37,7 @@ _EXCLUSION = np.array([0.0, np.inf])
 _HASH_MULTIPLIER = 40503
 
 
-def _compile(loop: Loop, fastmath: frozenset[str] = frozenset()) -> Loop:
+def compile_loop(loop: Loop, fastmath: frozenset[str] = frozenset()) -> Loop:
     options = {"nogil": True, "fastmath": set(fastmath), "error_model": "numpy"}
     dispatcher = numba.njit(**options)(loop)
     attach_cache(dispatcher, loop)
@@ -49,10 +49,10 @@ def _compile_vectorised(loop: Loop) -> Loop:
 
     That speeds up dense vectors, but slows the short rows of a sparse matrix.
     """
-    return _compile(loop, frozenset({"reassoc", "contract"}))
+    return compile_loop(loop, frozenset({"reassoc", "contract"}))
 
 
-@_compile
+@compile_loop
 def rank_pairs(
     states: Ints,
     first_pair: Ints,
@@ -91,7 +91,7 @@ def rank_pairs(
         alternative[place] = best_pair
 
 
-@_compile
+@compile_loop
 def _row_product(rows: Rows, row: int | np.uint64, values: Floats) -> float:
     """Return one entry of the product of a matrix with `values`."""
     data, indices, begin, end = rows
@@ -101,21 +101,21 @@ def _row_product(rows: Rows, row: int | np.uint64, values: Floats) -> float:
     return total
 
 
-@_compile
+@compile_loop
 def expect_pairs(matrix: Rows, pairs: Ints, values: Floats, result: Floats) -> None:
     """Write the entries of P·values that belong to these `pairs` into `result`."""
     for place in range(len(pairs)):
         result[place] = _row_product(matrix, np.uint64(pairs[place]), values)
 
 
-@_compile
+@compile_loop
 def add_multiple(cost: Floats, multiplier: float, amounts: Floats, total: Floats) -> None:
     """Write cost + multiplier·amounts into `total`."""
     for pair in range(len(total)):
         total[pair] = cost[pair] + multiplier * amounts[pair]
 
 
-@_compile
+@compile_loop
 def copy_rows(whole: Rows, pairs: Ints, weights: Floats, states: Ints, rows: Rows, staying: Floats) -> None:
     """Copy the rows of `pairs` from `whole` into `rows`, each times its weight.
 
@@ -140,7 +140,7 @@ def copy_rows(whole: Rows, pairs: Ints, weights: Floats, states: Ints, rows: Row
         staying[row] = diagonal
 
 
-@_compile
+@compile_loop
 def expect(rows: Rows, values: Floats, result: Floats) -> None:
     """Write K·values into `result`."""
     for state in range(len(result)):
@@ -170,7 +170,7 @@ def kronecker_product(factors: Factors, given: Floats, result: Floats) -> None:
                 target[place] += diagonal[place] * source[place]
 
 
-@_compile
+@compile_loop
 def spread(rows: Rows, flow: Floats, result: Floats) -> None:
     """Write Kᵀ·flow into `result`."""
     data, indices, begin, end = rows
@@ -183,7 +183,7 @@ def spread(rows: Rows, flow: Floats, result: Floats) -> None:
                 result[indices[entry]] += data[entry] * leaving
 
 
-@_compile
+@compile_loop
 def sweep_values(rows: Rows, inverse: Floats, right: Floats, times: float, values: Floats) -> None:
     """One Gauss-Seidel sweep of (I − K)·v = times·right, in place, from the last state to the first."""
     data, indices, begin, end = rows
@@ -195,7 +195,7 @@ def sweep_values(rows: Rows, inverse: Floats, right: Floats, times: float, value
         values[state] += inverse[state] * total
 
 
-@_compile
+@compile_loop
 def _sweep_twins(rows: Rows, inverse: Floats, right: Floats, values: Floats, change: Floats) -> None:
     """Do as `sweep_values` does for two systems, whose entries alternate in each array. Also write the `change`."""
     data, indices, begin, end = rows
@@ -216,7 +216,7 @@ def _sweep_twins(rows: Rows, inverse: Floats, right: Floats, values: Floats, cha
         values[own + _ONE] += second
 
 
-@_compile
+@compile_loop
 def solve_twins(
     system: System, right: Floats, goals: Floats, share: float, steps: int, values: Floats, change: Floats
 ) -> tuple[bool, bool]:
@@ -247,7 +247,7 @@ def solve_twins(
     return False, sizes[0] <= max(goals[0], initial[0]) and sizes[1] <= max(goals[1], initial[1])
 
 
-@_compile
+@compile_loop
 def _include_border(
     response: Floats, first_share: float, second_share: float, values: Floats, change: Floats
 ) -> tuple[float, float]:
@@ -263,7 +263,7 @@ def _include_border(
     return first_size, second_size
 
 
-@_compile
+@compile_loop
 def sweep_flow(rows: Rows, inverse: Floats, waiting: Floats, moved: Floats) -> None:
     """One Gauss-Seidel sweep of (I − K)ᵀ·moved = waiting, from 0: each state in turn passes on what waits in it."""
     data, indices, begin, end = rows
@@ -275,7 +275,7 @@ def sweep_flow(rows: Rows, inverse: Floats, waiting: Floats, moved: Floats) -> N
                 waiting[indices[entry]] += data[entry] * flow
 
 
-@_compile
+@compile_loop
 def border_response(
     rows: Rows, inverse: Floats, border: Floats, anchor: int, transposed: bool, response: Floats
 ) -> None:
@@ -292,7 +292,7 @@ def border_response(
         response /= 1 + response[0, anchor]
 
 
-@_compile
+@compile_loop
 def value_residual(
     rows: Rows, right: Floats, border: Floats, guess: Floats, anchor: int, residual: Floats, first: int, end: int
 ) -> None:
@@ -303,7 +303,7 @@ def value_residual(
         residual[state] = right[state] + (change - at_anchor * border[state])
 
 
-@_compile
+@compile_loop
 def flow_residual(rows: Rows, right: Floats, border: Floats, guess: Floats, anchor: int, residual: Floats) -> None:
     """Write the amount by which `guess` misses each equation of the transposed system."""
     spread(rows, guess, residual)
@@ -312,7 +312,7 @@ def flow_residual(rows: Rows, right: Floats, border: Floats, guess: Floats, anch
         residual[state] = right[state] - (guess[state] - residual[state])
 
 
-@_compile
+@compile_loop
 def solve(
     system: System, factors: Factors | None, right: Floats, goal: float, steps: int, solution: Floats, workspace: Floats
 ) -> bool:
@@ -371,7 +371,7 @@ def solve(
     return False
 
 
-@_compile
+@compile_loop
 def _apply(system: System, factors: Factors | None, given: Floats, image: Floats, moved: Floats) -> Floats:
     """Write the preconditioned product into `image`, and return the change in the solution that corresponds to it."""
     if factors is not None:
@@ -392,7 +392,7 @@ def _apply(system: System, factors: Factors | None, given: Floats, image: Floats
     return moved if transposed else given
 
 
-@_compile
+@compile_loop
 def _multiply(system: System, factors: Factors, given: Floats, image: Floats, between: Floats) -> None:
     """Write the system's product with `given` into `image`, for a Kronecker kernel. `between` is working space."""
     rows, _, border, anchor, transposed, _ = system
@@ -428,7 +428,7 @@ def _step(
     return total, is_within
 
 
-@_compile
+@compile_loop
 def _add(times: float, source: Floats, target: Floats) -> None:
     for state in range(len(source)):
         target[state] += times * source[state]
@@ -454,7 +454,7 @@ def _inner(left: Floats, right: Floats) -> float:
     return total
 
 
-@_compile
+@compile_loop
 def _copy(source: Floats, target: Floats) -> None:
     for state in range(len(source)):
         target[state] = source[state]

@@ -3,13 +3,13 @@
 import numpy as np
 
 from lpmdp.base.arrays import Bools, Floats, Ints
-from lpmdp.dp.compiled import _compile
+from lpmdp.dp.compiled import compile_loop
 
 CsrArrays = tuple[Floats, Ints, Ints]
 """The `data`, `indices` and `indptr` of a sparse matrix."""
 
 
-@_compile
+@compile_loop
 def mark_renewal_states(first_pair: Ints, rows: CsrArrays) -> Bools:
     """Mark each state that a move enters from the same state or from a later one."""
     _, next_state, first_entry = rows
@@ -21,7 +21,7 @@ def mark_renewal_states(first_pair: Ints, rows: CsrArrays) -> Bools:
     return is_renewal
 
 
-@_compile
+@compile_loop
 def sweep_backward(
     first_pair: Ints,
     rows: CsrArrays,

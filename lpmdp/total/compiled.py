@@ -21,13 +21,13 @@ Rows = tuple[Floats, Ints, Ints]
 _LEAST_CHANGE = 1e-15
 
 
-def _compile(loop: Loop) -> Loop:
+def compile_loop(loop: Loop) -> Loop:
     dispatcher = numba.njit(nogil=True, error_model="numpy")(loop)
     attach_cache(dispatcher, loop)
     return cast(Loop, dispatcher)
 
 
-@_compile
+@compile_loop
 def iterate_values(
     order: Ints,
     starts: Ints,
@@ -67,7 +67,7 @@ def iterate_values(
                 break
 
 
-@_compile
+@compile_loop
 def substitute(order: Ints, starts: Ints, lower: Rows, pivots: Floats, upper: Rows, vector: Floats) -> None:
     """Overwrite b with the solution of A·x = b, by a forward and a backward substitution in each component."""
     lower_data, lower_indices, lower_first = lower
@@ -87,7 +87,7 @@ def substitute(order: Ints, starts: Ints, lower: Rows, pivots: Floats, upper: Ro
             vector[state] = total / pivots[state]
 
 
-@_compile
+@compile_loop
 def substitute_transposed(order: Ints, starts: Ints, lower: Rows, pivots: Floats, upper: Rows, vector: Floats) -> None:
     """Overwrite b with the solution of Aᵀ·x = b, by the steps of `substitute`, transposed and in reverse order."""
     lower_data, lower_indices, lower_first = lower
