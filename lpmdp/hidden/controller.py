@@ -16,7 +16,7 @@ from lpmdp.base.arrays import Bools, Floats, Ints, constant
 from lpmdp.dp.evaluation import evaluate_policy
 from lpmdp.dp.sweeps import UncompiledKernel
 from lpmdp.mdp.answer import EvaluatedPolicy, Policy
-from lpmdp.mdp.kernel import check_size
+from lpmdp.mdp.kernel import SparseKernel, check_size
 from lpmdp.mdp.labels import Columns, Labels
 from lpmdp.mdp.model import MDP
 from lpmdp.mdp.pairs import stochastic
@@ -25,6 +25,8 @@ from lpmdp.mdp.structure import reachable
 
 # This floor on a divisor turns 0 / 0 into 0.
 TINY = 1e-300
+# With an empty cache, compiling the general sweeps takes up to a third of this many seconds, and cannot be interrupted.
+_SECONDS_TO_COMPILE = 45.0
 # A node keeps its loop if its belief has not drifted to another node in this many steps.
 _MAX_DRIFT_STEPS = 50
 # A belief has stopped drifting when a step changes it by no more than this, in the 1-norm.
@@ -127,9 +129,12 @@ def controller_chain(pomdp: POMDP, controller: Controller) -> MDP:
     )
 
 
-def kernel_of(discounted: sparse.csr_array) -> UncompiledKernel:
-    """Return the kernel of these discounted rows. It is solved without compiled loops, which keeps the time limit."""
-    return UncompiledKernel(stochastic(discounted, discounted.sum(axis=1)).as_given)
+def kernel_of(discounted: sparse.csr_array) -> SparseKernel:
+    """Return the kernel of these discounted rows. If time is short, it is solved without the compiled loops."""
+    kernel = stochastic(discounted, discounted.sum(axis=1))
+    if clock.seconds_left() < _SECONDS_TO_COMPILE:
+        return UncompiledKernel(kernel.as_given)
+    return kernel
 
 
 def _discounted_transitions(pomdp: POMDP, controller: Controller) -> sparse.csr_array:
@@ -186,6 +191,8 @@ def reachable_states(chain: MDP, controller: Controller) -> Bools:
 def evaluate_chain(pomdp: POMDP, controller: Controller) -> EvaluatedPolicy:
     """Evaluate a controller, as the only policy of its chain."""
     chain = controller_chain(pomdp, controller)
+    # This runs with the time limit suspended, and one evaluation cannot repay the compiler.
+    chain = replace(chain, kernel=UncompiledKernel(chain.kernel.matrix()))
     return evaluate_policy(chain, Policy.of(np.arange(chain.state_count)))
 
 

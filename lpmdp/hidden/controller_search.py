@@ -159,6 +159,8 @@ class ControllerSearch:
         # The controllers that the master program last gave a probability above 0.
         self._in_use: list[EvaluatedController] = []
         self._trust_radius = _INITIAL_TRUST_RADIUS
+        # The latest policy of this round's belief MDP, from which policy iteration starts at the next prices.
+        self._last_pairs: Ints | None = None
         self.prices = np.zeros(len(limits))
         # Without limits: the alpha vectors of the last backups at the belief MDP's points, and which ways are resting.
         self._explored_alphas = np.zeros((0, len(pomdp.levels)))
@@ -186,6 +188,7 @@ class ControllerSearch:
         `lower_bound` is the best bound known, from which the gap is measured.
         """
         points = _choose_backup_points(beliefs, active, bound)
+        self._last_pairs = bound.plan.policy.main_pairs(beliefs.mdp)
         if not self._limits:
             return self._improve_without_limits(beliefs, points, len(active), lower_bound)
         offsets = _price_offsets(bound)
@@ -265,7 +268,8 @@ class ControllerSearch:
         cost = pomdp.priced(self._limits, prices)
         clock.stop_if_out_of_time("building a plan")
         pair_cost = beliefs.lagrangian_cost(self._limits, prices)
-        policy = policy_iteration(Evaluator(beliefs.mdp, SEARCH_ACCURACY), pair_cost)
+        policy = policy_iteration(Evaluator(beliefs.mdp, SEARCH_ACCURACY), pair_cost, self._last_pairs)
+        self._last_pairs = policy.pairs
         controller = beliefs.imitate_policy(points, policy.pairs[points])
         imitation = evaluate_controller(pomdp, controller, cost)
 

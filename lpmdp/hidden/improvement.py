@@ -46,7 +46,7 @@ _SEED_VALUE_ACCURACY = 1e-8
 _WEIGHT_FLOOR = 1e-12
 # The occupation measure of a node with fewer visits than this is too inaccurate to give a belief.
 _MIN_VISITS = 1e-10
-# A shrunken controller is rebuilt this many times from its own occupation measure. The cheapest version is kept.
+# A shrunken controller is rebuilt up to this many times from its occupation measure. The cheapest version is kept.
 _SHRINK_PASSES = 4
 
 
@@ -118,10 +118,17 @@ def back_up(pomdp: POMDP, cost: Floats, beliefs: Floats, alphas: Floats) -> tupl
 def action_values(pomdp: POMDP, cost: Floats, beliefs: Floats, alphas: Floats, is_tried: Bools) -> Floats:
     """Return b·α[a] by belief and action. It is infinite for the pairs that `is_tried` does not mark."""
     values = np.where(is_tried, beliefs @ cost.T, np.inf)
+    least_by_level = alphas.min(axis=0)
     for action in np.flatnonzero(is_tried.any(axis=0)):
         rows = np.flatnonzero(is_tried[:, action])
-        for _, _, costs in _successor_costs(pomdp, beliefs[rows], action, alphas):
-            values[rows, action] += costs.min(axis=2).sum(axis=1)
+        predicted = beliefs[rows] @ pomdp.moves[action]
+        # After a reading that only one level can give, the best vector is the same for every belief.
+        level_counts = np.count_nonzero(pomdp.reading[action], axis=0)
+        future = predicted @ (least_by_level * pomdp.reading[action][:, level_counts == 1].sum(axis=1))
+        for _, levels, joint in _joint_probabilities(predicted, pomdp.reading[action], level_counts > 1, len(alphas)):
+            least_costs = (alphas.take(levels, axis=1) @ joint.T).min(axis=0)
+            future += least_costs.reshape(len(rows), -1).sum(axis=1)
+        values[rows, action] += future
     return values
 
 
@@ -137,25 +144,23 @@ def _vectors_of_actions(pomdp: POMDP, cost: Floats, beliefs: Floats, alphas: Flo
     return _bar_other_groups(pomdp, pomdp.group[beliefs.argmax(axis=1)], vectors)
 
 
-def _successor_costs(
-    pomdp: POMDP, beliefs: Floats, action: int, alphas: Floats
-) -> Iterator[tuple[Ints, Floats, Floats]]:
-    """Yield the action's possible readings in batches, with their probabilities and the vectors' costs after them.
+def _joint_probabilities(
+    predicted: Floats, reading: Floats, is_wanted: Bools, vector_count: int
+) -> Iterator[tuple[Ints, Ints, Floats]]:
+    """Yield the wanted readings in batches, with the levels that can give them and the unnormalised next beliefs.
 
-    The probabilities are by belief and reading. The costs are by belief, reading and vector, and are multiplied by the
-    probabilities. A batch is one matrix product, over only the levels that can give its readings.
+    `predicted` has the distribution of the next level for each belief. The next beliefs have a row for each belief and
+    reading, and a column for each of those levels, so that one matrix product values a whole batch.
     """
-    predicted = beliefs @ pomdp.moves[action]
-    possible = np.flatnonzero(pomdp.reading[action].any(axis=0))
-    batch_size = max(1, _BATCH_CELLS // (len(beliefs) * max(alphas.shape)))
-    for first in range(0, len(possible), batch_size):
+    wanted = np.flatnonzero(is_wanted)
+    batch_size = max(1, _BATCH_CELLS // (len(predicted) * max(vector_count, len(reading))))
+    for first in range(0, len(wanted), batch_size):
         clock.stop_if_out_of_time("improving a plan")
-        readings = possible[first : first + batch_size]
-        likelihood = pomdp.reading[action].T[readings]
+        readings = wanted[first : first + batch_size]
+        likelihood = reading.T[readings]
         levels = np.flatnonzero(likelihood.any(axis=0))
         joint = predicted.take(levels, axis=1)[:, None, :] * likelihood.take(levels, axis=1)
-        costs = joint.reshape(-1, len(levels)) @ alphas.take(levels, axis=1).T
-        yield readings, predicted @ likelihood.T, costs.reshape(len(beliefs), len(readings), -1)
+        yield readings, levels, joint.reshape(-1, len(levels))
 
 
 def _best_successors(pomdp: POMDP, beliefs: Floats, action: int, alphas: Floats) -> Ints:
@@ -163,16 +168,17 @@ def _best_successors(pomdp: POMDP, beliefs: Floats, action: int, alphas: Floats)
 
     If a belief rules a reading out, the vector is chosen by the reading's likelihood alone.
     """
-    successor = np.zeros((len(beliefs), len(pomdp.readings)), dtype=int)
-    is_barred = (alphas >= _BARRED).T
-    for readings, probability, costs in _successor_costs(pomdp, beliefs, action, alphas):
-        likelihood = pomdp.reading[action].T[readings]
-        by_likelihood = likelihood @ alphas.T
-        if is_barred.any():
-            is_unusable = (likelihood > 0).astype(float) @ is_barred > 0
-            by_likelihood[is_unusable] = np.inf
-            costs[:, is_unusable] = np.inf
-        successor[:, readings] = np.where(probability > 0, costs.argmin(axis=2), by_likelihood.argmin(axis=1))
+    reading = pomdp.reading[action]
+    # A vector that is barred at any level which can give a reading must not follow that reading.
+    is_unusable = (reading.T > 0).astype(float) @ (alphas >= _BARRED).T > 0
+    by_likelihood = np.where(is_unusable, np.inf, reading.T @ alphas.T).argmin(axis=1)
+    successor = np.tile(by_likelihood, (len(beliefs), 1))
+    predicted = beliefs @ pomdp.moves[action]
+    is_ambiguous = np.count_nonzero(reading, axis=0) > 1
+    for readings, levels, joint in _joint_probabilities(predicted, reading, is_ambiguous, len(alphas)):
+        cheapest = (joint @ alphas.take(levels, axis=1).T).argmin(axis=1).reshape(len(beliefs), -1)
+        is_valid = joint.any(axis=1).reshape(cheapest.shape) & ~is_unusable[readings, cheapest]
+        successor[:, readings] = np.where(is_valid, cheapest, by_likelihood[readings])
     return successor
 
 
@@ -285,14 +291,21 @@ def shrink_controller(pomdp: POMDP, original: EvaluatedController, size: int) ->
     actions = original.controller.action[kept]
     alphas = original.alphas[kept]
     beliefs = _weights_within_groups(pomdp, group, occupation)
-    versions = []
+    versions: list[EvaluatedController] = []
     for _ in range(_SHRINK_PASSES):
-        version = evaluate_controller(pomdp, _link_nodes(pomdp, beliefs, actions, alphas), cost)
+        controller = _link_nodes(pomdp, beliefs, actions, alphas)
+        if any(_have_same_nodes(controller, earlier.controller) for earlier in versions):
+            break
+        version = evaluate_controller(pomdp, controller, cost)
         versions.append(version)
         alphas = version.alphas
         beliefs = _weights_within_groups(pomdp, group, version.occupation)
-        actions, _ = back_up(pomdp, cost, beliefs, alphas)
+        actions = action_values(pomdp, cost, beliefs, alphas, pomdp.allows(beliefs)).argmin(axis=1)
     return min(versions, key=lambda version: version.expected_cost(cost))
+
+
+def _have_same_nodes(one: Controller, other: Controller) -> bool:
+    return np.array_equal(one.action, other.action) and np.array_equal(one.successor, other.successor)
 
 
 def _select_nodes(

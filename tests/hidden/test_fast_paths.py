@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from lpmdp.base import clock
 from lpmdp.dp import sweeps
 from lpmdp.dp.evaluation import Evaluator
 from lpmdp.hidden import interpolation
@@ -124,12 +125,13 @@ def test_a_grown_controller_has_its_stated_cost_and_nears_the_lower_bound():
     assert bound - 1e-9 <= cost <= 1.01 * bound
 
 
-def test_a_large_controller_is_evaluated_without_waiting_for_the_compiler():
+def test_a_short_time_limit_is_not_spent_on_compiling():
     pomdp = made_up_pomdp(0)
     random = np.random.default_rng(0)
     count = 1500
     successor = random.integers(count, size=(count, READINGS))
     controller = Controller(random.integers(ACTIONS, size=count), successor, np.zeros(count, int), np.eye(1, count))
-    chain = controller_chain(pomdp, controller)
+    with clock.limited_to(40):
+        chain = controller_chain(pomdp, controller)
     assert chain.kernel.work > sweeps._WORTH_COMPILING
     assert not Evaluator(chain).is_compiled
