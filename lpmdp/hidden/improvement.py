@@ -119,7 +119,7 @@ def action_values(pomdp: POMDP, cost: Floats, beliefs: Floats, alphas: Floats, i
     """Return b·α[a] by belief and action. It is infinite for the pairs that `is_tried` does not mark."""
     values = np.where(is_tried, beliefs @ cost.T, np.inf)
     least_by_level = alphas.min(axis=0)
-    for action in np.flatnonzero(is_tried.any(axis=0)):
+    for action in np.flatnonzero(is_tried.any(axis=0)).tolist():
         rows = np.flatnonzero(is_tried[:, action])
         predicted = beliefs[rows] @ pomdp.moves[action]
         # After a reading that only one level can give, the best vector is the same for every belief.
