@@ -1,4 +1,4 @@
-"""Support for threads: a worker thread for array operations, and a cached property that takes no lock.
+"""Support for threads: a worker thread for array operations, a limit on BLAS, and a cached property with no lock.
 
 NumPy and SciPy release Python's global interpreter lock in large operations, so two of them can run at once.
 """
@@ -6,8 +6,10 @@ NumPy and SciPy release Python's global interpreter lock in large operations, so
 import functools
 import os
 import sys
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import TYPE_CHECKING, TypeVar
 
@@ -55,6 +57,32 @@ def run_in_two_threads(tasks: Sequence[Callable[[], Answer]]) -> list[Answer]:
 def has_second_core() -> bool:
     """Return whether a second thread may be used. A parallel sweep forbids it through `OMP_NUM_THREADS`."""
     return _core_count() > 1 and os.environ.get("OMP_NUM_THREADS") != "1"
+
+
+class _BlasLimit:
+    """The limit on BLAS's threads belongs to the whole process, so the last thread that needs it lifts it."""
+
+    lock = threading.Lock()
+    holders = 0
+    restoring = ExitStack()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep dense linear algebra on one thread. On small matrices, waking the others takes longer than the work."""
+    from threadpoolctl import threadpool_limits
+
+    with _BlasLimit.lock:
+        if _BlasLimit.holders == 0:
+            _BlasLimit.restoring.enter_context(threadpool_limits(1, user_api="blas"))
+        _BlasLimit.holders += 1
+    try:
+        yield
+    finally:
+        with _BlasLimit.lock:
+            _BlasLimit.holders -= 1
+            if _BlasLimit.holders == 0:
+                _BlasLimit.restoring.close()
 
 
 @cache

@@ -5,6 +5,7 @@ from typing import Self
 import numpy as np
 
 from lpmdp.base.arrays import Bools, Floats
+from lpmdp.base.concurrency import one_blas_thread
 from lpmdp.base.errors import InputError
 from lpmdp.base.words import figure
 from lpmdp.mdp.answer import EvaluatedPolicy, Policy
@@ -51,7 +52,11 @@ class ImperfectPM(ImperfectPMKeys, Steppable, PolicyReader, SharesSchedule, Rele
     def choose(self, context: SearchContext) -> Choice | None:
         if self.objective.start not in (None, "0"):
             raise InputError("objective.start: a schedule starts with new equipment. Delete start.")
-        return search_schedule(self, context)
+        if self.schedule != "sequential":
+            return search_schedule(self, context)
+        # Newton's method factorises thousands of small Hessians.
+        with one_blas_thread():
+            return search_schedule(self, context)
 
     def build(self, choice: ChoiceValues = None) -> MDP:
         if choice is None:
