@@ -6,7 +6,7 @@ writer needs to know a kind. All text is literal, and is never interpreted as ma
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any, Literal
 
@@ -29,11 +29,15 @@ Numbers = Sequence[float] | Floats
 
 @dataclass(frozen=True)
 class Table:
-    """Named columns of numbers, text or None. `units` gives the unit of each column that has one."""
+    """Named columns of numbers, text or None. `units` gives the unit of each column that has one.
+
+    `labels` gives the words that a page or the terminal shows in place of a column's name, such as "age" for `state`.
+    """
 
     title: str
     columns: Mapping[str, Any]
     units: Mapping[str, str] = field(default_factory=dict)
+    labels: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def of_rows(
@@ -42,6 +46,10 @@ class Table:
         """Build a table from a dictionary for each row. A row that lacks a column gets None there."""
         names = dict.fromkeys(name for row in rows for name in row)
         return cls(title, {name: [row.get(name) for row in rows] for name in names}, units or {})
+
+    def with_labels(self, labels: Mapping[str, str]) -> "Table":
+        """Return the same table, with these words shown above the columns that they name."""
+        return replace(self, labels={**self.labels, **labels})
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), ()))

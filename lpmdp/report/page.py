@@ -10,6 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from lpmdp.base.outline import Chart, Json, Outline, Slider
 from lpmdp.base.words import shown_digits, significant_digits
+from lpmdp.report.layout import choose_layout, has_long_word, split_columns
 from lpmdp.report.text import ShownTable, cell_text, printable
 
 # A table on a page shows this many rows, which print on a few sheets.
@@ -18,8 +19,6 @@ _PAGE_ROWS = 200
 _SORTABLE_ROWS = 5000
 # A table in a notebook must not push the next cell far down.
 _NOTEBOOK_ROWS = 30
-# Only a word longer than this may be broken to fit a narrow column.
-_LONG_WORD = 14
 
 
 @cache
@@ -31,13 +30,15 @@ def _templates() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    helpers: Json = {"cell_text": cell_text, "shown": ShownTable.of, "has_long_word": _has_long_word}
+    helpers: Json = {
+        "cell_text": cell_text,
+        "shown": ShownTable.of,
+        "has_long_word": has_long_word,
+        "split_columns": split_columns,
+        "choose_layout": choose_layout,
+    }
     environment.globals.update(helpers)
     return environment
-
-
-def _has_long_word(cell: object) -> bool:
-    return any(len(word) > _LONG_WORD for word in cell_text(cell).split())
 
 
 def render_page(outline: Outline, charts: Sequence[Chart], slider: Slider | None) -> str:

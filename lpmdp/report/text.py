@@ -11,6 +11,7 @@ from rich.text import Text
 from lpmdp.base.outline import Outline, Section, Table
 from lpmdp.base.units import split_scale
 from lpmdp.base.words import rounded, shown_digits, significant_digits
+from lpmdp.report.headers import describe_columns
 
 # A table of this many rows fits on one screen.
 _MAX_ROWS = 24
@@ -19,25 +20,6 @@ TEXT_WIDTH = 120
 
 # A terminal obeys control characters. XML forbids most of them, and also lone surrogates, U+FFFE and U+FFFF.
 _UNPRINTABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
-# These are the readable headers of lpmdp's own columns. The names that a user chose are shown as they were typed.
-_HEADERS = {
-    "cost_rate": "cost",
-    "cost_rate_alone": "cost alone",
-    "cost_of_deferring": "cost of waiting",
-    "present_value": "present value",
-    "present_value_alone": "present value alone",
-    "shadow_price": "shadow price",
-    "keeps_limits": "keeps the limits",
-    "improvement_factor": "improvement factor",
-    "over_best": "over the best",
-    "policy_number": "policy",
-    "purchase_cost": "purchase",
-    "probability": "chance",
-    "cash_spend": "spend in cash",
-    "cash_budget": "budget in cash",
-    "benefit_per_spend": "benefit for the money",
-    "overspends_in_period": "overspends in period",
-}
 
 
 def printable(text: str) -> str:
@@ -74,13 +56,12 @@ class ShownTable:
         """Take the first rows of `table`, and multiply out any scaled unit, such as `thousand USD`."""
         headers = []
         columns = []
-        for name, column in table.columns.items():
+        for (name, column), header in zip(table.columns.items(), describe_columns(table), strict=True):
             scale, unit = split_scale(table.units.get(name, ""))
             cells = column[:max_rows].tolist() if hasattr(column, "tolist") else column[:max_rows]
             if name == "year":  # As text, a year gets no comma between its thousands.
                 cells = list(map(str, cells))
             columns.append([scale * cell if scale != 1 and _is_number(cell) else cell for cell in cells])
-            header = _HEADERS.get(name, name)
             headers.append(f"{header} ({unit})" if unit else header)
         note = ""
         if len(table) > max_rows:
