@@ -22,19 +22,39 @@ plugins:
 validation:
   anchors: warn
 nav:
-  - index.md
-  - With records: [records.md, vehicles.md, mains.md, components.md, asset-risk.md, updating.md, diff.md, portfolio.md, risk.md, fits.md, reports.md]
-  - With a model of your own: [tutorial.md, proof-tests.md, pf-interval.md, spares.md, limits.md, modelling.md, own-models.md, time.md, total-cost.md, warm-starts.md, together.md, storm.md, gallery.md, hidden-wear.md, when-not.md]
-  - With thin data: [thin-data.md, hedge.md, robust.md]
-  - To audit: [checks.md, mathematics.md, engines.md, papers.md, performance.md, architecture.md]
-  - Kinds:
-      - kinds/inspection.md
-      - kinds/periodic-inspection.md
-      - kinds/condition.md
+  - Start here:
+      - Overview: index.md
+      - which-model.md
+      - tutorial.md
+      - when-not.md
+  - Decide for one asset:
+      - Economic life: economic-life.md
+      - PM interval: pm-interval.md
+      - P-F interval: pf-interval.md
+      - Proof tests: proof-tests.md
+      - Spare parts and crews: spares.md
+      - hidden-wear.md
+  - Plan for a fleet:
+      - records.md
+      - Capital programme: portfolio.md
+      - risk.md
+      - Vehicles: vehicles.md
+      - Water mains: mains.md
+      - components.md
+      - asset-risk.md
+      - updating.md
+  - Work with few records: [thin-data.md, hedge.md, robust.md]
+  - Build your own MDP: [modelling.md, gallery.md, own-models.md, time.md, total-cost.md, warm-starts.md, together.md, storm.md]
+  - Hand on or audit a result: [reports.md, diff.md, checks.md, mathematics.md, papers.md]
+  - Kinds of model:
       - kinds/replacement.md
       - kinds/renewal.md
       - kinds/imperfect-pm.md
+      - kinds/periodic-inspection.md
+      - kinds/inspection.md
+      - kinds/condition.md
       - kinds/components.md
       - kinds/fleet.md
       - kinds/table.md
-  - Reference: [commands.md, python.md, api.md, files.md, tables.md, glossary.md, bibliography.md, CHANGELOG.md]
+  - Reference: [commands.md, python.md, api.md, files.md, tables.md, fits.md, limits.md, glossary.md, bibliography.md, CHANGELOG.md]
+  - How it works: [engines.md, performance.md, architecture.md]
