@@ -248,7 +248,7 @@ class RandomAgeReplacement:
             return "wrong: the age breaks the limit"
         if not math.isclose(hedge.mean_cost_rate, own_costs.mean(), rel_tol=ALLOWED):
             return "wrong: the mean cost is not that of the age"
-        optima = np.array([[row["optimum"]] for row in hedge.scenarios])
+        optima = np.array([[row["optimal_cost_rate"]] for row in hedge.scenarios])
         if np.any(optima[:, 0] > costs.min(axis=1) * (1 + ALLOWED)):
             return "wrong: a scenario has a better age than its optimum"
         if self.criterion == "mean":
@@ -364,7 +364,7 @@ class RandomFleetScenarios:
         is_own_best = costs <= costs.min(axis=0) + ALLOWED
         candidates = np.where(is_own_best, objective[:, None], -np.inf).max(axis=0)
         errors = {
-            "a scenario's optimum": np.abs([row["optimum"] for row in hedge.scenarios] - optima).max(),
+            "a scenario's optimum": np.abs([row["optimal_cost_rate"] for row in hedge.scenarios] - optima).max(),
             "a scenario's cost": np.abs([row["hedged_cost_rate"] for row in hedge.scenarios] - costs[chosen]).max(),
             "the work list": objective[chosen] - candidates.min(),
             "bound": hedge.bound - objective.min(),

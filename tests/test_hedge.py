@@ -75,7 +75,7 @@ def test_each_row_agrees_with_solve_and_evaluate():
         scenario = lpmdp.load(PUMP, row["values"])
         evaluated = lpmdp.evaluate(scenario, hedged)
         assert row["hedged_cost_rate"] == approx(evaluated.cost_rate)
-        assert (row["optimum"], row["hedged_regret"]) == approx((evaluated.optimal_cost_rate, evaluated.loss))
+        assert (row["optimal_cost_rate"], row["hedged_regret"]) == approx((evaluated.optimal_cost_rate, evaluated.loss))
         assert row["nominal_cost_rate"] == approx(lpmdp.evaluate(scenario, nominal).cost_rate)
 
 
@@ -104,7 +104,9 @@ def test_scenarios_in_which_the_limits_cannot_be_met():
     assert hedged.counts == {"solved": 3, "infeasible": 3, "failed": 0, "stopped": 0}
     assert [row["hedged_regret"] is None for row in rows] == [True, False] * 3
     assert hedged.mean_cost_rate == approx(statistics.fmean(row["hedged_cost_rate"] for row in rows))
-    assert hedged.perfect_information_cost_rate == approx(statistics.fmean(row["optimum"] for row in rows[1::2]))
+    assert hedged.perfect_information_cost_rate == approx(
+        statistics.fmean(row["optimal_cost_rate"] for row in rows[1::2])
+    )
     assert hedged.breaks == {"budget": 0.5}
     assert "better data are worth" not in words(hedged)
     assert lpmdp.verify(PUMP, hedged).passed
@@ -259,7 +261,7 @@ def _edit(saved, path, value):
         (("proof", "hedged", "policy", "0"), {"1": 1.0}),
         (("proof", "hedged", "policy", "0"), {"0": 0.5}),
         (("proof", "hedged"), []),
-        (("scenarios", 2, "optimum"), 0.1),
+        (("scenarios", 2, "optimal_cost_rate"), 0.1),
         (("scenarios", 2, "status"), "failed"),
         (("scenarios",), []),
         (("fresh", "saving"), 5),

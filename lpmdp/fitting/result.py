@@ -111,14 +111,12 @@ class Fit(Result):
         """The columns of the covariates and of the exposure, as the user named them."""
         return self._coding.columns
 
-    def hazard_ratios(
-        self, values: Mapping[str, Sequence[Any]], place: Callable[[int], str] = "position {}".format
-    ) -> Floats:
+    def hazard_ratios(self, values: Mapping[str, Sequence[Any]]) -> Floats:
         """Return exposure × exp(β·z) for many units, whose `values` are given for each of the `risk_columns`.
 
-        A missing value or an unknown level is reported at `place(position)`.
+        A missing value or an unknown level is reported with its position, counted from 0.
         """
-        return self._coding.hazard_ratios(self.coefficients, values, place)
+        return self._coding.hazard_ratios(self.coefficients, values, "position {}".format)
 
     @property
     def standard_errors(self) -> Named:

@@ -55,7 +55,7 @@ class ScenarioRow:
     def record(self, sign: float, with_optimum: bool = True) -> Json:
         record: Json = {"values": self.values, "status": self.status.value}
         if with_optimum:
-            record["optimum"] = self.optimum
+            record["optimal_cost_rate"] = self.optimum
         for name, costing in (("hedged", self.hedged), ("nominal", self.nominal)):
             record[f"{name}_cost_rate"] = costing.cost_rate
             if with_optimum:

@@ -26,7 +26,7 @@ _MAX_PARAMETERS_SHOWN = 6
 _MAX_SCENARIOS_SHOWN = 12
 # A share of the variance is shown to this many decimal places, so that rounding error shows as 0.
 _SHARE_PLACES = 3
-_COST_COLUMNS = ("optimum", "hedged_cost_rate", "hedged_regret", "nominal_cost_rate", "nominal_regret")
+_COST_COLUMNS = ("optimal_cost_rate", "hedged_cost_rate", "hedged_regret", "nominal_cost_rate", "nominal_regret")
 
 
 def outline(found: HedgeFindings) -> Outline:

@@ -128,7 +128,7 @@ class Hedge(ChosenPolicy):
 
     @property
     def scenarios(self) -> list[Json]:
-        """A row for each scenario, with its `values`, its `status`, its `optimum`, and both policies' costs."""
+        """A row for each scenario, with its `values`, `status` and `optimal_cost_rate`, and both policies' costs."""
         return [row.record(self._found.sign) for row in self._found.rows]
 
     @property
@@ -216,7 +216,7 @@ class NoHedge(ModelResult):
 
     @property
     def scenarios(self) -> list[Json]:
-        names = ("values", "status", "optimum", "reason")
+        names = ("values", "status", "optimal_cost_rate", "reason")
         return [{name: cell for name, cell in row.record(1.0).items() if name in names} for row in self._rows]
 
     @property

@@ -97,7 +97,7 @@ def _fit_records(life: FittedLife) -> FittedLife:
     life = replace(life, parameters=dict(fit.parameters))
     if not life.risk.values:
         return life
-    ratios = fit.hazard_ratios({header: life.records[header].tolist() for header in life.risk.values}, str)
+    ratios = fit.hazard_ratios({header: life.records[header].tolist() for header in life.risk.values})
     return replace(life, coefficients=dict(fit.coefficients), least_hazard_ratio=float(ratios.min()))
 
 

@@ -173,7 +173,7 @@ class RobustReduction(ModelReduction):
 
     def mismatches(self, found: Findings, saved: Saved) -> Iterator[str]:
         yield from super().mismatches(found, saved)
-        recomputed = to_json_data(self.solution(found).robust_members())
+        recomputed = to_json_data(self.solution(found)._robust_members())
         # A rate near 0 is the difference of larger amounts, and has only their accuracy.
         gross_rate = found.plan.mdp.rate_factor * found.plan.gross(found.plan.mdp.cost)
         floors = {"nominal_cost_rate": gross_rate, "nominal_optimum": gross_rate}

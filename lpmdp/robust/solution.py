@@ -76,7 +76,7 @@ class RobustSolution(Solution):
         frame.attrs["note"] = "These are worst-case values."
         return frame
 
-    def robust_members(self) -> Json:
+    def _robust_members(self) -> Json:
         """Return the members that only a robust result's JSON has."""
         found = self._found
         names = ("confidence", "nominal_cost_rate", "nominal_present_value", "nominal_measures", "nominal_optimum")
@@ -84,7 +84,7 @@ class RobustSolution(Solution):
         return members | {"nature": records_of(found.tabulate_nature(found.entries).columns)}
 
     def _content(self) -> Json:
-        robust_members = self.robust_members()  # This comes first, since it can add to `omitted`.
+        robust_members = self._robust_members()  # This comes first, since it can add to `omitted`.
         return super()._content() | robust_members
 
     def _outline(self) -> Outline:

@@ -31,7 +31,7 @@ _MAX_FAULTS_LISTED = 6
 # These members describe the run or the inputs. The seal and the check of the model cover them.
 _NOT_COMPARED = ("checks", "warnings", "versions", "settings", "model", "fitted", "proof", "seal")
 # A member whose name ends in one of these is a cost or a difference of costs, so its error is a share of the costs.
-_AMOUNTS = ("cost_rate", "regret", "optimum", "saving", "standard_error")
+_AMOUNTS = ("cost_rate", "regret", "saving", "standard_error")
 # Any other figure is judged against its own size, but a share or a gap near 0 against this one.
 _LEAST_SIZE = 0.01
 _UNSOLVED = (RowStatus.FAILED, RowStatus.STOPPED)

@@ -134,8 +134,8 @@ def test_hazard_ratios_of_other_units():
     assert f"The hazard ratio of material=steel against iron is {np.exp(steel):.4g}," in " ".join(str(fit).split())
     assert fit._charts()[0].series[0].y[-1] < 0.1
     for name, values in (("material", ["iron", "clay"]), ("load", [1, None]), ("km", [1, 0])):
-        with pytest.raises(lpmdp.InputError, match=f'unit 1: "{name}"'):
-            fit.hazard_ratios(units | {name: values}, "unit {}".format)
+        with pytest.raises(lpmdp.InputError, match=f'position 1: "{name}"'):
+            fit.hazard_ratios(units | {name: values})
 
 
 @pytest.mark.parametrize(
