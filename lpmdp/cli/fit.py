@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import lpmdp
+from lpmdp.cli.help import GroupedCommands, GroupedOptions
 from lpmdp.cli.options import parse_settings, with_output
 from lpmdp.cli.record_options import (
     By,
@@ -33,7 +34,12 @@ from lpmdp.cli.record_options import (
 if TYPE_CHECKING:
     from lpmdp.report.result import Result
 
-app = typer.Typer(help="Model parameters from your own records.", no_args_is_help=True, rich_markup_mode=None)
+app = typer.Typer(
+    cls=GroupedCommands,
+    help="Estimate a model's parameters from lifetimes, repairs, inspections, wear or costs.",
+    no_args_is_help=True,
+    rich_markup_mode=None,
+)
 
 
 def _fit(context: typer.Context, file: str) -> "Result":
@@ -43,7 +49,7 @@ def _fit(context: typer.Context, file: str) -> "Result":
     return lpmdp.fit(str(context.command.name), file, **options)
 
 
-@app.command()
+@app.command(cls=GroupedOptions)
 @with_output
 def lifetimes(
     context: typer.Context,
@@ -64,7 +70,9 @@ def lifetimes(
     cause: Annotated[Text, column_option("of failure modes, each of which gets a fit with the others censored")] = None,
     covariates: Covariates = None,
     exposure: Exposure = None,
-    distribution: Annotated[Text, typer.Option(help="weibull, gamma, lognormal, exponential or gompertz.")] = None,
+    distribution: Annotated[
+        Text, typer.Option(metavar="NAME", help="weibull, gamma, lognormal, exponential or gompertz.")
+    ] = None,
     fix: Fixed = None,
     date_format: DateFormat = None,
     time_unit: TimeUnit = None,
@@ -77,7 +85,7 @@ def lifetimes(
     return _fit(context, file)
 
 
-@app.command()
+@app.command(cls=GroupedOptions)
 @with_output
 def repairs(
     context: typer.Context,
@@ -114,7 +122,7 @@ def repairs(
     return _fit(context, file)
 
 
-@app.command()
+@app.command(cls=GroupedOptions)
 @with_output
 def inspections(
     context: typer.Context,
@@ -132,7 +140,9 @@ def inspections(
         Text, typer.Option(metavar="1:2,2:1", help="Also fit the chance of reading each first level as the second.")
     ] = None,
     exact_level: Annotated[Text, typer.Option(metavar="LEVEL", help="A level that is seen at once.")] = None,
-    period: Annotated[float | None, typer.Option(help="The length of the matrix's period. By default 1.")] = None,
+    period: Annotated[
+        float | None, typer.Option(metavar="TIME", help="The length of the matrix's period. By default 1.")
+    ] = None,
     covariates: Covariates = None,
     date_format: DateFormat = None,
     time_unit: TimeUnit = None,
@@ -145,7 +155,7 @@ def inspections(
     return _fit(context, file)
 
 
-@app.command()
+@app.command(cls=GroupedOptions)
 @with_output
 def degradation(
     context: typer.Context,
@@ -164,7 +174,7 @@ def degradation(
     return _fit(context, file)
 
 
-@app.command()
+@app.command(cls=GroupedOptions)
 @with_output
 def costs(
     context: typer.Context,
@@ -172,7 +182,7 @@ def costs(
     age: Annotated[Text, column_option("of ages from 0, or of years of service from 1")] = None,
     cost: Annotated[Text, column_option("of one unit's cost for one period")] = None,
     weight: Annotated[Text, column_option("of how many units or years each cost is the mean of")] = None,
-    form: Annotated[Text, typer.Option(help="linear, quadratic, cubic or exponential.")] = None,
+    form: Annotated[Text, typer.Option(metavar="NAME", help="linear, quadratic, cubic or exponential.")] = None,
     where: Where = None,
     by: By = None,
     ignore: Ignore = None,

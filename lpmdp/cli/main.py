@@ -11,6 +11,7 @@ import typer
 
 import lpmdp
 from lpmdp.cli import fit, prepare
+from lpmdp.cli.help import GroupedOptions
 from lpmdp.cli.options import (
     Availability,
     Budget,
@@ -40,7 +41,7 @@ app = typer.Typer(
     cls=Commands, no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
 )
 app.add_typer(fit.app, name="fit")
-app.command()(prepare.prepare)
+app.command(cls=GroupedOptions)(prepare.prepare)
 
 
 # The libraries' objects last as long as the process, and searching them for garbage takes a fifth of a short run. So
@@ -72,10 +73,15 @@ def _show_version(wanted: bool) -> None:
 def main(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
 ) -> None:
-    """When to inspect, repair and replace equipment, with proof. Try: lpmdp solve forklift"""
+    """When to inspect, repair and replace equipment, with proof.
+
+    To see an example, run: lpmdp solve forklift
+
+    For the options of a command, run: lpmdp COMMAND --help
+    """
 
 
-@app.command()
+@app.command(cls=GroupedOptions)
 @with_output
 @with_model
 def solve(
@@ -84,7 +90,7 @@ def solve(
     deterministic: Annotated[bool, typer.Option("--deterministic", help="Forbid randomised policies.")] = False,
     exact: Exact = False,
     time_limit: TimeLimit = None,
-    method: Annotated[str, typer.Option(help="auto, lp or decomposition.")] = "auto",
+    method: Annotated[str, typer.Option(metavar="NAME", help="auto, lp or decomposition.")] = "auto",
     cross_check: Annotated[bool, typer.Option(help="Check the answer by value iteration.")] = True,
     solver: Annotated[str | None, typer.Option(metavar="NAME", help="A Pyomo solver, such as glpk.")] = None,
     gap: Gap = 1e-3,
@@ -92,8 +98,9 @@ def solve(
     confidence: Annotated[
         float | None,
         typer.Option(
+            metavar="SHARE",
             help="For a fleet, the least probability of keeping the budget. With --robust, the confidence of the "
-            "intervals that come from counts, by default 0.9."
+            "intervals that come from counts, by default 0.9.",
         ),
     ] = None,
     robust: Annotated[
@@ -117,7 +124,7 @@ def solve(
     )
 
 
-@app.command()
+@app.command(cls=GroupedOptions)
 @with_output
 @with_model
 def advise(
@@ -133,17 +140,20 @@ def advise(
     return lpmdp.advise(problem, history, limits, gap=gap, time_limit=time_limit)
 
 
-@app.command()
+@app.command(cls=GroupedOptions)
 @with_output
 def examples() -> "Result":
     """List the bundled models."""
     return lpmdp.examples()
 
 
-@app.command()
+@app.command(cls=GroupedOptions)
 def init(
-    name: Annotated[str, typer.Argument(help="A bundled model; or plant, vehicles or mains, for records to prepare.")],
-    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to put it.")] = Path(),
+    name: Annotated[
+        str,
+        typer.Argument(metavar="NAME", help="A bundled model; or plant, vehicles or mains, for records to prepare."),
+    ],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put it.")] = Path(),
 ) -> None:
     """Copy a bundled model, with its data, to edit."""
     with handle_errors():
@@ -152,13 +162,13 @@ def init(
         print(next_step(name, lpmdp.init(name, folder)))
 
 
-@app.command()
+@app.command(cls=GroupedOptions)
 @with_output
 @with_model
 def frontier(
     problem: "Problem",
     limits: "Constraints",
-    measure: Annotated[str, typer.Option(help="The measure to limit.")] = "spend",
+    measure: Annotated[str, typer.Option(metavar="NAME", help="The measure to limit.")] = "spend",
     at_least: Annotated[
         bool, typer.Option("--at-least", help="Limit it from below, as availability always is.")
     ] = False,
@@ -168,7 +178,7 @@ def frontier(
     return lpmdp.frontier(problem, measure, limits, at_least=at_least, time_limit=time_limit)
 
 
-@app.command()
+@app.command(cls=GroupedOptions)
 @with_output
 @with_model
 def needs(
@@ -184,14 +194,15 @@ def needs(
     return lpmdp.needs(problem, limits, hold=hold or (), time_limit=time_limit, confidence=confidence)
 
 
-@app.command()
+@app.command(cls=GroupedOptions)
 @handle_errors()
 @with_model
 def export(
     problem: "Problem",
     limits: "Constraints",
     file: Annotated[
-        Path, typer.Argument(help="A .lp, .mps, .drn, .pomdp or .xlsx file, or a folder for a table model.")
+        Path,
+        typer.Argument(metavar="FILE", help="A .lp, .mps, .drn, .pomdp or .xlsx file, or a folder for a table model."),
     ],
     time_limit: TimeLimit = None,
 ) -> None:
@@ -205,7 +216,7 @@ def export(
             print_error(f"Warning: {warning.message}")
 
 
-@app.command()
+@app.command(cls=GroupedOptions)
 @with_output
 def compare(
     models: Annotated[list[str], typer.Argument(metavar="MODEL MODEL...", help="Model files, or bundled models.")],
@@ -226,7 +237,7 @@ def compare(
     )
 
 
-@app.command()
+@app.command(cls=GroupedOptions)
 @with_output
 def verify(
     model: ModelName,
@@ -239,7 +250,7 @@ def verify(
     return lpmdp.verify(model, result, exact=exact, settings=parse_settings(settings), time_limit=time_limit)
 
 
-@app.command()
+@app.command(cls=GroupedOptions)
 @with_output
 def diff(
     old: Annotated[Path, typer.Argument(metavar="OLD.json", help="The earlier result that solve saved.")],
@@ -249,7 +260,7 @@ def diff(
     return lpmdp.diff(old, new)
 
 
-@app.command()
+@app.command(cls=GroupedOptions)
 @with_output
 @with_model
 def evaluate(
@@ -264,15 +275,17 @@ def evaluate(
     return lpmdp.evaluate(problem, policy, limits, time_limit=time_limit)
 
 
-@app.command()
+@app.command(cls=GroupedOptions)
 @with_output
 @with_model
 def simulate(
     problem: "Problem",
     limits: "Constraints",
     policy: Annotated[str | None, typer.Option(metavar="POLICY.csv", help="By default, the optimal policy.")] = None,
-    seed: Annotated[int, typer.Option(help="The same seed gives the same runs.")] = 0,
-    runs: Annotated[int | None, typer.Option(help="By default, enough for a standard error of 0.4%.")] = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same runs.")] = 0,
+    runs: Annotated[
+        int | None, typer.Option(metavar="N", help="By default, enough for a standard error of 0.4%.")
+    ] = None,
     time_limit: TimeLimit = None,
     confidence: Confidence = None,
 ) -> "Result":
@@ -280,7 +293,7 @@ def simulate(
     return lpmdp.simulate(problem, policy, limits, seed=seed, runs=runs, time_limit=time_limit, confidence=confidence)
 
 
-@app.command()
+@app.command(cls=GroupedOptions)
 @with_output
 @with_model
 def sweep(
@@ -301,7 +314,7 @@ def sweep(
     )
 
 
-@app.command()
+@app.command(cls=GroupedOptions)
 @with_output
 @with_model
 def hedge(
@@ -317,12 +330,17 @@ def hedge(
     draws: Annotated[
         int | None, typer.Option(metavar="N", help="Scenarios to draw from the fits and counts. By default 100.")
     ] = None,
-    seed: Annotated[int, typer.Option(help="The same seed gives the same draws.")] = 0,
-    criterion: Annotated[str, typer.Option(help="mean, or regret for the least worst regret.")] = "mean",
+    seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same draws.")] = 0,
+    criterion: Annotated[
+        str, typer.Option(metavar="NAME", help="mean, or regret for the least worst regret.")
+    ] = "mean",
     confidence: Annotated[
-        float | None, typer.Option(help="The share of scenarios in which the limits must hold. By default, all.")
+        float | None,
+        typer.Option(metavar="SHARE", help="The share of scenarios in which the limits must hold. By default, all."),
     ] = None,
-    gap: Annotated[float, typer.Option(help="The relative gap to accept if the search cannot finish.")] = 1e-3,
+    gap: Annotated[
+        float, typer.Option(metavar="SHARE", help="The relative gap to accept if the search cannot finish.")
+    ] = 1e-3,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     time_limit: TimeLimit = None,
@@ -343,7 +361,7 @@ def hedge(
     )
 
 
-@app.command()
+@app.command(cls=GroupedOptions)
 @with_output
 def reproduce(time_limit: TimeLimit = None) -> "Result":
     """Compare the tables of the four source papers with the exact results."""

@@ -27,19 +27,26 @@ Outs = Annotated[
 ]
 TableName = Annotated[str | None, typer.Option(metavar="NAME", help="The table that a .csv file holds.")]
 Digits = Annotated[int | None, typer.Option(metavar="N", help="Significant digits in summaries. By default 4.")]
-Budget = Annotated[float | None, typer.Option(help="The most to spend per time unit.")]
-Availability = Annotated[float | None, typer.Option(help="The least availability, such as 0.995.")]
-Limits = Annotated[list[str] | None, typer.Option("--limit", help='A limit such as "failures<=0.01". Repeatable.')]
+Budget = Annotated[float | None, typer.Option(metavar="AMOUNT", help="The most to spend per time unit.")]
+Availability = Annotated[float | None, typer.Option(metavar="SHARE", help="The least availability, such as 0.995.")]
+Limits = Annotated[
+    list[str] | None, typer.Option("--limit", metavar="LIMIT", help='A limit such as "failures<=0.01". Repeatable.')
+]
 Chances = Annotated[
     list[str] | None,
-    typer.Option("--chance", help='A limit on a probability, such as "failures<=0.1 within 5". Repeatable.'),
+    typer.Option(
+        "--chance", metavar="LIMIT", help='A limit on a probability, such as "failures<=0.1 within 5". Repeatable.'
+    ),
 ]
 Confidence = Annotated[
-    float | None, typer.Option(help="For a fleet, the least probability of keeping the budget, such as 0.9.")
+    float | None,
+    typer.Option(metavar="SHARE", help="For a fleet, the least probability of keeping the budget, such as 0.9."),
 ]
 Exact = Annotated[bool, typer.Option("--exact", help="Prove optimality in rational arithmetic.")]
-Gap = Annotated[float, typer.Option(help="With hidden wear, the relative gap allowed above the lower bound.")]
-Jobs = Annotated[int | None, typer.Option(help="Processes to use. By default, one for each core.")]
+Gap = Annotated[
+    float, typer.Option(metavar="SHARE", help="With hidden wear, the relative gap allowed above the lower bound.")
+]
+Jobs = Annotated[int | None, typer.Option(metavar="N", help="Processes to use. By default, one for each core.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 TimeLimit = Annotated[
     float | None,

@@ -26,8 +26,8 @@ if TYPE_CHECKING:
 @with_output
 def prepare(
     context: typer.Context,
-    register: Annotated[str, typer.Argument(help="A table with a row for each asset.")],
-    orders: Annotated[str, typer.Argument(help="A table with a row for each work order.")],
+    register: Annotated[str, typer.Argument(metavar="REGISTER", help="A table with a row for each asset.")],
+    orders: Annotated[str, typer.Argument(metavar="ORDERS", help="A table with a row for each work order.")],
     folder: Annotated[str, typer.Argument(metavar="DIR", help="Where to write the tables and models.")],
     asset: Annotated[Text, column_option("or columns that name each asset, in both tables")] = None,
     order_asset: Annotated[Text, column_option("that names the asset in the orders, if its header differs")] = None,

@@ -27,7 +27,9 @@ Until = Annotated[Text, typer.Option(metavar="DATE", help="The day on which the 
 DateFormat = Annotated[
     Text, typer.Option(metavar="PATTERN", help="A strptime pattern such as %m%y; excel for serial days; or none.")
 ]
-TimeUnit = Annotated[Text, typer.Option(help="The unit of the fit, where times are dates or have a unit.")]
+TimeUnit = Annotated[
+    Text, typer.Option(metavar="UNIT", help="The unit of the fit, where times are dates or have a unit.")
+]
 Fixed = Annotated[Texts, typer.Option(metavar="NAME=VALUE", help="Hold a parameter fixed. Repeatable.")]
 Where = Annotated[Texts, typer.Option(metavar="COLUMN=A,B", help="Keep only these rows; != drops them. Repeatable.")]
 By = Annotated[Text, column_option("of groups, each of which gets a fit of its own")]

@@ -21,12 +21,12 @@ from typing import TYPE_CHECKING, Any, TextIO, TypeVar
 import typer
 from rich.console import Console
 from rich.text import Text
-from typer.core import TyperGroup
 
 from lpmdp.base import clock
 from lpmdp.base.commands import read_escapes
 from lpmdp.base.errors import InputError, LpmdpError, OutOfTime, SolverError
 from lpmdp.base.words import significant_digits
+from lpmdp.cli.help import GroupedCommands
 
 if TYPE_CHECKING:
     from lpmdp.report.result import Result
@@ -39,7 +39,7 @@ INTERRUPTED = 130
 _GRACE_SECONDS = 1.2
 
 
-class Commands(TyperGroup):
+class Commands(GroupedCommands):
     """The group of all commands. It reads the escapes in a command that `base.commands` has printed."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
