@@ -7,7 +7,8 @@ from typing import Any
 
 from lpmdp.base.concurrency import cached_property
 from lpmdp.base.errors import InputError
-from lpmdp.base.words import figure, quoted, suggestion
+from lpmdp.base.words import figure, is_data, quoted, suggestion
+from lpmdp.mdp.object_words import describe_objects
 
 Columns = Mapping[str, Sequence[Any]]
 
@@ -54,6 +55,28 @@ class Labels:
         else:
             names = list(getattr(common_type, "_fields", ()))
         return {name: [getattr(item, name) for item in self.objects] for name in names}
+
+    @cached_property
+    def object_labels(self) -> Sequence[str]:
+        """The label of each of the user's objects, without any period."""
+        return _as_texts("label", self.objects or ())["label"]
+
+    @cached_property
+    def wording(self) -> dict[str, str]:
+        """The reader's words for each of the user's objects, by its label, wherever the two differ."""
+        objects = self.objects or ()
+        if all(type(item) in (str, int, float) for item in objects) or (words := describe_objects(objects)) is None:
+            return {}
+        return {label: text for label, text in zip(self.object_labels, words, strict=True) if label != text}
+
+    def in_words(self, label: str) -> str:
+        """Return an object's label as a reader should see it. Text that is saved as data keeps the label itself."""
+        return label if is_data() else self.wording.get(label, label)
+
+    def in_sentence(self, label: str) -> str:
+        """Return `in_words`, in brackets if its commas could be taken for those of the sentence around it."""
+        words = self.in_words(label)
+        return f"({words})" if words != label and ", " in words else words
 
     @classmethod
     def numbered(cls, noun: str, count: int, first: int = 0) -> "Labels":

@@ -15,6 +15,7 @@ from lpmdp.problems.presenter import presenter_of
 from lpmdp.robust.findings import RobustFindings
 from lpmdp.robust.nature import uncertain_rows
 from lpmdp.solving.results.opening import describe_checks, describe_policy
+from lpmdp.solving.results.state_words import table_in_words
 
 # Two certified cost rates within this relative distance may be equal.
 _EQUAL_COSTS = 10 * TOLERANCE
@@ -44,8 +45,8 @@ def outline(found: RobustFindings) -> Outline:
         Section("Limits", [f"rule: {rule}." for rule in found.context.rules]),
         _nature_section(found),
         _measures_section(found),
-        Section("The policy, state by state", table=found.policy, detail=True),
-        Section("Values, state by state", table=_values(found), detail=True),
+        Section("The policy, state by state", table=table_in_words(found.policy, found.plan.mdp), detail=True),
+        Section("Values, state by state", table=table_in_words(_values(found), found.plan.mdp), detail=True),
         *found.context.sections(),
         Section("Checks", ["method: robust policy iteration.", *checks_section(found.checks).lines]),
     ]
@@ -71,7 +72,8 @@ def _describe_worst_case(found: RobustFindings) -> str:
     mdp = plan.mdp
     start = ""
     if np.count_nonzero(mdp.start) == 1:
-        start = f" from {problem.state_noun} {mdp.states.columns['state'][int(mdp.start.argmax())]}"
+        label = mdp.states.columns["state"][int(mdp.start.argmax())]
+        start = f" from {problem.state_noun} {mdp.states.in_sentence(label)}"
     line = (
         f"In the worst case this policy {_verb(found)} {units.rate(plan.cost_rate)}, "
         f"{problem.objective.describe(units)}. "
@@ -159,7 +161,8 @@ def _nature_section(found: RobustFindings) -> Section:
             f"Nature chooses a row in {counted(len(moved), 'state')}. These outcomes are from the most visited ones, "
             "and the table nature has the rest."
         )
-    return Section(title, lines, found.tabulate_nature(shown_entries[:_MAX_OUTCOMES_SHOWN]))
+    table = found.tabulate_nature(shown_entries[:_MAX_OUTCOMES_SHOWN])
+    return Section(title, lines, table_in_words(table, found.plan.mdp))
 
 
 def _most_visited(states: Ints, occupation: Floats, outcome_counts: Ints) -> Ints:
@@ -245,7 +248,7 @@ def charts(found: RobustFindings) -> list[Chart]:
 def _values_chart(found: RobustFindings) -> Chart:
     problem = found.context.problem
     mdp = found.plan.mdp
-    names = opening_states(mdp)
+    names = [*map(mdp.states.in_words, opening_states(mdp))]
     count = len(names)
     positions = np.arange(count)
     series = [Series("this policy, worst case", positions, found.plan.state_values[:count])]

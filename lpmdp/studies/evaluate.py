@@ -26,6 +26,7 @@ from lpmdp.solving.given_policy import PolicyResult, PolicySource, broken_by, gi
 from lpmdp.solving.results.findings import LIMIT_TOLERANCE
 from lpmdp.solving.results.long_run import LongRun
 from lpmdp.solving.results.policy_words import policy_sections, state_phrases
+from lpmdp.solving.results.state_words import name_state
 from lpmdp.solving.results.summary import measures_section, measures_table
 from lpmdp.studies.total_policy import certify_given_total, given_total_policy, visited_values
 
@@ -229,7 +230,7 @@ class Evaluation(PolicyResult):
             now = state_phrases(self._context.problem, plan, [state])[0]
             better = state_phrases(self._context.problem, changed, [state])[0]
             gain = plan.mdp.rate_factor * (plan.cost - changed.cost)
-            rows.append({"state": plan.mdp.states.texts[state], "now": now, "better": better, "gain": gain})
+            rows.append({"state": name_state(plan.mdp, state), "now": now, "better": better, "gain": gain})
         return rows
 
     @cached_property

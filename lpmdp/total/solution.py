@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lpmdp.base.arrays import Bools
+from lpmdp.base.chances import chance_in_percent
 from lpmdp.base.concurrency import cached_property
 from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Table
-from lpmdp.base.words import counted, listed, percent, quoted, rounded
+from lpmdp.base.words import counted, listed, quoted, rounded
 from lpmdp.mdp.answer import Status
 from lpmdp.mdp.check import checks_section
 from lpmdp.mdp.limits import lagrangian_cost
@@ -16,6 +17,7 @@ from lpmdp.solving.results import summary
 from lpmdp.solving.results.action_values import PRICED
 from lpmdp.solving.results.opening import describe_checks
 from lpmdp.solving.results.solution import Solution
+from lpmdp.solving.results.state_words import name_state, table_in_words
 from lpmdp.total.findings import TotalFindings
 
 if TYPE_CHECKING:
@@ -98,7 +100,7 @@ class TotalSolution(Solution):
             Section("Limits", limits),
             Section("States with no finite total", self._describe_infinite_states()),
             Section("Expected totals", table=self._totals()),
-            Section("The policy, state by state", table=found.policy, detail=True),
+            Section("The policy, state by state", table=table_in_words(found.policy, found.plan.mdp), detail=True),
             *found.context.sections(),
             Section("Exactly", summary.exact_lines(found.exact) if found.exact else ()),
             checks_section(found.checks),
@@ -114,11 +116,12 @@ class TotalSolution(Solution):
         lines = []
         for state in np.flatnonzero(plan.state_occupation > 0)[: _MAX_STEPS + 1]:
             rows = state_of_row == state
-            actions = [mdp.actions.texts[code] for code in mdp.action_of(plan.policy.pairs[rows])]
+            codes = mdp.action_of(plan.policy.pairs[rows])
+            actions = [mdp.actions.in_words(mdp.actions.texts[code]) for code in codes]
             if len(actions) > 1:
                 shares = zip(actions, plan.policy.probability[rows], strict=True)
-                actions = [f"{action} on {percent(share)} of occasions" for action, share in shares]
-            lines.append(f"state {mdp.states.texts[state]}: {listed(actions)}")
+                actions = [f"{action} on {chance_in_percent(share)} of occasions" for action, share in shares]
+            lines.append(f"state {name_state(mdp, state)}: {listed(actions)}")
         return lines
 
     def _describe_total(self) -> str:
@@ -130,7 +133,7 @@ class TotalSolution(Solution):
         subject = f"The best policy{scope} that is sure to end" if is_optimal else "This policy is not proven best. It"
         verb = "costs" if mdp.sign > 0 else "earns"
         starts = np.flatnonzero(mdp.start)
-        start = f"state {mdp.states.texts[starts[0]]}" if len(starts) == 1 else "the start"
+        start = f"state {name_state(mdp, starts[0])}" if len(starts) == 1 else "the start"
         line = f"{subject} {verb} an expected total of {units.money(found.total)}, from {start} until the end."
         if not is_optimal and self.bound is not None:
             line += f" No policy{scope} that is sure to end can do better than {units.money(self.bound)}."
@@ -167,7 +170,8 @@ class TotalSolution(Solution):
         return lines
 
     def _name_states(self, states: Bools) -> str:
-        texts = self._found.plan.mdp.states.texts
+        labels = self._found.plan.mdp.states
+        texts = [*map(labels.in_words, labels.texts)]
         names = listed((quoted(texts[state]) for state in np.flatnonzero(states).tolist()), most=_MAX_NAMED)
         return f"{counted(int(states.sum()), 'state')}: {names}"
 
@@ -189,6 +193,7 @@ class TotalSolution(Solution):
             Table("values", {"state": list(values), "value": cells}, {"value": currency}),
             self._totals(),
             summary.limit_table(found),
+            *summary.policy_in_words(found),
         ]
         return [table for table in tables if len(table)]
 
@@ -200,6 +205,7 @@ class TotalSolution(Solution):
         states = states[visits[states] > 0]
         if not len(states):
             return []
-        series = [Series("visits", np.arange(len(states)), visits[states], "bars")]
-        names = [mdp.states.texts[state] for state in states]
-        return [Chart("visits", "The most visited states before the end", "state", "visits", series, x_names=names)]
+        series = [Series("visits", np.zeros(len(states)), np.arange(len(states)), "range", visits[states])]
+        names = [mdp.states.in_words(mdp.states.texts[state]) for state in states]
+        title = "The most visited states before the end"
+        return [Chart("visits", title, "expected visits", "state", series, y_names=names)]

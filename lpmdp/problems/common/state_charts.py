@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from lpmdp.base.arrays import Floats, Ints
+from lpmdp.base.chances import chance_in_percent
 from lpmdp.base.outline import Chart, Series
-from lpmdp.base.words import percent
 from lpmdp.mdp.answer import EvaluatedPolicy
 from lpmdp.mdp.horizon import opening_states
+from lpmdp.mdp.object_words import describe_field
 
 # More states than this cannot be told apart across a page, so the policy chart samples them.
 _MAX_STATES = 2000
@@ -27,31 +28,48 @@ _MAX_NOTES = 6
 def policy_chart(plan: EvaluatedPolicy, noun: str) -> Chart:
     """Plot action against state. For a large model, show an even sample of the states and the commonest actions."""
     mdp = plan.mdp
-    names = opening_states(mdp)
+    names = [*map(mdp.states.in_words, opening_states(mdp))]
     stride = -(-len(names) // _MAX_STATES)
     state = mdp.state_of(plan.policy.pairs)
     action = mdp.action_of(plan.policy.pairs)
     is_randomised = plan.policy.probability < 1
     shown = (state < len(names)) & ((state % stride == 0) | is_randomised)
     common = _commonest(action[shown], _MAX_ACTIONS)
-    action_names = [mdp.actions.texts[code] for code in common]
+    if mdp.actions.objects is not None:
+        common = common[_order_by_size([mdp.actions.objects[code] for code in common])]
+    action_names = [mdp.actions.in_words(mdp.actions.texts[code]) for code in common]
     is_common = np.isin(action, common)
     if not is_common[shown].all():
         action_names.append("any other")
-    height = np.where(is_common, np.searchsorted(common, action), len(common))
+    height = np.where(is_common, (action[:, None] == common).argmax(axis=1), len(common))
+
+    if mdp.states.objects is not None and len(mdp.states.objects) == len(names):
+        # The user's own states come in the order of their discovery, and an axis needs them in order of size.
+        order = _order_by_size(mdp.states.objects)
+        names = [names[position] for position in order]
+        state = np.argsort(order)[state % len(names)]
 
     series = [Series("always", state[shown & ~is_randomised], height[shown & ~is_randomised], "points")]
     randomised = np.flatnonzero(shown & is_randomised)
     if len(randomised):
         notes = []
         if len(randomised) <= _MAX_NOTES:
-            notes = [percent(probability) for probability in plan.policy.probability[randomised]]
+            notes = [chance_in_percent(probability) for probability in plan.policy.probability[randomised]]
         name = "a mix, by share of occasions"
         series.append(Series(name, state[randomised], height[randomised], "rings", notes=notes))
     title = _policy_title(plan)
     if stride > 1:
         title += f", at one {noun} in {stride:,}"
     return Chart("policy", title, noun, "action", series, x_names=names, y_names=action_names)
+
+
+def _order_by_size(objects: Sequence[Any]) -> list[int]:
+    """Return the positions of the objects from the least to the greatest. Text, and what has no order, is not moved."""
+    positions = list(range(len(objects)))
+    if not any(isinstance(item, str) for item in objects):
+        with contextlib.suppress(TypeError):
+            return sorted(positions, key=objects.__getitem__)
+    return positions
 
 
 def _policy_title(plan: EvaluatedPolicy) -> str:
@@ -68,10 +86,12 @@ def _commonest(actions: Ints, count: int) -> Ints:
 def time_chart(plan: EvaluatedPolicy, noun: str) -> Chart:
     """Plot the share of time that is spent in each of the most occupied states."""
     mdp = plan.mdp
-    names = opening_states(mdp)
+    names = [*map(mdp.states.in_words, opening_states(mdp))]
     pairs = plan.policy.pairs
     time = np.bincount(mdp.state_of(pairs) % len(names), plan.occupation * mdp.duration[pairs])
     busiest = np.sort(np.argsort(-time, kind="stable")[:_MAX_BARS])
+    if mdp.states.objects is not None and len(mdp.states.objects) == len(names):
+        busiest = busiest[_order_by_size([mdp.states.objects[state] for state in busiest])]
     title = "Where the time is spent"
     if len(names) > len(busiest):
         title += f": the {len(busiest)} busiest of {len(names):,}"
@@ -93,13 +113,14 @@ def policy_map(plan: EvaluatedPolicy, fields: Mapping[str, Sequence[object]], st
     x_names, x = _axis_positions(fields[x_field])
     y_names, y = _axis_positions(fields[y_field])
     common = _commonest(action, _MAX_COLOURS)
-    groups = {mdp.actions.texts[code]: action == code for code in common}
+    groups = {mdp.actions.in_words(mdp.actions.texts[code]): action == code for code in common}
     groups["any other"] = ~np.isin(action, common)
     series = [Series(name, x[members], y[members], "cells") for name, members in groups.items() if members.any()]
     is_randomised = np.isin(states, mdp.state_of(plan.policy.pairs[plan.policy.probability < 1]))
     if is_randomised.any():
         series.append(Series("a mix of this and another", x[is_randomised], y[is_randomised], "rings"))
-    return Chart("policy", _policy_title(plan), x_field, y_field, series, x_names=x_names, y_names=y_names)
+    x_label, y_label = (field.replace("_", " ") if field.isidentifier() else field for field in fields)
+    return Chart("policy", _policy_title(plan), x_label, y_label, series, x_names=x_names, y_names=y_names)
 
 
 def _axis_positions(column: Sequence[Any]) -> tuple[list[str], Floats]:
@@ -108,4 +129,4 @@ def _axis_positions(column: Sequence[Any]) -> tuple[list[str], Floats]:
     with contextlib.suppress(TypeError):
         levels = sorted(levels)
     places = {level: position for position, level in enumerate(levels)}
-    return [*map(str, levels)], np.array([places[value] for value in column], dtype=float)
+    return [*map(describe_field, levels)], np.array([places[value] for value in column], dtype=float)

@@ -133,7 +133,8 @@ class ChanceFindings(Findings):
         for state, phrase in zip(states, state_phrases(problem, self.plan, states), strict=True):
             # Semicolons will separate the states, so they cannot also separate the actions of a mix.
             words = phrase.replace("; or ", ", or ")
-            by_phrase.setdefault(words, []).append(label_text(column[state] for column in own_columns))
+            label = label_text(column[state] for column in own_columns)
+            by_phrase.setdefault(words, []).append(mdp.states.in_sentence(label))
         if len(by_phrase) == 1 and len(states) > 1:
             return list(by_phrase)
         parts = [

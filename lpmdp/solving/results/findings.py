@@ -14,6 +14,7 @@ from lpmdp.base.concurrency import cached_property
 from lpmdp.base.errors import InputError, LpmdpError, OutOfTime
 from lpmdp.base.outline import Json, Section, Table
 from lpmdp.base.words import figure, listed, quoted
+from lpmdp.dp.rounding import Rounding, round_optimum
 from lpmdp.lp.oracle import Oracle
 from lpmdp.lp.ranging import price_ranges
 from lpmdp.mdp.answer import EvaluatedPolicy, Method, Optimality, Optimum, Status
@@ -171,6 +172,7 @@ class Findings:
             "free_cost_rate",
             "uncertainty",
             "warnings",
+            "rounding",
         ):
             getattr(self, name)
 
@@ -306,6 +308,20 @@ class Findings:
         if not self.options or not self.model.has_uncertainty_range or not self.context.problem._origin.all_fitted():
             return None
         return self._in_time("uncertainty", partial(self.model.uncertainty, self), None)
+
+    @cached_property
+    def rounding(self) -> Rounding | None:
+        """A deterministic policy near a randomised optimum. Only a report shows it, so no inner solve pays for it."""
+        # A user's program may have rows that the search cannot check, and a reduction may have replaced the policy.
+        is_plain = self.options is not None and self.program is None and self.reduced is None
+        if not (is_plain and self.has_prices and self.optimum.rows and self.model.reports_by_state):
+            return None
+        if not self.plan.policy.is_randomised(self.plan.mdp):
+            return None
+        try:
+            return round_optimum(self.optimum, self.action_values.regret)
+        except LpmdpError:  # A search that fails, or has no time, is no reason to lose the answer.
+            return None
 
     def _price_ranges(self) -> list[list[float] | None]:
         rows = self.optimum.rows

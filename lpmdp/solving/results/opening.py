@@ -76,7 +76,8 @@ def _describe_cost(found: Findings, is_bounded: bool) -> str:
     if found.plan.present_value is not None:
         start = ""
         if np.count_nonzero(mdp.start) == 1 and mdp.start.max() == 1 and found.model.reports_by_state:
-            start = f" from {problem.state_noun} {mdp.states.columns['state'][int(mdp.start.argmax())]}"
+            label = mdp.states.columns["state"][int(mdp.start.argmax())]
+            start = f" from {problem.state_noun} {mdp.states.in_sentence(label)}"
         line += f" Its present value{start} is {units.money(found.plan.present_value)}."
     if found.optimum.stopped and found.bound is not None and not is_bounded:
         line += f" No policy can do better than {units.rate(found.bound)}."

@@ -13,13 +13,16 @@ from typing import Any
 import numpy as np
 
 from lpmdp.base.arrays import Ints
+from lpmdp.base.chances import chance_in_percent
 from lpmdp.base.outline import Section, Table
-from lpmdp.base.words import counted, figure, is_data, listed, rounded, runs, span
+from lpmdp.base.words import counted, figure, is_data, listed, runs, shown_digits, significant_digits, span
 from lpmdp.mdp.answer import EvaluatedPolicy
 from lpmdp.mdp.horizon import opening_states
+from lpmdp.mdp.object_words import describe_field
 from lpmdp.problems.common.capabilities import Decisions
 from lpmdp.problems.presenter import presenter_of
 from lpmdp.problems.problem import Problem
+from lpmdp.solving.results.state_words import name_state
 
 # A policy in words takes at most this many lines, so that it fits on a screen.
 _MAX_LINES = 12
@@ -33,6 +36,8 @@ _MAX_STATES_LISTED = 20
 _MAX_ACTIONS_IN_TABLE = 8
 # This many of its randomised states are shown with that table.
 _MAX_RANDOMISED_WITH_TABLE = 4
+# This many significant digits tell any two floats apart.
+_ALL_DIGITS = 17
 
 
 def policy_sections(problem: Problem, plan: EvaluatedPolicy, decisions: Decisions) -> list[Section]:
@@ -43,7 +48,7 @@ def policy_sections(problem: Problem, plan: EvaluatedPolicy, decisions: Decision
     randomised = _describe_randomised_states(problem, plan) if plan.mdp.stages is None else {}
     if not randomised:
         return list(kind_sections)
-    lines = [f"{problem.state_noun} {plan.mdp.states.texts[state]}: {text}" for state, text in randomised.items()]
+    lines = [f"{problem.state_noun} {name_state(plan.mdp, state)}: {text}" for state, text in randomised.items()]
     return kind_sections + _explain_randomising([Section("Where it mixes", lines[:_MAX_LINES])], problem, plan)
 
 
@@ -63,7 +68,9 @@ def state_phrases(problem: Problem, plan: EvaluatedPolicy, states: Sequence[int]
     """Return, in words, what the policy does in each of the given states."""
     randomised = _describe_randomised_states(problem, plan)
     codes = plan.mdp.action_of(plan.policy.main_pairs(plan.mdp)[states])
-    return [randomised.get(state) or _phrase(problem, plan, code) for state, code in zip(states, codes, strict=True)]
+    return [
+        randomised.get(state) or action_phrase(problem, plan, code) for state, code in zip(states, codes, strict=True)
+    ]
 
 
 def changes_between(problem: Problem, old: EvaluatedPolicy, new: EvaluatedPolicy) -> str:
@@ -74,12 +81,25 @@ def changes_between(problem: Problem, old: EvaluatedPolicy, new: EvaluatedPolicy
         used = np.intersect1d(used, moved)
     if not len(used):
         return ""
-    first = f"{problem.state_noun} {new.mdp.states.texts[used[0]]}: {state_phrases(problem, new, used[:1].tolist())[0]}"
+    first = f"{problem.state_noun} {name_state(new.mdp, used[0])}: {state_phrases(problem, new, used[:1].tolist())[0]}"
     return f"{first}; and {len(used) - 1:,} more" if len(used) > 1 else first
 
 
-def _phrase(problem: Problem, plan: EvaluatedPolicy, code: int) -> str:
-    return presenter_of(problem).phrase({name: column[code] for name, column in plan.mdp.actions.columns.items()})
+def action_phrase(problem: Problem, plan: EvaluatedPolicy, code: int) -> str:
+    """Describe the action in this row of `mdp.actions`."""
+    actions = plan.mdp.actions
+    phrase = presenter_of(problem).phrase({name: column[code] for name, column in actions.columns.items()})
+    return actions.in_words(phrase)
+
+
+def distinct_phrases(problem: Problem, plan: EvaluatedPolicy, codes: Sequence[int]) -> list[str]:
+    """Describe the actions of one state, with as many digits as it takes for no two of them to read alike."""
+    for digits in range(shown_digits(), _ALL_DIGITS + 1):
+        with significant_digits(digits):
+            phrases = [action_phrase(problem, plan, code) for code in codes]
+        if len(set(phrases)) == len(phrases) or is_data():
+            return phrases
+    return [f"{action_phrase(problem, plan, code)} ({plan.mdp.actions.texts[code]})" for code in codes]
 
 
 def _describe_randomised_states(problem: Problem, plan: EvaluatedPolicy) -> dict[int, str]:
@@ -88,12 +108,18 @@ def _describe_randomised_states(problem: Problem, plan: EvaluatedPolicy) -> dict
     pairs = plan.policy.pairs[is_random]
     states = plan.mdp.state_of(pairs)
     codes = plan.mdp.action_of(pairs)
-    texts: dict[int, list[str]] = {}
-    for state, code, chance in zip(states, codes, plan.policy.probability[is_random], strict=True):
-        share = f"(chance {figure(chance, 5)})" if is_data() else f"on {rounded(100 * chance, fewer=1)}% of occasions"
-        texts.setdefault(int(state), []).append(f"{_phrase(problem, plan, code)} {share}")
+    chances = plan.policy.probability[is_random]
     separator = ", or " if is_data() else "; or "
-    return {state: separator.join(parts) for state, parts in texts.items()}
+    texts = {}
+    for state in np.unique(states).tolist():
+        phrases = distinct_phrases(problem, plan, codes[states == state].tolist())
+        shares = map(_describe_chance, chances[states == state])
+        texts[state] = separator.join(f"{phrase} {share}" for phrase, share in zip(phrases, shares, strict=True))
+    return texts
+
+
+def _describe_chance(chance: float) -> str:
+    return f"(chance {figure(chance, 5)})" if is_data() else f"on {chance_in_percent(chance)} of occasions"
 
 
 def _describe_runs(problem: Problem, plan: EvaluatedPolicy) -> list[Section]:
@@ -116,7 +142,7 @@ def _describe_runs(problem: Problem, plan: EvaluatedPolicy) -> list[Section]:
             return [*sections, Section("Later periods", [rest])]
         if not lines:
             shown = list(randomised.items())[:_MAX_RANDOMISED_WITH_TABLE]
-            lines = [f"{problem.state_noun} {mdp.states.texts[state]}: {text}" for state, text in shown]
+            lines = [f"{problem.state_noun} {name_state(mdp, state)}: {text}" for state, text in shown]
             return [Section(f"{title}: the commonest actions", lines, _count_actions(problem, plan, state_count))]
         sections.append(Section(title, lines))
         lines_left -= len(lines) + _LINES_PER_TITLE
@@ -125,12 +151,12 @@ def _describe_runs(problem: Problem, plan: EvaluatedPolicy) -> list[Section]:
 
 def _describe_period(problem: Problem, plan: EvaluatedPolicy, codes: Ints, randomised: dict[int, str]) -> list[str]:
     """Return a line for each run of states in one period, or no lines if that would take too many."""
-    names = opening_states(plan.mdp)
+    names = [*map(plan.mdp.states.in_sentence, opening_states(plan.mdp))]
     objects = plan.mdp.states.objects
     order = np.arange(len(codes))
 
     def phrase(code: int) -> str:
-        return randomised[-1 - code] if code < 0 else _phrase(problem, plan, code)
+        return randomised[-1 - code] if code < 0 else action_phrase(problem, plan, code)
 
     # States that are Python objects come in the order of their discovery, in which a run would mean nothing.
     if objects is not None and all(isinstance(state, Real) for state in objects):
@@ -161,18 +187,37 @@ def _describe_grid(fields: Mapping[str, Sequence[Any]], codes: Ints, phrase: Cal
         rows: dict[object, list[tuple[object, int]]] = {}
         for state in _in_order(outer_values, inner_values):
             rows.setdefault(outer_values[state], []).append((inner_values[state], int(codes[state])))
-        texts = [
-            "; ".join(
-                f"{inner} {span(str(row[first][0]), str(row[last][0]))}, {phrase(code)}"
+        steps = [
+            tuple(
+                (_name_run(inner, row[first][0], row[last][0]), phrase(code))
                 for first, last, code in runs([code for _, code in row])
             )
             for row in rows.values()
         ]
-        values = [*map(str, rows)]
-        lines = [f"{outer} {span(values[first], values[last])}: {text}" for first, last, text in runs(texts)]
+        values = list(rows)
+        lines = _lay_out_grid(
+            [(_name_run(outer, values[first], values[last]), row) for first, last, row in runs(steps)]
+        )
         if len(lines) <= _MAX_LINES and max(map(len, lines)) <= _MAX_LINE_LENGTH:
             shortest = min(shortest or lines, lines, key=lambda candidate: len("".join(candidate)))
     return shortest
+
+
+def _name_run(field: str, first: object, last: object) -> str:
+    return f"{field.replace('_', ' ')} {span(describe_field(first), describe_field(last))}"
+
+
+def _lay_out_grid(rows: Sequence[tuple[str, Sequence[tuple[str, str]]]]) -> list[str]:
+    """Write a line for each run of the outer field, given the runs of the inner field and their actions.
+
+    An action with punctuation of its own would run into its neighbours. Each inner run then gets its own line, or if
+    that takes too many lines, each action gets brackets.
+    """
+    is_plain = not any(mark in action for _, steps in rows for _, action in steps for mark in ",;")
+    if not is_plain and sum(len(steps) for _, steps in rows) <= _MAX_LINES:
+        return [f"{outer} and {inner}: {action}" for outer, steps in rows for inner, action in steps]
+    form = "{}, {}" if is_plain else "{} ({})"
+    return [f"{outer}: {'; '.join(form.format(*step) for step in steps)}" for outer, steps in rows]
 
 
 def _in_order(outer_values: Sequence[Any], inner_values: Sequence[Any]) -> Sequence[int]:
@@ -189,9 +234,9 @@ def _count_actions(problem: Problem, plan: EvaluatedPolicy, states: int) -> Tabl
         mdp.action_of(plan.policy.main_pairs(mdp)[:states]), return_index=True, return_counts=True
     )
     common = np.argsort(-counts, kind="stable")[:_MAX_ACTIONS_IN_TABLE]
-    names = opening_states(mdp)
+    names = [*map(mdp.states.in_words, opening_states(mdp))]
     columns = {
-        "action": [_phrase(problem, plan, code) for code in codes[common]],
+        "action": [action_phrase(problem, plan, code) for code in codes[common]],
         f"{problem.state_noun}s": counts[common].tolist(),
         "first in": [names[state] for state in first[common]],
     }

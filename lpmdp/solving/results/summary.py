@@ -18,6 +18,9 @@ from lpmdp.problems.presenter import presenter_of
 from lpmdp.solving.results.action_values import PRICED
 from lpmdp.solving.results.findings import Findings
 from lpmdp.solving.results.opening import build_opening
+from lpmdp.solving.results.policy_words import action_phrase
+from lpmdp.solving.results.state_words import name_state, table_in_words
+from lpmdp.solving.results.unmixed import unmixed_sections
 
 _ALGORITHMS = {
     Algorithm.POLICY_ITERATION: "policy iteration, with the dual linear program's certificate",
@@ -50,17 +53,18 @@ def outline(found: Findings) -> Outline:
     first = build_opening(found)
     solver = _SOLVER_NAMES.get(found.optimum.solver, found.optimum.solver)
     method = f"method: {_ALGORITHMS[found.optimum.algorithm].format(solver=solver)}."
-    by_state = found.policy if found.model.reports_by_state else None
+    by_state = table_in_words(found.policy, found.plan.mdp) if found.model.reports_by_state else None
     sections = [
         *first.policy,
         *limit_sections(found),
+        *unmixed_sections(found),
         *_near_ties(found),
         *_uncertainty(found),
         *_own_model(found),
         *(section for reduction in found.chain.reductions for section in reduction.sections(found)),
         Section("About the cost", presenter_of(problem).remarks(found.plan, found.decisions)),
         measures_section(found.plan, found.long_run.figures, problem.units),
-        Section("Where the money goes", table=_breakdown(found), detail=True),
+        Section("Where the money goes", table=_breakdown_in_words(found), detail=True),
         Section("The policy, state by state", table=by_state, detail=True),
         *found.context.sections(),
         *_exact(found),
@@ -95,7 +99,14 @@ def tables(found: Findings) -> list[Table]:
     ]
     if found.minimises_cost and found.plan.mdp.pair_count <= _MOST_ACTION_VALUES:
         every.append(found.action_values.table(units.currency))
+    every += policy_in_words(found)
     return [table for table in every if len(table)]
+
+
+def policy_in_words(found: Findings) -> list[Table]:
+    """Return the policy by the fields of the user's own objects, if it has any whose labels are not words already."""
+    table = table_in_words(found.policy, found.plan.mdp)
+    return [] if table is found.policy else [replace(table, title="policy_in_words")]
 
 
 def _flatten(rows: list[Json]) -> list[Json]:
@@ -226,14 +237,14 @@ def _near_ties(found: Findings) -> list[Section]:
     for pair in found.action_values.near_ties():
         state = int(mdp.state_of(np.array([pair]))[0])
         code = int(mdp.action_of(np.array([pair]))[0])
-        rival = presenter_of(problem).phrase({name: column[code] for name, column in mdp.actions.columns.items()})
+        rival = action_phrase(problem, plan, code)
         regret = found.action_values.regret[pair]
         loss = (
             f"loses only {problem.units.money(regret)} each time"
             if regret > TOLERANCE * abs(plan.cost)
             else "is as good"
         )
-        name = mdp.states.texts[state]
+        name = name_state(mdp, state)
         lines.append(f"{presenter_of(problem).state_words(name, name)}: {rival} {loss}.")
     if lines and found.action_values.is_priced:
         lines.append(PRICED)
@@ -342,6 +353,13 @@ def cost_by_part(found: Findings) -> dict[str, float]:
     mdp = replace(plan.mdp, cost=plan.mdp.cost - charges(problem.measures, plan.mdp))
     own_parts = presenter.breakdown(replace(plan, mdp=mdp, values=Values(level, plan.values.relative)))
     return own_parts | {name: plan.mdp.sign * part for name, part in priced.items()}
+
+
+def _breakdown_in_words(found: Findings) -> Table:
+    """Return the breakdown for a reader. Unless the kind names its own parts, they are the actions."""
+    table = _breakdown(found)
+    parts = [*map(found.plan.mdp.actions.in_words, table.columns["part"])]
+    return replace(table, columns={**table.columns, "part": parts})
 
 
 def _breakdown(found: Findings) -> Table:

@@ -1,0 +1,103 @@
+"""A function model's states and actions are shown by their fields, while saved data keeps their labels."""
+
+import enum
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import pytest
+
+import lpmdp
+from lpmdp.mdp.labels import Labels
+
+
+class State(NamedTuple):
+    wear: int
+    has_spare: bool
+
+
+class Do(NamedTuple):
+    replace: bool
+    note: str = "<b>$x$"
+
+
+@dataclass(frozen=True)
+class Repair:
+    part: int
+
+
+@dataclass(frozen=True)
+class Renew:
+    part: int
+
+
+@dataclass(frozen=True)
+class Named:
+    part: int
+
+    def __str__(self):
+        return f"P{self.part}"
+
+
+class Speed(enum.Enum):
+    slow = 1
+
+
+def mill(**objective):
+    def outcomes(state, do):
+        wear = 0 if do.replace else state.wear
+        spend = 10 * do.replace
+        yield lpmdp.Outcome(State(wear, state.has_spare), 0.6, cost=spend + 3 * wear**2, spend=spend)
+        yield lpmdp.Outcome(State(min(wear + 1, 2), not state.has_spare), 0.4, cost=spend + 3 * wear**2, spend=spend)
+
+    objective = objective or {"discount_factor": 0.9}
+    return lpmdp.MDP.from_function(State(0, False), [Do(False), Do(True)], outcomes, **objective)
+
+
+@pytest.mark.parametrize(
+    ("objects", "words"),
+    [
+        ([State(1, True), "failed"], ["wear 1, has spare yes", "failed"]),
+        ([(1, 0.1 + 0.2), (2, (None, "a")), ()], ["1 / 0.3", "2 / (none / a)", "none"]),
+        ([Repair(1), Renew(1)], ["Repair part 1", "Renew part 1"]),
+        ([Named(1), Speed.slow, frozenset("ba")], ["P1", "slow", "a and b"]),
+        ([(1, "2"), (1, 2)], ["(1, '2')", "(1, 2)"]),  # Words that would read alike are not used.
+    ],
+)
+def test_objects_in_words(objects, words):
+    labels = Labels.of("state", objects)
+    assert [labels.in_words(label) for label in labels.texts] == words
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: lpmdp.solve(mill(), ["spend<=2"]),
+        lambda: lpmdp.solve(mill(horizon=3, discount_factor=1), ["spend<=1"]),
+        lambda: lpmdp.evaluate(mill(), lambda state: Do(False)),
+    ],
+)
+def test_no_python_is_shown(make):
+    result = make()
+    charts = result._charts()
+    names = [name for chart in charts for name in (*chart.x_names, *chart.y_names, *(s.name for s in chart.series))]
+    shown = " ".join([str(result), result._repr_html_(), *names])
+    assert "replace no, note" in shown
+    assert not any(python in shown for python in ("State(", "Do(", "False", "True"))
+    assert "<b>" not in result._repr_html_()
+    assert result.to_dict()["policy"][0]["state"] == "State(wear=0, has_spare=False)"
+
+
+def test_the_tables_keep_their_labels_and_gain_one_by_field():
+    tables = {table.title: table for table in lpmdp.solve(mill())._tables()}
+    assert tables["policy"].records()[0]["state"] == "State(wear=0, has_spare=False)"
+    first = {"wear": 0, "has_spare": "no", "action": "replace no, note <b>$x$", "probability": 1}
+    assert tables["policy_in_words"].records()[0] == first
+
+
+def test_the_policy_chart_puts_numbers_in_order():
+    def outcomes(stock, level):
+        yield lpmdp.Outcome((stock + 2) % 3, cost=abs(level - 10 * stock))
+
+    chart = lpmdp.solve(lpmdp.MDP.from_function(2, [20, 0, 10], outcomes, discount_factor=0.9))._charts()[0]
+    assert (list(chart.x_names), list(chart.y_names)) == (["0", "1", "2"], ["0", "10", "20"])
+    assert sorted(zip(chart.series[0].x, chart.series[0].y, strict=True)) == [(0, 0), (1, 1), (2, 2)]
