@@ -1,6 +1,7 @@
 """The deterministic policy that a report gives beside a randomised optimum, and how a mix is worded."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +9,8 @@ from pytest import approx
 
 import lpmdp
 from lpmdp.base.chances import chance_in_percent
-from lpmdp.base.words import significant_digits
+from lpmdp.mdp.labels import Labels
+from lpmdp.solving.results.policy_words import distinct_phrases
 
 
 def flat(result):
@@ -68,12 +70,8 @@ def test_a_chance_never_reads_as_certain(chance, text):
 
 
 def test_two_intervals_of_a_mix_never_read_alike():
-    from lpmdp.solving.results.policy_words import action_phrase, distinct_phrases
-
     found = lpmdp.solve("forklift", cross_check=False)._found
-    problem = found.context.problem
-    columns = found.plan.mdp.actions.columns
-    codes = [code for code, name in enumerate(columns["action"]) if name == "none"]
-    with significant_digits(1):
-        assert len({action_phrase(problem, found.plan, code) for code in codes}) < len(codes)
-        assert len(set(distinct_phrases(problem, found.plan, codes))) == len(codes)
+    close = Labels({"action": ["minimal", "minimal"], "interval": [3.0, 3.00002]})
+    plan = SimpleNamespace(mdp=SimpleNamespace(actions=close))
+    phrases = distinct_phrases(found.context.problem, plan, [0, 1])
+    assert phrases == ["minimal, inspect after 3 years", "minimal, inspect after 3.00002 years"]
