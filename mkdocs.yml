@@ -37,7 +37,7 @@ nav:
   - Plan for a fleet:
       - records.md
       - Capital programme: portfolio.md
-      - risk.md
+      - Contingency: contingency.md
       - Vehicles: vehicles.md
       - Water mains: mains.md
       - components.md
@@ -56,5 +56,5 @@ nav:
       - kinds/components.md
       - kinds/fleet.md
       - kinds/table.md
-  - Reference: [commands.md, python.md, api.md, files.md, tables.md, fits.md, limits.md, glossary.md, bibliography.md, CHANGELOG.md]
+  - Reference: [commands.md, python.md, api.md, files.md, tables.md, fits.md, limits.md, risk.md, glossary.md, bibliography.md, CHANGELOG.md]
   - How it works: [engines.md, performance.md, architecture.md]
