@@ -123,6 +123,19 @@ class Outline:
     least_digits: int = 0
     """Tables show at least this many significant digits, for a result whose numbers differ only in later digits."""
 
+    def with_state_noun(self, noun: str) -> "Outline":
+        """Return the same outline, with a kind's own word for a state, such as "age", above each column of states."""
+        labels = {"state": noun, "next_state": f"next {noun}"}
+        sections = [
+            replace(
+                section,
+                title=section.title.replace(", state by state", f", {noun} by {noun}"),
+                table=section.table and section.table.with_labels({**labels, **section.table.labels}),
+            )
+            for section in self.sections
+        ]
+        return replace(self, sections=sections)
+
 
 @dataclass(frozen=True)
 class Slider:

@@ -13,7 +13,7 @@ from lpmdp.base.words import figure, listed, quoted
 from lpmdp.fitting.covariates import Coding
 from lpmdp.fitting.distributions import FAMILIES, LIFE_RATIO
 from lpmdp.fitting.likelihood import COEFFICIENT, Estimates
-from lpmdp.fitting.significance import RatioTest, effect_lines, effect_tables, hazard_ratio_rows
+from lpmdp.fitting.significance import RatioTest, effect_charts, effect_lines, effect_tables, hazard_ratio_rows
 from lpmdp.report.result import Result
 from lpmdp.tables.sheet import Sheet
 
@@ -293,7 +293,7 @@ class Fit(Result):
         return [*tables, *effect_tables(best, self._tests), *self._more_tables]
 
     def _charts(self) -> list[Chart]:
-        return self._figures()
+        return [*self._figures(), *effect_charts(self._ranked[0])]
 
     def _inputs(self) -> list[Path]:
         return list(self._sheet.paths)

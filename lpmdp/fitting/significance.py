@@ -9,11 +9,13 @@ import numpy as np
 from scipy import special
 
 from lpmdp.base.concurrency import run_in_two_threads
-from lpmdp.base.outline import Json, Table
+from lpmdp.base.outline import Chart, Json, Series, Table
 from lpmdp.base.words import figure, listed, quoted
 from lpmdp.fitting.covariates import Coding, Covariate, Design
 from lpmdp.fitting.likelihood import Estimates
 
+# A figure has room for the names of this many hazard ratios.
+_MOST_RATIOS_DRAWN = 10
 # A summary gives a smaller p-value only as being below this, since the χ² approximation is poor so far out.
 _SMALLEST_P_VALUE = 1e-4
 
@@ -100,6 +102,24 @@ def effect_tables(estimates: Estimates, tests: Sequence[RatioTest]) -> list[Tabl
         for test in tests
     ]
     return [Table.of_rows(title, rows) for title, rows in (("hazard ratios", ratios), ("tests", tested)) if rows]
+
+
+def effect_charts(estimates: Estimates) -> list[Chart]:
+    """Draw the first hazard ratios with their intervals. One with an unbounded interval is left to the table."""
+    rows = [row for row in hazard_ratio_rows(estimates) if 0 < row["interval"][0] <= row["interval"][1] < np.inf]
+    rows = rows[:_MOST_RATIOS_DRAWN]
+    if not rows:
+        return []
+    places = np.arange(len(rows), dtype=float)
+    low, high = np.array([row["interval"] for row in rows]).T
+    series = [
+        Series("95% interval", low, places, "range", end=high),
+        Series("estimate", [row["hazard_ratio"] for row in rows], places, "points"),
+        Series("no effect", [1.0, 1.0], [-0.5, len(rows) - 0.5], "dashed"),
+    ]
+    title = "How each covariate multiplies the hazard"
+    terms = [row["term"] for row in rows]
+    return [Chart("hazard-ratios", title, "hazard ratio", "", series, y_names=terms, log_x=True)]
 
 
 def effect_lines(coding: Coding, estimates: Estimates, tests: Sequence[RatioTest]) -> list[str]:

@@ -58,7 +58,8 @@ def outline(found: HedgeFindings) -> Outline:
         *found.context.sections(),
         checks_section(found.checks),
     ]
-    return Outline(f"{problem.title}: hedged", lead, sections, found.warnings, description.steps)
+    summary = Outline(f"{problem.title}: hedged", lead, sections, found.warnings, description.steps)
+    return summary.with_state_noun(problem.state_noun)
 
 
 def _verb(found: HedgeFindings) -> str:

@@ -25,6 +25,9 @@ _MAX_BANDS = 8
 # The summary rounds the gap to this many decimals, so that a rounding error shows as 0.
 _GAP_DECIMALS = 9
 
+# A report calls each node of the controller a step.
+_PLAN_LABELS = {"node": "step", "start": "chance of starting here"}
+
 
 class HiddenSolution(Solution):
     """A plan for hidden wear, with its exact cost and a lower bound.
@@ -71,7 +74,7 @@ class HiddenSolution(Solution):
             *self._limit_sections(),
             Section("A better sensor", self._describe_sensor()),
             summary.measures_section(found.plan, found.long_run.figures, units),
-            Section("The plan, step by step", table=found.policy, detail=True),
+            Section("The plan, step by step", table=found.policy.with_labels(_PLAN_LABELS), detail=True),
             *found.context.sections(),
             checks_section(found.checks),
         ]

@@ -4,6 +4,7 @@ Programs read a column by its name, which never changes. Only pages and the term
 """
 
 import re
+from collections.abc import Sequence
 
 from lpmdp.base.outline import Table
 
@@ -20,6 +21,16 @@ _HEADERS = {
     "policy_number": "policy",
     "probability": "chance",
     "purchase_cost": "purchase",
+}
+# A page explains each of these columns under its table.
+_MEANINGS = {
+    "shadow_price": (
+        "A shadow price is the change in the best cost, or reward, for each unit by which the limit is raised. "
+        "For a cost, a negative price is a saving."
+    ),
+    "holds from": '"Holds from" and "holds to" give the range of the limit in which that price stays the same.',
+    "discounted": '"Discounted" is an average that weights earlier periods more, as a present value does.',
+    "worst regret": "Regret is how much worse a choice does in a scenario than that scenario's own optimum.",
 }
 # Lower-case words that are joined by underscores, such as `present_value`.
 _IDENTIFIER = re.compile(r"[a-z][a-z0-9]*(_[a-z0-9]+)+")
@@ -38,4 +49,14 @@ def describe_columns(table: Table) -> list[str]:
     return [
         header if name in table.labels or headers.count(header) == 1 else name
         for name, header in zip(table.columns, headers, strict=True)
+    ]
+
+
+def explain_columns(table: Table, lines: Sequence[str]) -> list[str]:
+    """Return what the table's terms of art mean. A section whose `lines` explain shadow prices keeps its own words."""
+    is_explained = any("shadow price" in line for line in lines)
+    return [
+        meaning
+        for name, meaning in _MEANINGS.items()
+        if name in table.columns and not (is_explained and name == "shadow_price")
     ]

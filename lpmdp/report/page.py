@@ -10,6 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from lpmdp.base.outline import Chart, Json, Outline, Slider
 from lpmdp.base.words import shown_digits, significant_digits
+from lpmdp.report.headers import explain_columns
 from lpmdp.report.layout import choose_layout, has_long_word, split_columns
 from lpmdp.report.text import ShownTable, cell_text, printable
 
@@ -34,6 +35,7 @@ def _templates() -> Environment:
         "cell_text": cell_text,
         "shown": ShownTable.of,
         "has_long_word": has_long_word,
+        "explain_columns": explain_columns,
         "split_columns": split_columns,
         "choose_layout": choose_layout,
     }
@@ -43,9 +45,9 @@ def _templates() -> Environment:
 
 def render_page(outline: Outline, charts: Sequence[Chart], slider: Slider | None) -> str:
     """Return a whole HTML page, with its figures, styles and script inline."""
-    from lpmdp.report.plots import inline_svg
+    from lpmdp.report.plots import inline_svg, multiply_out
 
-    figures = [(chart, inline_svg(chart, f"figure{index}")) for index, chart in enumerate(charts)]
+    figures = [(chart, inline_svg(multiply_out(chart), f"figure{index}")) for index, chart in enumerate(charts)]
     script = ""
     if slider is not None or any(section.sortable and section.table for section in outline.sections):
         script = files("lpmdp.report").joinpath("templates/page.js").read_text(encoding="utf-8")

@@ -3,8 +3,10 @@
 from lpmdp.report.canvas import render_svg, write_png  # This comes first, since it loads Matplotlib safely.
 
 # isort: split
+import re
 import textwrap
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -23,6 +25,7 @@ from numpy.typing import ArrayLike
 from lpmdp.base.arrays import Floats
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Chart, Json, Numbers, Series
+from lpmdp.base.units import split_scale
 from lpmdp.base.words import figure as format_number
 from lpmdp.base.words import quoted, suggestion
 from lpmdp.report.text import printable
@@ -89,6 +92,32 @@ def inline_svg(chart: Chart, name: str) -> str:
     svg = render_svg(_build_figure(chart), name)
     opening = svg[svg.index("<svg") : svg.index("<metadata>")]
     return (opening + svg[svg.index("</metadata>") + len("</metadata>") :]).replace('<g id="', '<g class="')
+
+
+def multiply_out(chart: Chart) -> Chart:
+    """Restate an axis whose unit has a multiplier, such as `× 10,000 won`, in the whole units of a page's text."""
+    x_scale, x_label = _split_multiplier(chart.x_label)
+    y_scale, y_label = _split_multiplier(chart.y_label)
+    if x_scale == y_scale == 1:
+        return chart
+    series = [
+        replace(
+            each,
+            x=x_scale * np.asarray(each.x, float),
+            y=y_scale * np.asarray(each.y, float),
+            end=(x_scale if each.style == "range" else y_scale) * np.asarray(each.end, float),
+        )
+        for each in chart.series
+    ]
+    return replace(chart, x_label=x_label, y_label=y_label, series=series)
+
+
+def _split_multiplier(label: str) -> tuple[float, str]:
+    match = re.fullmatch(r"(.*) \((×[^()]*)\)", label)
+    if match is None:
+        return 1.0, label
+    scale, unit = split_scale(match[2])
+    return scale, f"{match[1]} ({unit})"
 
 
 def _build_figure(chart: Chart) -> Figure:

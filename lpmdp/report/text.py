@@ -4,6 +4,7 @@ import io
 import re
 from dataclasses import dataclass
 
+import numpy as np
 from rich.console import Console, RenderableType
 from rich.table import Table as Grid
 from rich.text import Text
@@ -11,7 +12,7 @@ from rich.text import Text
 from lpmdp.base.outline import Outline, Section, Table
 from lpmdp.base.units import split_scale
 from lpmdp.base.words import rounded, shown_digits, significant_digits
-from lpmdp.report.headers import describe_columns
+from lpmdp.report.headers import describe_columns, explain_columns
 
 # A table of this many rows fits on one screen.
 _MAX_ROWS = 24
@@ -57,6 +58,8 @@ class ShownTable:
         headers = []
         columns = []
         for (name, column), header in zip(table.columns.items(), describe_columns(table), strict=True):
+            if name == "probability" and "action" in table.columns and np.all(np.asarray(column) == 1):
+                continue  # A deterministic policy's chances say nothing.
             scale, unit = split_scale(table.units.get(name, ""))
             cells = column[:max_rows].tolist() if hasattr(column, "tolist") else column[:max_rows]
             if name == "year":  # As text, a year gets no comma between its thousands.
@@ -106,6 +109,8 @@ def _show_section(section: Section, least_digits: int, console: Console) -> None
             parts.append(_build_grid(table))
         if table.note:
             parts.append(_literal_text(table.note, "dim"))
+        if "shadow_price" in section.table.columns:
+            parts += [_literal_text(line, "dim") for line in explain_columns(section.table, section.lines)]
     for part in parts:
         _print(console, part, indent=2)
 

@@ -1,16 +1,22 @@
 """The results of solving several models in one program."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from lpmdp.base.errors import InfeasibleError
-from lpmdp.base.outline import Json, Outline, Section, Table
+from lpmdp.base.outline import Chart, Json, Outline, Section, Table
 from lpmdp.base.words import counted, rounded
 from lpmdp.mdp.answer import Optimality, Status
 from lpmdp.mdp.check import Check, as_dicts, checks_section
 from lpmdp.report.result import Result
+from lpmdp.solving.results.opening import describe_checks
 from lpmdp.solving.results.solution import Solution
+
+# This many lines of the parts' policies fit on the first screen.
+_MAX_STEPS = 17
+# A page has a figure for at most this many parts.
+_MAX_CHARTS = 6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,9 +67,47 @@ class JointSolution(Result):
 
     def _outline(self) -> Outline:
         claim = "It is proved optimal." if self.optimality == Optimality.PROVED else "It is the best that was found."
-        sections = [Section(table.title.capitalize(), table=table) for table in self._tables()]
-        lead = [f"The joint objective is {rounded(self.objective)}. {claim}"]
-        return Outline("Several models together", lead, [*sections, checks_section(self._checks)], self.warnings)
+        outlines = {name: solution._outline() for name, solution in self.solutions.items()}
+        steps = [f"{name}: {line}" for name, outline in outlines.items() for line in outline.steps or outline.lead[:1]]
+        tables = {table.title: table for table in self._tables()}
+        sections = [Section("Parts", table=self._describe_parts()), Section("Variables", table=tables.get("variables"))]
+        if "duals" in tables:
+            meaning = "A shadow price is the change in the joint objective for each unit by which a limit is raised."
+            labels = {"row": "limit", "dual": "shadow price"}
+            sections.append(Section("Shared limits", [meaning], tables["duals"].with_labels(labels)))
+        for name, outline in outlines.items():
+            sections += [
+                replace(section, title=f"{name}: {section.title}", detail=True)
+                for section in outline.sections
+                if section.title.startswith(("Policy", "The policy"))
+            ]
+        sections.append(checks_section(self._checks))
+        advice = "What to do:"
+        if len(steps) > _MAX_STEPS:
+            advice = "What to do depends on the part, as each part's own solution shows."
+            steps = []
+        lead = [advice, f"The joint objective is {rounded(self.objective)}. {claim}", describe_checks(self._checks)]
+        return Outline("Several models together", lead, sections, self.warnings, steps)
+
+    def _describe_parts(self) -> Table:
+        """Give each part's figures in its own units, which the parts need not share."""
+        rows = []
+        for name, solution in self.solutions.items():
+            units = solution._context.problem.units
+            noun = "cost" if solution._found.plan.mdp.sign > 0 else "reward"
+            row = {"part": name, noun: units.rate(solution.cost_rate)}
+            if solution.present_value is not None:
+                row["present_value"] = units.money(solution.present_value)
+            rows.append(row)
+        return Table.of_rows("parts", rows)
+
+    def _charts(self) -> list[Chart]:
+        """Return the main figure of each of the first parts."""
+        return [
+            replace(chart, name=name, title=f"{name}: {chart.title}")
+            for name, solution in list(self.solutions.items())[:_MAX_CHARTS]
+            for chart in solution._charts()[:1]
+        ]
 
     def _tables(self) -> list[Table]:
         parts = [

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lpmdp.base.errors import InputError
-from lpmdp.base.outline import Json, Outline, Section, Table
+from lpmdp.base.outline import Chart, Json, Outline, Section, Table
 from lpmdp.base.units import singular
 from lpmdp.base.words import counted, listed, quoted
 from lpmdp.mdp.answer import Status
 from lpmdp.report.result import Result
 from lpmdp.studies.changes import Changes, agree, show
+from lpmdp.studies.diff_report import describe_decision, describe_figure, describe_proofs, draw_changes, name_decision
 from lpmdp.studies.saved_solve import CURE, SavedSolve, Source, read_solve
 
 # The terminal shows this many rows of a table. A page, and a saved table, have them all.
@@ -167,7 +168,11 @@ def _describe_decisions(old: SavedSolve, new: SavedSolve, decisions: Sequence[Js
             yield f"{noun} {counted(counts.total(), subject)}."
         if one_sided:
             yield f"The new result has {listed(one_sided)}."
-    if names := [row["name"] for row in decisions if row["subject"] == "decision"]:
+    own = [row for row in decisions if row["subject"] == "decision"]
+    if len(own) == 1 and not isinstance(own[0]["new"], list):
+        row = own[0]
+        yield f"One decision differs: {name_decision(row['name'])} goes from {show(row['old'])} to {show(row['new'])}."
+    elif names := [name_decision(row["name"]) for row in own]:
         yield f"These decisions differ: {listed(names)}."
     if any(row["subject"] == "work" for row in decisions):
         yield "The expected number of jobs differs in some periods."
@@ -277,13 +282,18 @@ class Diff(Result):
         }
 
     def _outline(self) -> Outline:
-        moved = [row for row in self.figures if row["change"] != 0]
+        moved = [describe_figure(row, self._new) for row in self.figures if row["change"] != 0]
+        decisions = [describe_decision(_in_words(row), self._new) for row in self.decisions]
         sections = [
             *_sections("Inputs that differ", "inputs", [_in_words(row) for row in self.inputs]),
-            *_sections("Decisions that differ", "decisions", [_in_words(row) for row in self.decisions]),
+            *_sections("Decisions that differ", "decisions", decisions),
             *_sections("Figures that differ", "figures", moved),
         ]
-        return Outline(f"{self._new.saved['name']}: what changed", self.explanation, sections, self.warnings)
+        lead = [*self.explanation, *describe_proofs(self._old, self._new)]
+        return Outline(f"{self._new.saved['name']}: what changed", lead, sections, self.warnings)
+
+    def _charts(self) -> list[Chart]:
+        return draw_changes(self.figures, self._new)
 
     def _tables(self) -> list[Table]:
         return [

@@ -10,6 +10,7 @@ import numpy as np
 
 from lpmdp.base.arrays import Floats, Ints
 from lpmdp.base.outline import Chart, Section
+from lpmdp.base.words import listed
 from lpmdp.mdp.answer import EvaluatedPolicy
 from lpmdp.mdp.check import TOLERANCE
 from lpmdp.mdp.model import MDP
@@ -131,7 +132,12 @@ class ComponentsPresenter(Presenter[ComponentsKeys]):
             comparison = "more than" if loss > 0 else "less, by breaking a limit, than"
             amount = self.problem.units.rate(abs(loss))
             lines.append(f"These rules cost {amount} {comparison} the best policy, which is finer.")
-        return [Section("Policy" if plan.mdp.stages is None else "Policy in period 1", lines)]
+        names = [part.name for part in self.problem.components]
+        key = f"A state gives the wear level of {listed(names, most=len(names))}, in that order. Level 0 is new."
+        return [
+            Section("Policy" if plan.mdp.stages is None else "Policy in period 1", lines),
+            Section("How to read a state", [key], detail=True),
+        ]
 
     def _closest_thresholds(self, plan: EvaluatedPolicy) -> tuple[float, ThresholdPolicy]:
         """Return the extra cost rate of the closest threshold policy, and that policy."""

@@ -47,7 +47,11 @@ class SharedPresenter(Presenter[ComponentsKeys]):
         ]
         if len(lines) > _MAX_SENTENCES:
             return ['Follow the table "Simple rule".', self._describe_loss(plan, rule)]
-        return [f"A simple rule for {lines[0]}", *lines[1:], self._describe_loss(plan, rule)]
+        return [
+            f"A simple rule for {listed(part.name for part in self.problem.components)}:",
+            *lines,
+            self._describe_loss(plan, rule),
+        ]
 
     def _describe_part(self, part: Part, rows: list[Decisions]) -> list[str]:
         """Write a sentence for each group of seasons that share their levels, or their stock figures."""
@@ -94,7 +98,22 @@ class SharedPresenter(Presenter[ComponentsKeys]):
         return [
             Section("Simple rule", [*lines, whole], Table.of_rows("Simple rule", rows)),
             Section("The best policy by season", table=self._tabulate_seasons(plan), detail=True),
+            Section("How to read a state", self._explain_states(), detail=True),
         ]
+
+    def _explain_states(self) -> list[str]:
+        parts = self.problem.components
+        lines = []
+        if len(parts) > 1:
+            lines.append(
+                f"Dashes separate the parts, in the order {listed((part.name for part in parts), len(parts))}."
+            )
+        lines.append(
+            "A single unit shows its level. For like units, 3:2:1 means 3 at level 0, 2 at level 1 and 1 at level 2."
+        )
+        if any(part.spares for part in parts):
+            lines.append('"stock 1+2" means 1 spare on hand, and 2 that arrive in the next period.')
+        return lines
 
     def _tabulate_seasons(self, plan: EvaluatedPolicy) -> Table:
         """Give the mean work in a period of each season that the policy reaches, weighted as the cost is."""
