@@ -28,6 +28,7 @@ from benchmarks import (
     total_cost,
     waits,
     warm_starts,
+    workbook,
 )
 
 PARTS = {
@@ -50,6 +51,7 @@ PARTS = {
     "covariates": covariates.covariates,
     "assets": asset_risk.asset_risk,
     "commands": fleet_scaling.fleet_scaling,
+    "workbook": workbook.workbook,
     "needs": fleet_needs.fleet_needs,
     "range": waits.uncertainty_ranges,
     "sequential": waits.sequential_schedules,

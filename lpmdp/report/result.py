@@ -10,19 +10,18 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from lpmdp.base import clock
 from lpmdp.base.disk import check_destination, writing
 from lpmdp.base.errors import InputError
 from lpmdp.base.outline import Chart, Outline, Slider, Table, to_json_data
 from lpmdp.base.version import RESULT_FORMAT
-from lpmdp.base.words import listed, quoted, shown_digits, significant_digits, suggestion
+from lpmdp.base.words import listed, quoted, significant_digits, suggestion
 from lpmdp.report.json_text import encode
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FILE_ENDINGS = (".json", ".csv", ".xlsx", ".html", ".png", ".svg")
-# The sentences in a workbook have this many significant digits. Its tables keep every digit.
-_WORKBOOK_DIGITS = 9
 
 
 class Result(ABC):
@@ -66,7 +65,8 @@ class Result(ABC):
     def save(self, path: str | os.PathLike[str], *, table: str | None = None, digits: int | None = None) -> None:
         """Write a `.json`, `.csv`, `.xlsx`, `.html`, `.png` or `.svg` file, whole or not at all.
 
-        A `.csv` holds the main table, or the `table` that is named. A page has about four significant `digits`.
+        A `.csv` holds the main table, or the `table` that is named. A page or a workbook shows about four
+        significant `digits`, and a workbook's cells keep them all.
         """
 
         with significant_digits(digits):
@@ -109,7 +109,7 @@ def _write_json(result: Result, path: Path) -> None:
 
 def _save(result: Result, path: Path, table: str | None) -> None:
     """Write the result in the format that the file's ending names."""
-    from lpmdp.tables.writing import write_csv, write_workbook
+    from lpmdp.tables.writing import write_csv
 
     check_output_path(path)
     ending = path.suffix.lower()
@@ -120,7 +120,10 @@ def _save(result: Result, path: Path, table: str | None) -> None:
             case ".csv":
                 write_csv(_choose_table(result, table), draft)
             case ".xlsx":
-                write_workbook([_summary_table(result), *result._tables()], draft)
+                from lpmdp.report.workbook import write_report
+
+                clock.progress("preparing the workbook")
+                write_report(result._outline(), result._tables(), result._charts(), draft)
             case ".html":
                 from lpmdp.report.page import render_page
 
@@ -140,16 +143,3 @@ def _choose_table(result: Result, name: str | None) -> Table:
     if (table := tables.get(name.strip().lower().replace(" ", "_").replace("-", "_"))) is None:
         raise InputError(f"this result has no table {quoted(name)}. {suggestion(name, tables)}")
     return table
-
-
-def _summary_table(result: Result) -> Table:
-    """Return the summary's sentences as a table, for the first sheet of a workbook."""
-    with significant_digits(max(shown_digits(), _WORKBOOK_DIGITS)):
-        outline = result._outline()
-    rows = [("Result", line) for line in (outline.title, *outline.lead[:1], *outline.steps, *outline.lead[1:])]
-    rows += [("Warning", line) for line in outline.warnings]
-    for section in outline.sections:
-        rows += [(section.title, line) for line in section.lines]
-        if section.title == "Inputs" and section.table:
-            rows += [(section.title, f"{key} = {value}") for key, value in section.table.rows()]
-    return Table("summary", {"part": [part for part, _ in rows], "text": [line for _, line in rows]})

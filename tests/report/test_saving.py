@@ -12,7 +12,8 @@ import lpmdp
 from lpmdp.base import clock
 from lpmdp.base.disk import writing
 from lpmdp.base.outline import Table
-from lpmdp.tables.writing import write_csv, write_workbook
+from lpmdp.report.workbook_file import write_workbook
+from lpmdp.tables.writing import write_csv
 from tests.support import bundled
 
 posix = pytest.mark.skipif(os.name != "posix", reason="links, modes and named pipes are those of POSIX")

@@ -20,12 +20,13 @@ from lpmdp.lp.formulation import dual_lp
 from lpmdp.mdp.model import MDP
 from lpmdp.problems.common.capabilities import ChoiceValues
 from lpmdp.problems.kinds import Model
+from lpmdp.report.workbook_file import write_workbook
 from lpmdp.solving.context import Constraints, Context, Use
 from lpmdp.studies.export.storm import check_suits_storm, drn_lines
 from lpmdp.studies.export.tables import is_averaged, mdp_tables, uncertainty_note
 from lpmdp.studies.exported import MODEL_FILE, MODEL_SHEET
 from lpmdp.tables.headers import column_name
-from lpmdp.tables.writing import SHEET_ROWS, write_csv, write_workbook
+from lpmdp.tables.writing import SHEET_ROWS, write_csv
 
 # Some solvers read names of at most 255 characters. This leaves room for a prefix and a suffix.
 _MAX_NAME_LENGTH = 200
