@@ -41,6 +41,8 @@ _NUMBER = rf"[+-]?(?:\d+\s*/\s*0*[1-9]\d*|(?:{_DIGITS}(?:\.\d*)?|\.\d+)(?:[eE][+
 # The next two patterns capture a number and an optional unit, as in "3 days" and "400 per day".
 _DURATION = re.compile(rf"\s*({_NUMBER})\s*(?:([^\W\d]+)\.?)?\s*")
 _RATE = re.compile(rf"\s*({_NUMBER})\s*(?:(?:/|per\s|an?\s)\s*([^\W\d]+)\.?)?\s*", re.IGNORECASE)
+# In English these symbols always come before the amount. The euro's is written on either side.
+_LEADING_SYMBOLS = ("$", "£", "¥")
 _MULTIPLES = {"hundred": 1e2, "thousand": 1e3, "million": 1e6, "billion": 1e9}
 # This pattern captures an optional power of ten, an optional word such as "thousand", and the unit that they scale.
 _SCALED = re.compile(rf"(?:[×x]\s*)?(?:(10+|10{{0,2}}(?:,000)+)\s+)?(?:({'|'.join(_MULTIPLES)})s?\s+(?:of\s+)?)?(\S.*)")
@@ -139,6 +141,9 @@ class Units:
         amount = amount * scale
         multiple = next((word for word in ("billion", "million") if 1 <= abs(amount) / _MULTIPLES[word] < 1e3), "")
         number = rounded(amount / _MULTIPLES.get(multiple, 1.0), up=up)
+        if currency in _LEADING_SYMBOLS:
+            sign = "-" if number.startswith("-") else ""
+            return " ".join(filter(None, [f"{sign}{currency}{number.removeprefix('-')}", multiple]))
         return " ".join(filter(None, [number, multiple, currency]))
 
     def rate(self, amount: float, up: bool = False) -> str:

@@ -63,7 +63,7 @@ class Sampler:
             )
         if is_cut.any():
             warnings.append(
-                f"the records barely determine {listed(names[is_cut].tolist())}, so the draws are kept within a "
+                f"the records say little about {listed(names[is_cut].tolist())}, so the draws are kept within a "
                 f"factor of {figure(np.exp(MAX_LOG_STEP), 3)} of the estimate."
             )
         return warnings

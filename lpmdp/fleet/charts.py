@@ -8,6 +8,7 @@ from lpmdp.base.arrays import Floats
 from lpmdp.base.outline import Chart, Series
 from lpmdp.base.words import listed
 from lpmdp.fleet.assets import Assets
+from lpmdp.fleet.display import name_states
 from lpmdp.fleet.keys import FleetKeys
 from lpmdp.fleet.yearly import figures_by_period
 from lpmdp.mdp.check import TOLERANCE
@@ -59,7 +60,7 @@ def condition_chart(assets: Assets, decisions: Decisions) -> Chart:
         band = part.tolist()
         heights = [sum(percent_in_state[state][period] for state in band) for period in periods]
         bands.append(Series(_name_band(assets, band), times, heights, "bars"))
-    title = "Condition, from good (light) to bad (dark)"
+    title = f"Assets by {name_states(assets.members)}, from good (light) to bad (dark)"
     return Chart("condition", title, axis, "share of assets (%)", bands, ordered=True)
 
 

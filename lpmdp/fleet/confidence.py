@@ -453,7 +453,8 @@ def describe_sufficient_budget(unit: str, budget: float | None) -> str:
         return "No budget was found that would do: loosen another limit."
     return (
         f"The least constant budget found for a work list and its reserves is {figure(budget, _EXACT_DIGITS)} {unit}. "
-        "Raise the budget, or lower the confidence."
+        "Raise the budget, or lower the confidence. If the model file has a budget, change it there or with "
+        "--set budget=AMOUNT, since --budget only adds another."
     )
 
 

@@ -22,6 +22,7 @@ from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Slider, Ta
 from lpmdp.base.words import counted
 from lpmdp.checks.certificate import certify
 from lpmdp.fleet.budget_proof import Estimate, check_less_is_infeasible, estimate_least_budget, rows_at_budget
+from lpmdp.fleet.display import label_columns, name_states
 from lpmdp.fleet.needs import budget_that_pays_for, without_budgets
 from lpmdp.fleet.presenter import round_to_whole_assets
 from lpmdp.fleet.problem import Fleet
@@ -52,6 +53,11 @@ _MAX_POINTS = 400
 _MIN_STEP = 1e-3
 
 _ACTIVITY = "solving a point of the frontier"
+_COLUMN_NOTES = (
+    "The figures are for fractions of assets, and each budget holds on average.",
+    "The backlog is what the best policy with no limits would spend at once after the plan ends.",
+    "A shadow price is the change in present value for one more unit of budget in every period.",
+)
 
 
 def budget_frontier(given: Context) -> "BudgetFrontier":
@@ -280,7 +286,11 @@ class BudgetFrontier(FrontierResult):
         table = self._tables()[0]
         shown = np.unique(np.linspace(0, len(table) - 1, _MIN_POINTS).round().astype(int)).tolist()
         brief = Table("", {name: [cells[row] for row in shown] for name, cells in table.columns.items()}, table.units)
-        sections = [Section("Some of the points", table=brief), checks_section(self._checks), *self._context.sections()]
+        sections = [
+            Section("Some of the points", _COLUMN_NOTES, brief.with_labels({"bound": "budget"})),
+            checks_section(self._checks),
+            *self._context.sections(),
+        ]
         assert isinstance(problem, Fleet)
         return Outline(title, [*lead, self._claim(), problem.describe_prices()], sections, self.warnings)
 
@@ -318,13 +328,11 @@ class BudgetFrontier(FrontierResult):
         assert isinstance(fleet, Fleet)
         units = fleet.units
         column_units = {"spend": units.currency, "share": "%"}
+        state_noun = name_states(fleet._layouts.portfolio.members)
 
         def table(rows: list[Json]) -> Table:
-            return Table.of_rows(
-                "",
-                [{name: cell for name, cell in row.items() if name not in ("period", "year")} for row in rows],
-                column_units,
-            )
+            undated = [{name: cell for name, cell in row.items() if name not in ("period", "year")} for row in rows]
+            return label_columns(Table.of_rows("", undated, column_units), fleet, state_noun)
 
         lead = (
             f"The plan costs {units.rate(point['cost_rate'])}. Its present value is "

@@ -281,7 +281,8 @@ def _read_names(sheet: Sheet, state: Ints) -> np.ndarray:
         # A name with a count is that of a group, whose assets may be in several states.
         key = (name, state[row] if "count" in sheet else 0)
         if first_row.setdefault(key, row) != row:
-            raise sheet.fault([first_row[key], row], f"the asset {quoted(name)} is listed twice. Keep one row.")
+            cure = "Keep one row, such as its latest survey."
+            raise sheet.fault([first_row[key], row], f"the asset {quoted(name)} is listed twice. {cure}")
     return names
 
 
@@ -318,6 +319,8 @@ def _read_states(sheet: Sheet, member: Member) -> tuple[Ints, int]:
             state_of_text[text] = states.positions[member.at_age(age)]
         elif text in states.positions:
             state_of_text[text] = states.positions[text]
+        elif len(alike := [name for name in states.texts if name.casefold() == text.casefold()]) == 1:
+            state_of_text[text] = states.positions[alike[0]]
         elif states_are_ages and (age == 0 or age > oldest):
             state_of_text[text] = oldest - 1 if age else 0
             clipped.add(text)

@@ -18,6 +18,7 @@ from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Table
 from lpmdp.base.words import figure, listed, percent
 from lpmdp.fleet.budget_proof import check_less_is_infeasible, estimate_least_budget, find_certified_budget
 from lpmdp.fleet.confidence import find_sufficient_budget
+from lpmdp.fleet.display import label_columns, name_states
 from lpmdp.fleet.keys import Target
 from lpmdp.fleet.limits import is_budget, share_weights
 from lpmdp.fleet.presenter import with_cash
@@ -238,6 +239,7 @@ class Needs(ModelResult):
 
     def _outline(self) -> Outline:
         problem = self._context.problem
+        assert isinstance(problem, Fleet)
         units = problem.units
         spend = [row["spend"] for row in self.periods]
         budget = units.rate(self.sufficient_budget, up=True)
@@ -264,19 +266,22 @@ class Needs(ModelResult):
                 "the poor states."
             ]
         if self.hold:
+            state_noun = name_states(problem._layouts.portfolio.members)
             lead.append(
-                f"That holds the share in state {listed(self.hold['states'])} at today's "
-                f"{percent(self.hold['max_share'])}, by size."
+                f"That holds the share of assets whose {state_noun} is {listed(self.hold['states'], last='or')} "
+                f"at today's {percent(self.hold['max_share'])}, by size."
             )
         later = f", and then {units.rate(float(np.mean(spend[1:])))} on average" if spend[1:] else ""
         lead.append(f"With no budget, the best plan spends {units.money(spend[0])} at once{later}.")
         if self.confidence is None:
             lead.append("Budgets are for expected spend, with fractions of assets. Whole assets may need more.")
-        assert isinstance(problem, Fleet)
         lead.append(problem.describe_prices())
         money = dict.fromkeys(("spend", "cash_spend"), units.currency)
+        table = Table.of_rows("periods", with_cash(problem, self.periods), money)
+        if problem.first_year:
+            table = replace(table, columns={name: cells for name, cells in table.columns.items() if name != "period"})
         sections = [
-            Section("Spend with no budget", table=Table.of_rows("periods", with_cash(problem, self.periods), money)),
+            Section("Spend with no budget", table=label_columns(table, problem)),
             checks_section(self._checks),
             *self._context.sections(),
         ]
@@ -298,7 +303,7 @@ class Needs(ModelResult):
             Chart(
                 "needs",
                 "What the fleet needs",
-                when,
+                when if when == "year" else self._context.problem.units.time,
                 f"spend ({self._context.problem.units.currency or 'money'})",
                 series,
             )

@@ -5,13 +5,12 @@ from collections.abc import Sequence
 from statistics import fmean
 
 from lpmdp.base.words import counted, figure, listed, percent
+from lpmdp.fleet.display import REMOTE_CHANCE, chance_in_words
 from lpmdp.fleet.keys import FleetKeys
 from lpmdp.fleet.work_list import IDLE_ACTIONS
 from lpmdp.fleet.yearly import PeriodFigures, figures_by_period
 from lpmdp.problems.common.capabilities import Decisions
 
-# A chance this near to 0 or 1 is given as "under" or "over", since its digits would say little.
-_REMOTE_CHANCE = 1e-3
 # A chance that passes what the confidence allows by less than this does so by floating-point error.
 _CHANCE_TOLERANCE = 1e-9
 # A confidence that costs less than this fraction of the present value costs nothing but rounding error.
@@ -31,19 +30,10 @@ def write_opening(fleet: FleetKeys, decisions: Decisions) -> list[str]:
     return [" ".join(filter(None, sentences)) for sentences in paragraphs if any(sentences)]
 
 
-def chance_in_words(chance: float) -> str:
-    """Format a probability, so that only an impossible event reads 0% and only a certain one reads 100%."""
-    if 0 < chance < _REMOTE_CHANCE:
-        return f"under {percent(_REMOTE_CHANCE)}"
-    if 1 - _REMOTE_CHANCE < chance < 1:
-        return f"over {percent(1 - _REMOTE_CHANCE)}"
-    return percent(chance)
-
-
 def _describe_chance(figures: PeriodFigures) -> str:
     """Format a period's chance of overspending, with the bound on its error if that is large enough to matter."""
     chance = chance_in_words(figures.chance_over_budget or 0.0)
-    if figures.chance_error < _REMOTE_CHANCE:
+    if figures.chance_error < REMOTE_CHANCE:
         return chance
     return f"{chance} ± {percent(figures.chance_error)}"
 

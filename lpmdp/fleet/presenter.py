@@ -10,11 +10,12 @@ from lpmdp.fleet.assets import Layouts
 from lpmdp.fleet.charts import condition_chart, spend_chart
 from lpmdp.fleet.commitments import warn_of_unlikely_commitments
 from lpmdp.fleet.decisions import describe_plan
+from lpmdp.fleet.display import label_columns, name_states, round_job_chance
 from lpmdp.fleet.keys import FleetKeys
 from lpmdp.fleet.opening import write_opening
 from lpmdp.fleet.programme import Outlook
 from lpmdp.fleet.work_list import IDLE_ACTIONS
-from lpmdp.fleet.yearly import figures_by_period, yearly_section
+from lpmdp.fleet.yearly import figures_by_period, yearly_sections
 from lpmdp.mdp.answer import EvaluatedPolicy
 from lpmdp.mdp.check import TOLERANCE
 from lpmdp.problems.common.alternatives import Alternative
@@ -25,6 +26,16 @@ from lpmdp.problems.presenter import Presenter
 _MAX_NAMED_JOBS = 12
 
 _MONEY_COLUMNS = ("spend", "expected spend", "price", "cost_of_deferring", "present_value", "saving")
+
+_EXPECTED_SPEND_NOTE = (
+    "Expected spend is an average over what may happen to an asset, such as a failure. It can therefore differ from a "
+    "job's price, and an asset that is left alone can have some."
+)
+_RULES_OF_THUMB_NOTES = (
+    "Both rules do the jobs that would be best with no budget, until the money runs out. Worst-first starts with the "
+    "assets in the worst condition, and the other rule with the jobs that save most for what they spend.",
+    "The rules and the plan are compared in fractions of assets.",
+)
 
 
 class FleetPresenter(Presenter[FleetKeys]):
@@ -47,9 +58,9 @@ class FleetPresenter(Presenter[FleetKeys]):
     def remarks(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
         fleet = self.problem
         money = fleet.units.money
+        backlog = f"a backlog of {money(decisions['backlog'])} paid at once" if decisions["backlog"] else "no backlog"
         lines = [
-            f"After {fleet.in_words(fleet.periods)} the plan assumes no limits, and a backlog of "
-            f"{money(decisions['backlog'])} paid at once.",
+            f"After {fleet.in_words(fleet.periods)} the plan assumes no limits, and {backlog}.",
             self._describe_prices(decisions),
         ]
         if (decisions.get("rounding_cost") or 0.0) > TOLERANCE * abs(plan.cost):
@@ -115,12 +126,13 @@ class FleetPresenter(Presenter[FleetKeys]):
     def sections(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[Section]:
         work_list = decisions.get("work_list") or []
         work_in_brief, work_by_asset = _split_work_list(work_list)
-        if figures_by_period(decisions)[0].is_random:
+        work_notes = []
+        if work_in_brief and any(row["steps"] > 1 for row in decisions.get("classes", ())):
+            work_notes.append("For a continuous-time class, this list covers only the first step of the period.")
+        if work_in_brief and figures_by_period(decisions)[0].is_random:
+            work_notes.append(_EXPECTED_SPEND_NOTE)
             work_in_brief = _call_spend_expected(work_in_brief)
             work_by_asset = _call_spend_expected(work_by_asset)
-        step_note = []
-        if work_in_brief and any(row["steps"] > 1 for row in decisions.get("classes", ())):
-            step_note = ["For a continuous-time class, this list covers only the first step of the period."]
 
         table = self._make_table
 
@@ -128,30 +140,48 @@ class FleetPresenter(Presenter[FleetKeys]):
             return Section(title, list(lines), table(rows), detail=True, sortable=True)
 
         commitments = self._commitment_rows(plan, decisions)
+        priorities = _rank_only_jobs(decisions.get("priorities") or [])
         condition = round_to_whole_assets(decisions["condition"])
         return [
-            Section(f"Work in {self.problem.in_words(1)}, in whole assets", step_note, table(work_in_brief)),
-            yearly_section(self.problem, decisions),
+            Section(f"Work in {self.problem.in_words(1)}, in whole assets", work_notes, table(work_in_brief)),
+            *yearly_sections(self.problem, decisions, self._state_noun),
             Section("Committed work, and how likely it is to be carried out", table=table(commitments)),
             Section("Continuous-time classes: one new asset, with no limits", table=table(decisions.get("classes"))),
             long_section("The schedule", decisions.get("schedule"), _explain_schedule(decisions)),
             long_section("The work list, asset by asset", work_by_asset),
             long_section("Expected work, in fractions of assets", _expected_work(decisions)),
-            long_section("Priorities", decisions.get("priorities")),
-            Section("Rules of thumb, on the same budget", table=table(decisions.get("baselines")), detail=True),
+            long_section("Priorities", priorities, _explain_priorities(self.problem) if priorities else ()),
+            self._compare_rules_of_thumb(plan, decisions),
             long_section("Expected condition before rounding, to the nearest asset", condition),
         ]
 
+    @property
+    def _state_noun(self) -> str:
+        return name_states(self._layouts.portfolio.members)
+
+    def _compare_rules_of_thumb(self, plan: EvaluatedPolicy, decisions: Decisions) -> Section:
+        """A saving that is only floating-point error is shown as 0."""
+        rows = [
+            row | {"saving": row["saving"] if abs(row["saving"]) > TOLERANCE * abs(plan.cost) else 0.0}
+            for row in decisions.get("baselines") or ()
+        ]
+        table = self._make_table(rows).with_labels({"name": "rule", "saving": "the plan saves"})
+        return Section("Rules of thumb, on the same budget", _RULES_OF_THUMB_NOTES if rows else (), table, detail=True)
+
     def _make_table(self, rows: Sequence[Json] | None) -> Table:
-        """Make a table that leaves out empty columns, and the period's number where its year is shown."""
+        """Make a table that leaves out uninformative columns, and the period's number where its year is shown."""
         units = dict.fromkeys(_MONEY_COLUMNS, self.problem.units.currency) | {"share": "%", "chance": "%"}
         table = rows.table if isinstance(rows, Records) else Table.of_rows("", rows or [])
         columns = {name: cells for name, cells in table.columns.items() if any(cell is not None for cell in cells)}
         if self.problem.first_year:
             columns.pop("period", None)
+        if "asset" in columns and all(count == 1 for count in columns.get("assets", ())):
+            columns.pop("assets", None)
+        if len(self.problem.classes) == 1 and "action" in columns:
+            columns.pop("class", None)
         if "chance" in columns:
-            columns["chance"] = np.round(100.0 * np.asarray(columns["chance"]), 1)
-        return Table("", columns, units)
+            columns["chance"] = [round_job_chance(float(chance)) for chance in columns["chance"]]
+        return label_columns(Table("", columns, units), self.problem, self._state_noun)
 
     def breakdown(self, plan: EvaluatedPolicy) -> dict[str, float]:
         to_rate = self.problem.objective.stop_probability
@@ -195,6 +225,24 @@ def _explain_schedule(decisions: Decisions) -> list[str]:
     if not len(decisions["schedule"]):
         return ["No job is more likely than not to be done in any one period."]
     return ["The schedule lists each job that is more likely than not to be done in its period, at its full price."]
+
+
+def _rank_only_jobs(priorities: Sequence[Json]) -> Sequence[Json]:
+    """Leave out the rows that rank leaving an asset alone, which can spend more on failures than its job would."""
+    if isinstance(priorities, Records):
+        is_job = ~np.isin(priorities.table.columns["action"], IDLE_ACTIONS)
+        return Records(Table("", {name: cells[is_job] for name, cells in priorities.table.columns.items()}))
+    return [row for row in priorities if row["action"] not in IDLE_ACTIONS]
+
+
+def _explain_priorities(fleet: FleetKeys) -> list[str]:
+    return [
+        f"The cost of waiting is what it costs to put a job off for one {fleet.units.time}. If it is negative, waiting "
+        "is cheaper.",
+        "The jobs are ranked by their benefit for the money, which is the cost of waiting divided by the spend. "
+        f"A funded job is on the work list of {fleet.in_words(1)}, or cannot wait.",
+        "A job that spends no more on average than leaving the asset alone competes for no money, and is not ranked.",
+    ]
 
 
 def _expected_work(decisions: Decisions) -> list[Json]:

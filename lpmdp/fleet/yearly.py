@@ -8,15 +8,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from lpmdp.base.outline import Json, Section, Table
-from lpmdp.base.words import listed, percent
+from lpmdp.base.words import figure, listed
+from lpmdp.fleet.display import chance_as_cell, label_columns
 from lpmdp.fleet.keys import FleetKeys
 from lpmdp.fleet.limits import SHARE
 from lpmdp.problems.common.capabilities import Decisions
 
 # An allowance under this fraction of a period's spend is floating-point error.
 _NEGLIGIBLE_ALLOWANCE = 1e-9
-# A table shows a chance in percent to this many decimals, so that a remote one needs no exponent.
-_CHANCE_DECIMALS = 2
+# A table with more columns than this would not fit across a sheet of paper.
+_MAX_COLUMNS = 8
+
+_Column = tuple[str, str, list[float | None]]
+"""A column's header, its unit and its cells."""
 
 
 @dataclass(frozen=True)
@@ -76,24 +80,40 @@ def figures_by_period(decisions: Decisions) -> list[PeriodFigures]:
     return list(figures.values())
 
 
-def yearly_section(fleet: FleetKeys, decisions: Decisions) -> Section:
-    """Tabulate each period's spend beside its budget, and every other limited measure beside its bounds."""
+def yearly_sections(fleet: FleetKeys, decisions: Decisions, state_noun: str) -> list[Section]:
+    """Tabulate each period's spend beside its budget, and every other limited measure beside its bounds.
+
+    Limits that do not fit beside the spend go into further tables, and no limit is parted from its bounds.
+    """
     figures = figures_by_period(decisions)
     money = _money_columns(fleet, figures)
-    columns: Json = {_time_header(fleet): [_time_of(fleet, row.period) for row in figures], **money}
-    units = dict.fromkeys(money, fleet.units.currency)
+    times: Json = {_time_header(fleet): [_time_of(fleet, row.period) for row in figures]}
+    units = dict.fromkeys(money, fleet.units.currency) | {"chance of overspending": "%"}
 
+    columns = times | money
     if any(row.is_random for row in figures):
-        columns["chance of overspending"] = [_in_percent(row.chance_over_budget) for row in figures]
-        units["chance of overspending"] = "%"
-    for header, unit, cells in _limit_columns(fleet, decisions.get("limited_measures") or []):
-        columns[header] = cells
-        units[header] = unit
+        columns["chance of overspending"] = [chance_as_cell(row.chance_over_budget) for row in figures]
     if any(decisions.get("budget_prices") or []):
         columns["shadow_price"] = decisions["budget_prices"]
+    tables = [{header: cells for header, cells in columns.items() if any(cell is not None for cell in cells)}]
 
-    columns = {header: cells for header, cells in columns.items() if any(cell is not None for cell in cells)}
-    return Section("The plan by period", _explain_table(fleet, decisions, columns), Table("", columns, units))
+    for limit_columns in _limit_columns(fleet, decisions.get("limited_measures") or []):
+        if len(tables[-1]) + len(limit_columns) > _MAX_COLUMNS:
+            tables.append(dict(times))
+        for header, unit, cells in limit_columns:
+            tables[-1][header] = cells
+            units[header] = unit
+
+    sections = []
+    for number, columns in enumerate(tables):
+        lines = _explain_targets(fleet, columns, state_noun)
+        if number == 0:
+            title = "The plan by period"
+            lines = [*_explain_spend(fleet, decisions, columns), *lines]
+        else:
+            title = "The other limits by period" + (", continued" if number > 1 else "")
+        sections.append(Section(title, lines, label_columns(Table("", columns, units), fleet)))
+    return sections
 
 
 def _time_header(fleet: FleetKeys) -> str:
@@ -102,11 +122,6 @@ def _time_header(fleet: FleetKeys) -> str:
 
 def _time_of(fleet: FleetKeys, period: int) -> int:
     return fleet.first_year + period - 1 if fleet.first_year else period
-
-
-def _in_percent(chance: float | None) -> float | None:
-    """Round a chance to the digits with which the opening's sentences give it."""
-    return None if chance is None else round(float(percent(chance).removesuffix("%")), _CHANCE_DECIMALS)
 
 
 def _money_columns(fleet: FleetKeys, figures: Sequence[PeriodFigures]) -> Json:
@@ -126,8 +141,8 @@ def _money_columns(fleet: FleetKeys, figures: Sequence[PeriodFigures]) -> Json:
     return columns
 
 
-def _limit_columns(fleet: FleetKeys, rows: Sequence[Json]) -> list[tuple[str, str, list[float | None]]]:
-    """Return the header, the unit and the cells of three columns for each limit: its value and its two bounds."""
+def _limit_columns(fleet: FleetKeys, rows: Sequence[Json]) -> list[list[_Column]]:
+    """Return the columns of each limit: its value, and each bound that it has."""
     rows_by_limit: dict[tuple[str, str], list[dict[int, Json]]] = {}
     for row in rows:
         # Two limits may have one name. The second row for a period then belongs to the second limit.
@@ -136,17 +151,20 @@ def _limit_columns(fleet: FleetKeys, rows: Sequence[Json]) -> list[tuple[str, st
             namesakes.append({})
         namesakes[-1][row["period"]] = row
 
-    columns = []
+    limits = []
     periods = range(1, fleet.periods + 1)
     for (label, measure), namesakes in rows_by_limit.items():
         unit, scale = _unit_of(fleet, measure)
         for number, by_period in enumerate(namesakes, 1):
             name = label if number == 1 else f"{label} #{number}"
             headers = {"value": f"{name}, expected", "min": f"{name}, at least", "max": f"{name}, at most"}
+            columns = []
             for key, header in headers.items():
                 values = [by_period.get(period, {}).get(key) for period in periods]
-                columns.append((header, unit, [None if value is None else scale * value for value in values]))
-    return columns
+                if any(value is not None for value in values):
+                    columns.append((header, unit, [None if value is None else scale * value for value in values]))
+            limits.append(columns)
+    return limits
 
 
 def _unit_of(fleet: FleetKeys, measure: str) -> tuple[str, float]:
@@ -159,7 +177,7 @@ def _unit_of(fleet: FleetKeys, measure: str) -> tuple[str, float]:
     return (units.currency if measure in ("spend", "upkeep") else ""), 1.0
 
 
-def _explain_table(fleet: FleetKeys, decisions: Decisions, columns: Json) -> list[str]:
+def _explain_spend(fleet: FleetKeys, decisions: Decisions, columns: Json) -> list[str]:
     if decisions.get("schedule_periods"):
         lines = ["These figures are for following the schedule, in whole assets, with no replanning."]
     elif decisions.get("work_list"):
@@ -176,14 +194,31 @@ def _explain_table(fleet: FleetKeys, decisions: Decisions, columns: Json) -> lis
             f"Unspent money carries over, so a {fleet.units.time} overspends only if the spend so far is more than the "
             "budgets so far."
         )
+    if "95th percentile" in columns:
+        lines.append("The spend stays within its 95th percentile at least 19 times in 20.")
+    if "shadow_price" in columns:
+        lines.append(_explain_shadow_prices(fleet, columns["shadow_price"]))
+    return lines
+
+
+def _explain_shadow_prices(fleet: FleetKeys, prices: Sequence[float | None]) -> str:
+    """Define a shadow price, and put the first one that saves money into words."""
+    meaning = (
+        f"A shadow price is the change in present value for one more unit of that {fleet.units.time}'s budget, for "
+        "fractions of assets."
+    )
+    for period, price in enumerate(prices, 1):
+        if price is not None and price < 0:
+            return f"{meaning} A small rise in the budget of {fleet.in_words(period)} saves {figure(-price, 4)} a unit."
+    return meaning
+
+
+def _explain_targets(fleet: FleetKeys, columns: Json, state_noun: str) -> list[str]:
+    lines = []
     for number, target in enumerate(fleet.targets, 1):
         if f"target {number}, expected" in columns:
             assets = target.of or "the fleet"
             states = listed(target.states, last="or")
-            lines.append(f"Target {number} is on the share of {assets} that starts a period in state {states}.")
-    if "shadow_price" in columns:
-        lines.append(
-            "A shadow price is the change in present value for one more unit of that period's budget, for fractions "
-            "of assets."
-        )
+            place = f"{'in' if state_noun == 'state' else 'at'} {state_noun} {states}"
+            lines.append(f"Target {number} is on the share of {assets} that starts each {fleet.units.time} {place}.")
     return lines

@@ -8,6 +8,7 @@ import numpy as np
 from lpmdp.base.arrays import Floats
 from lpmdp.base.outline import Chart, Json, Section, Series, Table
 from lpmdp.base.words import counted, listed, percent
+from lpmdp.fleet.display import label_columns, name_states
 from lpmdp.fleet.work_list import lot_columns, work_rows
 from lpmdp.hedging.base import Description
 from lpmdp.hedging.work_lists import FleetScenario, WorkList
@@ -29,6 +30,11 @@ def describe_work_list(
     jobs = _list_jobs(nominal, counts, own_lists)
     units = {"spend": nominal.assets.fleet.units.currency}
     jobs_table = Table.of_rows("jobs", jobs, units)
+    fleet = nominal.assets.fleet
+    state_noun = name_states(nominal.assets.members)
+    in_percent = [job | {"share": None if job["share"] is None else 100 * job["share"]} for job in jobs]
+    shown_jobs = label_columns(Table.of_rows("jobs", in_percent, units | {"share": "%"}), fleet, state_noun)
+    shown_jobs = shown_jobs.with_labels({"listed": "on the list", "share": "share of scenarios"})
     explanation = [
         f"A job's share is of the {counted(len(own_lists), 'scenario')} with a work list of their own: those whose "
         f"list gives that action to at least as many of the assets. A safe bet is on this list, with a share of "
@@ -46,9 +52,9 @@ def describe_work_list(
     has_shares = bool(jobs and own_lists)
     return Description(
         advice=[_describe_work(nominal, jobs), *(_describe_safety(jobs, scenarios) if has_shares else [])],
-        policy=Table.of_rows("policy", rows, units),
+        policy=label_columns(Table.of_rows("policy", rows, units), fleet, state_noun),
         decisions={"work_list": rows, "jobs": jobs, "scenarios_with_work_list": len(own_lists)},
-        sections=[Section("Jobs and safe bets", explanation, jobs_table, sortable=True)] if jobs else [],
+        sections=[Section("Jobs and safe bets", explanation, shown_jobs, sortable=True)] if jobs else [],
         tables=[jobs_table] if jobs else [],
         charts=[_chart_shares(jobs)] if has_shares else [],
         warnings=warnings,

@@ -240,9 +240,7 @@ def _refuse_ambiguous_header(role: Role, assigned: Column | None, unused: Sequen
 
 
 def _warnings(role: Role, assigned: Column | None, unused: Sequence[Column], table: str) -> Iterator[str]:
-    """Warn if an optional role was found under an alias, or if an unused column looks as if it has the role."""
-    if assigned is not None and not role.required and not assigned.header.is_called(role.name, str(role)):
-        yield f"{table}: the column {assigned} was read as the {role}."
+    """Warn if an unused column looks as if it has the role. A report's inputs say which column took each role."""
     for column in unused:
         words = [_NOT_COUNTS.sub(" ", word) for word in column.header.words]
         has_hint = assigned is None and any(hint in word for hint in role.hints for word in words)

@@ -117,7 +117,7 @@ def test_ties_and_a_shape_held_fixed():
 def test_few_failures_draw_a_warning():
     path = write("few.csv", "time,event,entry_age\n3,1,0\n7,1,0\n9,0,0\n9,0,0\n")
     warnings = " ".join(lpmdp.fit("lifetimes", path, distribution="weibull").warnings)
-    assert "barely determine shape" in warnings and '"entry_age" was read as the entry age' in warnings
+    assert "barely determine shape" in warnings and "was read as" not in warnings
 
 
 def test_repairs_against_the_closed_form_for_one_end():

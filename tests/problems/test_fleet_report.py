@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from pytest import approx
 
 import lpmdp
-from lpmdp.fleet.opening import chance_in_words, write_opening
+from lpmdp.fleet.display import chance_as_cell, chance_in_words, round_job_chance
+from lpmdp.fleet.opening import write_opening
 from tests.support import ROOT
 
 CASES = ROOT / "tests" / "cases"
@@ -87,6 +88,8 @@ def test_the_opening_names_the_risky_later_years(chances, confidence, error, exp
 def test_only_certainty_reads_as_certainty():
     chances = [0, 1e-12, 0.5, 1 - 1e-9, 1]
     assert list(map(chance_in_words, chances)) == ["0%", "under 0.1%", "50%", "over 99.9%", "100%"]
+    assert list(map(chance_as_cell, chances)) == [0, "under 0.1", 50, "over 99.9", 100]
+    assert list(map(round_job_chance, chances)) == [0, "under 0.1", 50, 99.9, 100]
 
 
 def test_the_opening_says_so_if_there_is_no_schedule():
@@ -150,6 +153,47 @@ def test_the_yearly_table_has_every_limited_measure_beside_its_limit():
     assert table["target 1, at most"] == [None, *[50] * 5]
     assert table["upkeep, at most"] == [5000] * 6
     assert all(8 * 20 <= upkeep <= 5000 for upkeep in table["upkeep, expected"])
+
+
+def test_limits_that_do_not_fit_beside_the_spend_stay_beside_their_bounds():
+    problem = lpmdp.load(PUMPS, {"periods": 2, "targets": [{"states": [1], "max_share": 0.9}]})
+    solution = lpmdp.solve(problem, ["failures<=50"])
+    assert len(section(solution, "The plan by period").table.columns) <= 8
+    others = section(solution, "The other limits by period")
+    headers = {"period", "target 1, expected", "target 1, at most", "failures, expected", "failures, at most"}
+    assert set(others.table.columns) == headers
+    assert others.table.columns["failures, at most"] == [50, 50]
+    assert others.lines == ["Target 1 is on the share of the fleet that starts each year at age 1."]
+
+
+def test_the_tables_use_the_readers_words_and_the_saved_names_stay():
+    solution = solved(BUSES)
+    assert section(solution, "Priorities").table.labels["state"] == "age"
+    assert section(solution, "The schedule").table.labels["period"] == "year"
+    assert {"class", "state", "assets"} <= solution.decisions["priorities"][0].keys()
+
+
+def test_the_priorities_are_what_their_notes_say():
+    solution = solved(PUMPS)
+    priorities = section(solution, "Priorities")
+    assert "the cost of waiting divided by the spend" in priorities.lines[1]
+    jobs = priorities.table.columns
+    assert jobs["benefit_per_spend"] == approx(np.divide(jobs["cost_of_deferring"], jobs["spend"]))
+    assert np.all(np.diff(jobs["benefit_per_spend"]) < 1e-8)
+    funded = {asset for asset, is_funded in zip(jobs["asset"], jobs["funded"], strict=True) if is_funded}
+    replaced = {row["asset"]: row["spend"] for row in solution.decisions["work_list"] if row["action"] == "replace"}
+    assert funded == replaced.keys() - {"P12"} and set(jobs["action"]) == {"replace"}
+    # This pump has a size of 0.9 and an age of 10. Its failure costs the price and 14,000 more.
+    chance_of_failure = 1 - np.exp((10 / 7) ** 2.6 - (11 / 7) ** 2.6)
+    assert replaced["P12"] < 0.9 * 24000 * chance_of_failure
+
+
+def test_the_shadow_price_in_words_is_what_a_small_rise_saves():
+    base = solved(PUMPS, periods=2, budget=(80000, 120000))
+    raised = solved(PUMPS, periods=2, budget=(80010, 120000))
+    sentence = section(base, "The plan by period").lines[-1]
+    saving = float(sentence.partition("budget of year 1 saves ")[2].split()[0])
+    assert saving == approx((base.present_value - raised.present_value) / 10, rel=1e-3)
 
 
 def test_a_continuous_time_list_says_that_it_is_only_part_of_the_years_spend():

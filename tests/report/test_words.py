@@ -37,6 +37,11 @@ def test_money_and_time():
         "455 million won",
         "4.55 €",
     ]
+    assert [Units("year", "£").money(amount) for amount in (107100, -5, 6.428e6)] == [
+        "£107,100",
+        "-£5",
+        "£6.428 million",
+    ]
     assert Units("year", "USD").rate(447.71, up=True) == "447.8 USD a year"
     assert [*map(Units("year").duration, (0.75, 1, 2.5, 1 / 365))] == ["9 months", "1 year", "2.5 years", "1 day"]
     assert (

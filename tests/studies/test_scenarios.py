@@ -185,7 +185,7 @@ def test_draws_stay_valid_and_say_what_they_leave_out():
     assert sample.max(axis=0) == approx([np.exp(-20), np.exp(5), 1], abs=0)
     left_out, cut_short = sampler.warnings()
     assert "do not determine flat," in left_out
-    assert "barely determine vague," in cut_short
+    assert "say little about vague," in cut_short
 
 
 COUNTS = [[6, 2, 0], [np.nan, 3, 1], [np.nan, np.nan, 4]]

@@ -127,12 +127,9 @@ def _read_without_probability(source: object, folder: Path) -> Sheet | None:
         uncertainty = [role if role is required else role.optional for role in UNCERTAINTY_ROLES]
         roles = (*_PAIR_ROLES, _NEXT_STATE, PROBABILITY.optional, *uncertainty)
         try:
-            sheet = read_table(source, roles, folder, name="transitions")
+            return read_table(source, roles, folder, name="transitions")
         except OptionNeeded:
             continue
-        # The usual headings are aliases of these roles, and reading them needs no warning.
-        expected = tuple(f"was read as the {role}." for role in UNCERTAINTY_ROLES)
-        return replace(sheet, notes=[note for note in sheet.notes if not note.endswith(expected)])
     return None
 
 
