@@ -56,5 +56,5 @@ nav:
       - kinds/components.md
       - kinds/fleet.md
       - kinds/table.md
-  - Reference: [commands.md, python.md, api.md, files.md, tables.md, fits.md, limits.md, risk.md, glossary.md, bibliography.md, CHANGELOG.md]
+  - Reference: [commands.md, python.md, api.md, files.md, tables.md, prepare.md, fits.md, limits.md, risk.md, glossary.md, bibliography.md, CHANGELOG.md]
   - How it works: [engines.md, performance.md, architecture.md]
