@@ -3,6 +3,7 @@ theme:
   name: readthedocs
   highlightjs: false
 use_directory_urls: false
+extra_css: [site.css]
 hooks: [scripts/site_hooks.py]
 markdown_extensions:
   - pymdownx.superfences

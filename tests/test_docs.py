@@ -76,6 +76,13 @@ def test_every_kind_has_a_table_of_its_keys(kind):
     assert f"<!-- keys: {type(lpmdp.load(EXAMPLE_OF[kind])).__name__} -->" in page
 
 
+def test_the_guide_to_models_gives_each_kind_an_example_of_that_kind():
+    page = (ROOT / "docs" / "which-model.md").read_text(encoding="utf-8")
+    pairs = re.findall(r"\]\(kinds/([\w-]+)\.md\) \| `([\w-]+)` \|", page)
+    assert {kind for kind, _ in pairs} == set(KINDS) - {"fleet"}
+    assert [(lpmdp.load(example).kind, example) for _, example in pairs] == pairs
+
+
 def test_tables_of_keys_hold_the_keys_own_descriptions():
     assert not [page.name for page in PAGES if key_tables.current(page) != page.read_text(encoding="utf-8")]
 
