@@ -177,6 +177,9 @@ def _set_up_axes(chart: Chart, ax: Axes) -> None:
         # Every category gets a tick, and the first one is at the top.
         ax.set_yticks(range(len(chart.y_names)))
         ax.set_ylim(len(chart.y_names) - 0.5, -0.5)
+    if chart.log_x and any(series.style == "range" for series in chart.series):
+        ax.use_sticky_edges = False  # Otherwise the axis would start at the end of a bar, which would look cut off.
+        ax.autoscale(axis="x")
     if any(series.style == "spread" for series in chart.series):
         ax.use_sticky_edges = False  # Otherwise the axis would end at the foot of the lowest bar.
     ax.spines[["top", "right"]].set_visible(False)

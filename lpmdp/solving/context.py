@@ -235,7 +235,7 @@ class Context:
         record = origin.record()
         inputs = flattened(record["keys"]) | {f"SHA-256 of {key}": digest for key, digest in record["tables"].items()}
         inputs |= {f"added constraint {count}": str(item) for count, item in enumerate(self.added, 1)}
-        table = Table("inputs", {"key": list(inputs), "value": [str(value) for value in inputs.values()]})
+        table = Table("inputs", {"key": list(inputs), "value": [_describe_input(value) for value in inputs.values()]})
         read = dict.fromkeys(line for sheet in origin.all_sheets().values() for line in sheet.account_lines())
         return [Section("Inputs", list(read), table if inputs else None, detail=True), versions_section()]
 
@@ -282,3 +282,12 @@ class Context:
 
         mdp = apply_rules(mdp, self.rules)
         return least_common_bound(mdp, [limit.row(mdp) for limit in sharing], [limit.row(mdp) for limit in others])
+
+
+def _describe_input(value: object, is_item: bool = False) -> str:
+    """Write a key's value as a model file would, except that text is quoted only within a list."""
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(_describe_input(item, is_item=True) for item in value)}]"
+    return f'"{value}"' if is_item and isinstance(value, str) else str(value)

@@ -10,7 +10,7 @@ from lpmdp.base.words import counted, rounded
 from lpmdp.mdp.answer import Optimality, Status
 from lpmdp.mdp.check import Check, as_dicts, checks_section
 from lpmdp.report.result import Result
-from lpmdp.solving.results.opening import describe_checks
+from lpmdp.solving.results.opening import describe_checks, describe_policy
 from lpmdp.solving.results.solution import Solution
 
 # This many lines of the parts' policies fit on the first screen.
@@ -67,24 +67,21 @@ class JointSolution(Result):
 
     def _outline(self) -> Outline:
         claim = "It is proved optimal." if self.optimality == Optimality.PROVED else "It is the best that was found."
-        outlines = {name: solution._outline() for name, solution in self.solutions.items()}
-        steps = [f"{name}: {line}" for name, outline in outlines.items() for line in outline.steps or outline.lead[:1]]
+        openings = {name: describe_policy(solution._found) for name, solution in self.solutions.items()}
+        steps = [f"{name}: {line}" for name, opening in openings.items() for line in opening.steps or opening.lead]
         tables = {table.title: table for table in self._tables()}
         sections = [Section("Parts", table=self._describe_parts()), Section("Variables", table=tables.get("variables"))]
         if "duals" in tables:
             meaning = "A shadow price is the change in the joint objective for each unit by which a limit is raised."
             labels = {"row": "limit", "dual": "shadow price"}
             sections.append(Section("Shared limits", [meaning], tables["duals"].with_labels(labels)))
-        for name, outline in outlines.items():
-            sections += [
-                replace(section, title=f"{name}: {section.title}", detail=True)
-                for section in outline.sections
-                if section.title.startswith(("Policy", "The policy"))
-            ]
+        for name, opening in openings.items():
+            own = [Section("What to do", opening.steps or opening.lead)] if len(steps) > _MAX_STEPS else []
+            sections += [replace(section, title=f"{name}: {section.title}") for section in (*own, *opening.policy)]
         sections.append(checks_section(self._checks))
         advice = "What to do:"
         if len(steps) > _MAX_STEPS:
-            advice = "What to do depends on the part, as each part's own solution shows."
+            advice = "What to do depends on the part, as the sections below show."
             steps = []
         lead = [advice, f"The joint objective is {rounded(self.objective)}. {claim}", describe_checks(self._checks)]
         return Outline("Several models together", lead, sections, self.warnings, steps)

@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 import lpmdp
+from lpmdp.base.outline import Outline, Section, Table
+from lpmdp.report.page import render_page
 from tests.support import BUNDLED, ROOT, bundled, solved
 
 playwright = pytest.importorskip("playwright.sync_api")
@@ -122,3 +124,19 @@ def test_a_long_table_sorts_and_filters_and_its_text_stays_text(opened):
         assert spend == sorted(set(spend), reverse=descending)
     table.get_by_role("searchbox").fill("ONERROR")
     assert column("asset") == [ODD[1]] and "1 of 4 rows" in table.inner_text()
+
+
+@pytest.mark.parametrize("sortable", [False, True])
+def test_no_number_of_columns_runs_off_the_page(browser, sortable):
+    def section(count):
+        columns = {"asset": ["W" * 60, ODD[1]], "an_unbroken_header" * 3: [1, 2]}
+        columns |= {f"availability_{k}": [-123456789.0, 0.000001234] for k in range(count)}
+        return Section("Part", table=Table("", columns), sortable=sortable)
+
+    page = browser.new_page(offline=True)
+    page.set_content(render_page(Outline("Title", [], [section(count) for count in (*range(9), 40)]), [], None))
+    for width in (PHONE, SCREEN, PAPER):
+        page.set_viewport_size({"width": width, "height": 800})
+        page.emulate_media(media="print" if width == PAPER else "screen")
+        assert page.evaluate(FAULTS) == [], width
+    page.close()

@@ -39,7 +39,8 @@ class PeriodicInspectionPresenter(Presenter[PeriodicInspectionKeys]):
         problem = self.problem
         verb = "Test" if problem.hidden else "Inspect"
         subject = f" all {problem.unit_count} units" if problem.unit_count > 1 else ""
-        sentences = [f"{verb}{subject} every {problem.units.duration(decisions['interval'])}."]
+        interval = problem.units.duration(decisions["interval"]).removeprefix("1 ")
+        sentences = [f"{verb}{subject} every {interval}."]
         if count := decisions["replace_after"]:
             age = problem.units.duration(count * decisions["interval"])
             sentences.append(f"Renew the unit after {counted(count, self._task)}, at {age}, even if nothing is found.")

@@ -58,7 +58,9 @@ class RenewalPresenter(Presenter[RenewalKeys]):
             exception = " that does not run to failure" if None in ages else ""
             return [f"Do preventive maintenance (PM) at the age given for each life{exception}.{buying}"]
         interval = self.problem.units.duration(decisions["interval"])
-        when = f"every {interval}" if policy == "block" else f"once it has run for {interval} without failing"
+        when = f"once it has run for {interval} without failing"
+        if policy == "block":
+            when = f"every {interval.removeprefix('1 ')}"
         return [f"Do preventive maintenance (PM) {when}."]
 
     def remarks(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:

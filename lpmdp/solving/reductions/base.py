@@ -15,7 +15,7 @@ from typing import ClassVar, NoReturn, cast
 
 from lpmdp.base import clock
 from lpmdp.base.errors import InputError, OutOfTime, SolverError
-from lpmdp.base.outline import Json, Section
+from lpmdp.base.outline import Chart, Json, Section
 from lpmdp.checks.certificate import certify, certify_cost
 from lpmdp.dp.policy_iteration import GreedyPolicy
 from lpmdp.lp.optimiser import Optimiser, solve_and_certify
@@ -70,6 +70,10 @@ class Reduction:
     def proof(self, found: Findings) -> Json:
         """Return the members that this reduction adds to a saved result's `proof`."""
         return {}
+
+    def charts(self, found: Findings) -> list[Chart]:
+        """Return any figures that this reduction adds to the report, after the kind's own."""
+        return []
 
     def sections(self, found: Findings) -> list[Section]:
         """Return the sections that this reduction adds to the report."""

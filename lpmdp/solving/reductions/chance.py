@@ -12,10 +12,11 @@ from typing import ClassVar
 import numpy as np
 
 from lpmdp.base.errors import InputError
-from lpmdp.base.outline import Section
+from lpmdp.base.outline import Chart, Section, Series
 from lpmdp.base.words import listed, quoted
 from lpmdp.mdp.chance import Chance
 from lpmdp.mdp.event_tracking import ChanceLimit, event_columns, track_events
+from lpmdp.mdp.horizon import opening_states
 from lpmdp.mdp.labels import label_text
 from lpmdp.mdp.limits import Limit
 from lpmdp.mdp.model import MDP
@@ -33,6 +34,9 @@ _MAX_LINES = 14
 _MAX_STATES_LISTED = 8
 # A line gives at most this many actions.
 _MAX_ACTIONS_LISTED = 6
+# A map has room for this many states, and a reader can tell this many colours apart.
+_MAX_STATES_MAPPED = 40
+_MAX_ACTIONS_MAPPED = 7
 
 _NOT_EXACT = "exact arithmetic does not cover a limit on a probability. Leave out exact: the certificate still applies."
 
@@ -79,8 +83,47 @@ class ChanceReduction(ModelReduction):
         """A kind's further decisions, such as a simple rule, would know nothing of the events."""
         return False
 
+    def charts(self, found: Findings) -> list[Chart]:
+        return _map_by_period(found)
+
     def invert(self, found: Findings) -> Findings:
         return ChanceFindings(**{member.name: getattr(found, member.name) for member in fields(found)})
+
+
+def _map_by_period(found: Findings) -> list[Chart]:
+    """Map the likeliest action in each reached state in which no event has happened, if a figure can hold them all."""
+    mdp = found.plan.mdp
+    problem = found.context.problem
+    events = event_columns(found.context.chances)
+    columns = mdp.states.columns
+    own_columns = [column for name, column in columns.items() if name not in ("period", *events)]
+    reached = np.flatnonzero(found.plan.state_occupation > 0).tolist()
+    states = [state for state in reached if not any(columns[event][state] for event in events)]
+    labels = [label_text(column[state] for column in own_columns) for state in states]
+    distinct = set(labels)
+    if not 0 < len(distinct) <= _MAX_STATES_MAPPED:
+        return []
+    actions = mdp.action_of(found.plan.policy.main_pairs(mdp)[states])
+    if len(set(actions.tolist())) > _MAX_ACTIONS_MAPPED:
+        return []
+    # The model's own order comes first, and then any state that exists only in later periods.
+    rows = [label for label in dict.fromkeys([*opening_states(mdp), *labels]) if label in distinct]
+    periods = sorted({columns["period"][state] for state in states})
+    x = np.array([periods.index(columns["period"][state]) for state in states], dtype=float)
+    y = np.array([rows.index(label) for label in labels], dtype=float)
+    series = [
+        Series(mdp.actions.in_words(mdp.actions.texts[code]), x[actions == code], y[actions == code], "cells")
+        for code in np.unique(actions)
+    ]
+    is_mixed = np.isin(states, mdp.state_of(found.plan.policy.pairs[found.plan.policy.probability < 1]))
+    if is_mixed.any():
+        series.append(Series("a mix of this and another", x[is_mixed], y[is_mixed], "rings"))
+    x_names = [str(period) for period in periods]
+    if mdp.stages is None and all(columns[event][states[-1]] is None for event in events):
+        x_names[-1] += " on"
+    y_names = [mdp.states.in_words(label) for label in rows]
+    title = "The policy by period, while no limited event has happened"
+    return [Chart("by-period", title, "period", problem.state_noun, series, x_names=x_names, y_names=y_names)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,6 +23,8 @@ from lpmdp.tables.sources import paths_of
 
 # A report draws the cost against only this many keys, those that move it most.
 _MAX_CURVES = 4
+# The summary shows these decisions at each point, under these headers. Each is a length of time.
+_MAIN_DECISIONS = {"decisions.interval": "interval", "decisions.replace_at": "replace at age"}
 _NO_BASE = PointResult.without_answer(Status.STOPPED.value, "The function has arguments with no default.")
 
 
@@ -272,7 +274,11 @@ class Sweep(ModelResult):
         shown = {
             name: cells for name, cells in points.columns.items() if name in self._values or not name.startswith(hidden)
         }
-        brief = Table("points", shown | {"status": [_status_in_words(row) for row in self.rows]}, points.units)
+        decisions = {name: points.columns[name] for name in _MAIN_DECISIONS if name in points.columns}
+        columns = shown | {"status": [_status_in_words(row) for row in self.rows]} | decisions
+        # A key is shown as it is typed, as it is in the sentences.
+        labels = _MAIN_DECISIONS | {key: key for key in self._values}
+        brief = Table("points", columns, {**points.units, **dict.fromkeys(decisions, problem.units.times)}, labels)
         sections = [
             Section("Points", table=brief),
             Section("Where the policy changes", self._unchanged_policy(), changes),
