@@ -64,6 +64,11 @@ def lifetimes(
         bool, typer.Option("--found-failed", help="Each failure came at some time before its age, as in a survey.")
     ] = False,
     truncated_at: Annotated[Text, column_option("of the ages by which units had to fail to be in the records")] = None,
+    unit: Annotated[Text, column_option("that names each unit, in a log with a row for each proof test")] = None,
+    renewed_by: Annotated[
+        Text,
+        typer.Option(metavar="test|failure", help="In such a log, whether every test renews a unit or only a failure."),
+    ] = None,
     installed: Installed = None,
     until: Until = None,
     life: Annotated[Text, column_option("of each life's number, from 1")] = None,

@@ -34,8 +34,8 @@ _FIT_HEADINGS: Headings = {
         "--installed --life --cause --ignore"
     ),
     "How to read them": (
-        "--where --failed --serviced --started --found-failed --gaps --order --merge --skip --until --date-format "
-        "--time-unit"
+        "--where --failed --serviced --started --found-failed --renewed-by --gaps --order --merge --skip --until "
+        "--date-format --time-unit"
     ),
     "What to fit": (
         "--distribution --form --fix --by --covariates --exposure --frailty --improves --kijima --moves --misread "

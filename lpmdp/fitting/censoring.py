@@ -137,7 +137,12 @@ def survey_warnings(sheet: Sheet, event: Ints) -> list[str]:
         return []
     columns = [sheet.column("time"), sheet.column("event")]
     telling = [column for column in columns if any(map(_INSPECTION.fullmatch, column.header.words))]
-    if not telling and not sheet.column("event").header.is_called("defective", "cracked", "corroded", "failed by"):
+    has_passes = any(text.casefold() in ("pass", "passed") for text in sheet.coded("event")[0])
+    if (
+        not telling
+        and not has_passes
+        and not sheet.column("event").header.is_called("defective", "cracked", "corroded", "failed by")
+    ):
         return []
     return [
         f"{sheet.name}: each failure was taken to happen at the age in {columns[0]}, but "

@@ -57,6 +57,7 @@ _NO_FAILURE = re.compile(
     r"runout|endof(test|study|trial|observation).*|test(end|stop|terminat).*|withdrawn.*|removedunfailed|"
     r"(preventive|preventative|planned|scheduled)(ly)?(replace|remov).*"
 )
+_STARTS_AS_FAILURE = re.compile(r"fail(ed|ure)?\b", re.IGNORECASE)
 _MODE_WORDS = {"mode", "cause", "mechanism"}
 
 EVENT = Role(
@@ -249,4 +250,6 @@ def _apply_named_failures(
             meaning[text] = Event.UNKNOWN if event is Event.UNKNOWN and numeric else Event.RUNNING
             if is_left:
                 warnings.append(f"{quoted(text)} was read as still running. If it means failed by then, name it too.")
+            elif event is None and _STARTS_AS_FAILURE.match(text):
+                warnings.append(f"{quoted(text)} was read as still running. If it is a failure, name it too.")
     return meaning, warnings

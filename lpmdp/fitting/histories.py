@@ -53,6 +53,11 @@ class HistoryFitter(TimedFitter):
     until: Day | None = None
     fix: dict[str, Real] = Field(default_factory=dict)
 
+    @property
+    def needs_install_dates(self) -> bool:
+        """Whether a column of dates is of no use without the dates from which the ages run."""
+        return True
+
     def roles(self) -> list[Role]:
         installed = None if self.installed and is_date(self.installed) else self.installed
         named = [role.named(header) for role, header in ((ENTRY, self.entry), (INSTALLED, installed)) if header]
@@ -64,7 +69,7 @@ class HistoryFitter(TimedFitter):
         if self.installed and is_date(self.installed):
             sheet = use_one_date(sheet, INSTALLED, read_day_option(self.installed, "installed", self.pattern))
         if dated:
-            sheet = _with_install_dates(sheet)
+            sheet = _with_install_dates(sheet, self.needs_install_dates)
         elif self.until is not None:
             raise InputError(f"{sheet.name}: until is for dates, and {time} holds ages. Leave it out.")
 
@@ -155,9 +160,11 @@ def total_count(total: Floats | Ints | float) -> int:
     return int(np.sum(total))
 
 
-def _with_install_dates(sheet: Sheet) -> Sheet:
+def _with_install_dates(sheet: Sheet, required: bool) -> Sheet:
     """Find the column of install dates, which a column of dates needs in order to give ages."""
     sheet = sheet.with_roles(replace(INSTALLED, required=False, aliases=(*INSTALLED.aliases, "start")))
+    if "installed" not in sheet and not required:
+        return _blank_placeholder_dates(sheet, "time")
     if "installed" not in sheet:
         fault = f"{sheet.name}: {sheet.column('time')} holds dates, and this fit needs the age at each."
         choices = {

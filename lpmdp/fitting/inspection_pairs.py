@@ -13,11 +13,15 @@ from lpmdp.base.units import days_in
 from lpmdp.base.words import listed, quoted, suggestion
 from lpmdp.fitting.fitter import UNIT, drop_missing, unit_codes
 from lpmdp.fitting.times import TIME, TimedFitter, looks_serial, serial_warning
+from lpmdp.fitting.wide_surveys import stack_surveys
 from lpmdp.tables.conversion import Wanted
 from lpmdp.tables.dates import NO_DATES
+from lpmdp.tables.headers import fold_label
 from lpmdp.tables.numbers import MISSING, match_label, without_zero_decimals
+from lpmdp.tables.reading import read_table
 from lpmdp.tables.roles import COUNT, Role
 from lpmdp.tables.sheet import Sheet
+from lpmdp.tables.sources import Source
 
 # A column with more levels than this is a measurement, and not a rating.
 _MAX_LEVELS = 30
@@ -63,6 +67,21 @@ class InspectionColumns(TimedFitter):
 
     def roles(self) -> list[Role]:
         return [UNIT.named(self.unit), _WHEN.named(self.time), _STATE.named(self.state)]
+
+    def _read(self, records: Source) -> Sheet:
+        """Read a row for each inspection, or else a row for each unit with a column for each survey."""
+        try:
+            return super()._read(records)
+        except OptionNeeded as error:
+            if self.time or self.state:
+                raise
+            try:
+                wide = read_table(records, [UNIT.named(self.unit).optional], ignore=self.ignore, of_records=True)
+            except InputError:
+                raise error from None
+            if (stacked := stack_surveys(wide, _WHEN, _STATE)) is None:
+                raise
+            return stacked.with_roles(UNIT.named(self.unit))
 
     def resolve(self, sheet: Sheet, wanted: Wanted) -> tuple[Self, Sheet]:
         """Also fix the levels and their order, so that all groups share them."""
@@ -129,10 +148,15 @@ class InspectionColumns(TimedFitter):
         merged = self._merged
         numeric = sheet.column("state").is_numeric
         known = dict.fromkeys([*merged, *(self.order or ()), *self.skip])
+        spellings: dict[str, list[str]] = {}
+        for name in known:
+            spellings.setdefault(fold_label(name), []).append(name)
         marks: list[str | None] = []
         for text in sheet.coded("state")[0]:
             name = match_label(text, known)
             name = name if name in known else without_zero_decimals(name)
+            if len(alike := spellings.get(fold_label(name), [])) == 1:
+                name = alike[0]
             unrated = not name or (name not in known and name.casefold() in MISSING and (numeric or name != "None"))
             marks.append(None if unrated or name in self.skip else merged.get(name, name))
         return marks

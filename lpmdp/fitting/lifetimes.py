@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from lpmdp.base.arrays import Bools, Floats, Ints
-from lpmdp.base.errors import InputError
+from lpmdp.base.errors import InputError, OptionNeeded
 from lpmdp.base.keys import Names
 from lpmdp.base.outline import Chart, Series
 from lpmdp.base.units import Units
@@ -33,10 +33,12 @@ from lpmdp.fitting.events import (
     read_events,
     refuse_unread_events,
 )
+from lpmdp.fitting.fitter import UNIT, unit_codes
 from lpmdp.fitting.histories import HistoryFitter, drop_incomplete, total_count
 from lpmdp.fitting.life_figures import CURVE_POINTS, Lifespan, cumulative_hazard, life_charts, survival_curve
 from lpmdp.fitting.life_likelihood import Ages, LifeLikelihood, Observations, Windows
 from lpmdp.fitting.likelihood import WALD, Estimates
+from lpmdp.fitting.proof_tests import RENEWAL_CHOICES, RenewedBy, check_units_are_distinct, find_test_intervals
 from lpmdp.fitting.proportional_hazards import ProportionalHazards, overflows
 from lpmdp.fitting.result import Fit, LifetimeKeys
 from lpmdp.tables.column import require_column
@@ -57,6 +59,7 @@ LIFE = Role("life", Quantity.NUMBER, required=False)
 TRUNCATED_AT = Role("truncated_at", Quantity.TIME, required=False)
 
 _MEANINGS = {Event.FAILED: "failed", Event.FAILED_BY: "failed by then", Event.RUNNING: "still running"}
+_TEST_WORDS = {**LIFE_WORDS, **dict.fromkeys(("pass", "passed", "p", "ok"), Event.RUNNING)}
 _ADVICE = (
     'A unit that had already failed when it was seen is not a failure at that time: write "left" for it, or give '
     "--last-good or --found-failed. If the numbers count failures, give each outcome a row of its own, with a count."
@@ -116,9 +119,17 @@ class Lifetimes(HistoryFitter):
     cause: str | None = None
     covariates: Names = ()
     exposure: str | None = None
+    unit: str | None = None
+    renewed_by: RenewedBy | None = None
+
+    @property
+    def needs_install_dates(self) -> bool:
+        return self.renewed_by != "test"
 
     def roles(self) -> list[Role]:
         roles = [*super().roles(), LAST_GOOD.named(self.last_good)]
+        if self.unit or self.renewed_by:
+            roles.append(UNIT.named(self.unit))
         if self.truncated_at:
             roles.append(TRUNCATED_AT.named(self.truncated_at))
         if self.life:
@@ -135,7 +146,7 @@ class Lifetimes(HistoryFitter):
             sheet = sheet.using(Role("cause"), require_column(self.cause, sheet.columns, sheet.name))
         if self.fix.keys() - {LIFE_RATIO} and not self.distribution:
             raise InputError("a parameter that is held fixed belongs to one distribution. Name the distribution.")
-        if self.failed is not None and "event" not in sheet:
+        if (self.failed is not None or "unit" in sheet) and "event" not in sheet:
             sheet = sheet.with_roles(Role("event"))
         fitter, sheet = super().resolve(blank_open_bounds(sheet), wanted)
         for column in sheet.unused:
@@ -145,9 +156,55 @@ class Lifetimes(HistoryFitter):
                 sheet = sheet.noting(f"{sheet.name}: all lives were taken to be alike. {cure}")
         if "event" not in sheet:
             refuse_unread_events(sheet, LIFE_WORDS)
+        if "unit" not in sheet:
+            return fitter, check_units_are_distinct(sheet, self.found_failed)
+        self._check_options_for_tests(sheet)
         return fitter, sheet
 
+    def _check_options_for_tests(self, sheet: Sheet) -> None:
+        """Refuse a log of tests that does not say what renews a unit, or that has what only a table of lives can."""
+        if self.renewed_by is None:
+            choices = {condition: {"renewed_by": renewal} for condition, renewal in RENEWAL_CHOICES.items()}
+            raise OptionNeeded(f"{sheet.name}: a log of tests must say what leaves a unit as new.", choices)
+        if self.until is not None:
+            raise InputError(f"{sheet.name}: a unit is observed until its last test, so leave out until.")
+        for role in ("entry", "last_good", "count", "life", "truncated_at", "cause"):
+            if role in sheet:
+                raise InputError(
+                    f"{sheet.name}: a log of tests has no {role}, which was taken from {sheet.column(role)}. Leave "
+                    "out any option that names that column, and name it under ignore."
+                )
+
+    def _fit_tests(self, sheet: Sheet) -> Fit:
+        """Fit a log with a row for each test of each unit."""
+        sheet = drop_incomplete(sheet)
+        events = read_events(sheet, _TEST_WORDS, self.failed, None, "")
+        installed = np.zeros(len(sheet))
+        if "installed" in sheet:
+            time = self.moments(sheet, "time")
+            installed = self.moments(sheet, "installed")
+            sheet.require(time >= installed, "time", "It must be after the unit was installed.")
+        elif self.holds_dates(sheet):
+            time = self.moments(sheet, "time")
+            installed -= np.inf
+        else:
+            time = sheet.numbers("time")
+            sheet.require(time >= 0, "time", "It must be 0 or more.")
+        sheet, entry, age, event = find_test_intervals(
+            sheet, time, installed, events.of(sheet), self.renewed_by or "test"
+        )
+        failed = event < Event.RUNNING
+        if not failed.any():
+            cure = "Name the values of the event that mean one with --failed."
+            raise InputError(f"{sheet.name}: no unit failed after its first test, so no life can be fitted. {cure}")
+        last_seen = Ages(np.where(failed, entry, age), sheet.counts(), self._earlier_lives(sheet))
+        lives = Lives(entry, last_seen, np.where(failed, age, np.inf), np.full(len(sheet), np.inf))
+        counts = {"units": unit_codes(sheet)[0], "tests used": len(sheet), "failures": int(failed.sum())}
+        return replace(self.fit_lives(sheet, lives, events), _counts=counts)
+
     def fit_sheet(self, sheet: Sheet) -> Fit:
+        if "unit" in sheet:
+            return self._fit_tests(sheet)
         sheet, events = self._with_events(sheet)
         sheet, lives = self._read_lives(sheet, events)
         if self.cause:

@@ -162,7 +162,8 @@ class Preparation(Result):
         warnings = [note for sheet in self._sheets.values() for note in sheet.notes]
         older = int((self._register.installed < self._orders.since).sum())
         if older:
-            warnings.append(f"{counted(older, 'asset')} came before {as_date(self._orders.since)}. {MISSED_RENEWALS}")
+            since = as_date(self._orders.since)
+            warnings.append(f"{counted(older, 'asset')} entered service before {since}. {MISSED_RENEWALS}")
         warnings += [text for asset_class in self._classes for text in asset_class.warnings]
         warnings += self._components.warnings
         if self._update:

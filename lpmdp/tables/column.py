@@ -244,6 +244,12 @@ class Column:
         as_whole = re.sub("[.,]", "", example)
         as_decimal = re.sub(r"[.,](\d+)", r".\g<1>0", example)
         message = f"{self} is {quoted(example)}, which has two readings. Write {as_whole} or {as_decimal}."
+        if len(ambiguous) > 1 and not uses_both_marks and re.fullmatch(r"\d+[.,]\d+", example):
+            settled = f"{example}.0" if "," in example else f"{example},0"
+            message += (
+                f" Other cells are like it. If the mark separates thousands, change just this cell to "
+                f"{quoted(settled)}, and the rest of the column will be read in the same way."
+            )
         raise InputError(f"{self.layout.place([self._first_position(example)])}: {message}")
 
     def _infer_decimal_mark(self, example: str) -> str | None:

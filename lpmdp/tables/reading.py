@@ -225,6 +225,8 @@ def _check_width(sheet: Sheet, columns: Sequence[Column]) -> None:
 
 # A row of successive numbers in this range is a header of years.
 _YEARS = range(1900, 2101)
+# This many rising years, in a row with no other number, count as headers. Two could be the start and end of a life.
+_MIN_YEAR_HEADERS = 3
 # Only this many cells of a row are examined, so that a very wide file is not slow.
 _MAX_CELLS = 1000
 
@@ -237,10 +239,17 @@ def header_score(roles: Sequence[Role], cells: Sequence[str]) -> tuple[int, int,
     headers = [Header(cell.strip()) for cell in cells[:_MAX_CELLS] if cell.strip()]
     named_roles = [role for role in roles if any(map(role.is_heading, headers))]
     word_count = sum(not is_number(header.text) for header in headers)
+    years = [int(header.text) for header in headers if _is_year(header.text)]
+    if len(years) >= _MIN_YEAR_HEADERS and years == sorted(set(years)) and word_count + len(years) == len(headers):
+        word_count += len(years)
     required_count = sum(role.required for role in named_roles)
     if required_count == 0 and any(role.required for role in roles):
         return 0, 0, word_count
     return required_count, len(named_roles), word_count
+
+
+def _is_year(cell: str) -> bool:
+    return len(cell) == 4 and cell.isdecimal() and int(cell) in _YEARS
 
 
 def find_header_row(grid: Grid, roles: Sequence[Role]) -> int | None:

@@ -11,6 +11,7 @@ from lpmdp.tables.column import Column
 
 _TOTAL = r"(?:grand |sub[- ]?)?totals?|sum|totale?s|gesamt(?:summe)?|summe|somme|합계|총계|소계|合計|合计"
 _ONLY_TOTAL = re.compile(rf"(?:{_TOTAL})\s*(?:\(.*\))?[:.]?", re.IGNORECASE)
+_TOTAL_AND_COUNT = re.compile(rf"(?:{_TOTAL})\b[^\d]*[\s:=]\d", re.IGNORECASE)
 _WITH_TOTAL = re.compile(rf"\b(?:{_TOTAL}|average|mean)\b", re.IGNORECASE)
 # A grand total is among this many rows at the end of a table, since a few notes may follow it.
 _LAST_ROWS = 4
@@ -52,10 +53,17 @@ def find_total_rows(columns: Sequence[Column], labels: Sequence[Column], of_reco
         is_closing_total = (
             bool(_ONLY_TOTAL.fullmatch(text)) and row >= count - _LAST_ROWS and np.sum(column.text == text) == 1
         )
+        # A line such as "Total: 70 lifts" fills one cell of a table whose records fill several.
+        is_closing_line = (
+            bool(_TOTAL_AND_COUNT.match(text))
+            and row >= count - _LAST_ROWS
+            and len(columns) > 1
+            and not any(other.text[row] for other in columns if other is not column)
+        )
         is_unlike_data = column.is_numeric or column.is_dated or any(not label.text[row] for label in labels)
         # A grand total sums from the first row, and a subtotal from the row after the last total.
         sums = (_adds_up(other, row, first, is_total) for other in columns for first in {0, last_total + 1})
-        if is_unlike_data or (of_records and (is_closing_total or any(sums))):
+        if is_unlike_data or (of_records and (is_closing_total or is_closing_line or any(sums))):
             is_total[row] = True
             last_total = row
     return is_total
