@@ -95,6 +95,8 @@ class Chosen:
     """Whether the choice ended early, because of the time limit or with a gap above the goal's."""
     checks: Mapping[str, Check] = field(default_factory=dict)
     warnings: Sequence[str] = ()
+    policy_in_words: Table | None = None
+    """The policy as a page shows it, if that differs from `policy`."""
 
 
 @dataclass(frozen=True)
@@ -111,6 +113,8 @@ class Description:
     steps: Sequence[str] = ()
     """Lines that expand on the first sentence of the advice."""
     warnings: Sequence[str] = ()
+    policy_in_words: Table | None = None
+    """The policy as a page shows it, if that differs from `policy`."""
 
 
 class HedgeReduction(ABC):

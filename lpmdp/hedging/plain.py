@@ -30,6 +30,7 @@ from lpmdp.solving import pipeline
 from lpmdp.solving.context import Context, Options
 from lpmdp.solving.results.findings import LIMIT_TOLERANCE, Chain
 from lpmdp.solving.results.policy_words import policy_sections
+from lpmdp.solving.results.state_words import table_in_words
 
 # A policy of up to this many lines fits on the first screen.
 _MAX_STEPS = 17
@@ -176,13 +177,15 @@ class PolicyHedge(HedgeReduction):
                 f"Only some scenarios have the states {listed(unlisted)}, and the policy's table leaves them out. "
                 "The JSON result has their actions, under proof.hedged."
             )
+        policy = Table("policy", evaluated.policy.columns(mdp), {"interval": problem.units.times})
         return Description(
             advice or [f"What to do depends on the {problem.state_noun}, as the table shows."],
-            Table("policy", evaluated.policy.columns(mdp), {"interval": problem.units.times}),
+            policy,
             decisions,
             sections,
             steps=steps,
             warnings=warnings,
+            policy_in_words=table_in_words(policy, mdp),
         )
 
 

@@ -105,7 +105,9 @@ def period_label(number: int, phase: float) -> float:
 
 def label_periods(states: Labels, periods: int, phase: Floats) -> Labels:
     """Return the labels of the states in every period. `phase` is as for `unroll`."""
-    return Labels(partial(_with_periods, states, periods, phase), states.objects)
+    labels = Labels(partial(_with_periods, states, periods, phase), states.objects)
+    labels.quantity = states.quantity
+    return labels
 
 
 def _with_periods(states: Labels, periods: int, phase: Floats) -> Columns:

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import partial
+from numbers import Real
 from typing import Any
 
 from lpmdp.base.concurrency import cached_property
@@ -22,6 +23,9 @@ class Labels:
     opening: Sequence[str] | None = None
     """If a reduction has added to the states, the model's own labels of the first ones, which are those of period 1."""
 
+    quantity: str | None = None
+    """What the user's objects stand for, such as "stock", if the argument of the user's function says so."""
+
     def __init__(
         self,
         columns: Columns | Callable[[], Columns],
@@ -34,9 +38,11 @@ class Labels:
         self.opening = opening
 
     @classmethod
-    def of(cls, noun: str, objects: Sequence[Hashable]) -> "Labels":
+    def of(cls, noun: str, objects: Sequence[Hashable], quantity: str | None = None) -> "Labels":
         """Label the user's own objects, in one column headed `noun`."""
-        return cls(partial(_as_texts, noun, objects), objects)
+        labels = cls(partial(_as_texts, noun, objects), objects)
+        labels.quantity = quantity
+        return labels
 
     def originals(self, noun: str, positions: Iterable[int]) -> list[Hashable]:
         """Return the items at these positions as the user's own objects, or else as entries of the column `noun`."""
@@ -68,6 +74,15 @@ class Labels:
         if all(type(item) in (str, int, float) for item in objects) or (words := describe_objects(objects)) is None:
             return {}
         return {label: text for label, text in zip(self.object_labels, words, strict=True) if label != text}
+
+    @cached_property
+    def are_numbers(self) -> bool:
+        """Whether the user's objects are all plain numbers, which mean little without the name of their quantity."""
+        return bool(self.objects) and all(isinstance(item, Real) for item in self.objects or ())
+
+    def name_quantity(self, noun: str) -> str:
+        """Return the name of what the user's numbers count, or else `noun`."""
+        return self.quantity if self.quantity and self.are_numbers else noun
 
     def in_words(self, label: str) -> str:
         """Return an object's label as a reader should see it. Text that is saved as data keeps the label itself."""

@@ -5,7 +5,8 @@ labels of `labels.py`, which programs read back.
 """
 
 import dataclasses
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Sequence
 from enum import Enum
 from typing import Any
 
@@ -15,6 +16,23 @@ from lpmdp.base.words import figure
 
 # This many significant digits hide the rounding error of sums such as 0.1 + 0.2.
 _DIGITS = 12
+# A shorter name of an argument, such as `s`, would tell a reader nothing.
+_SHORTEST_NAME = 3
+
+
+def name_arguments(function: Callable[..., Any]) -> tuple[str | None, str | None]:
+    """Return what a function calls its first two arguments, the state and the action, where those names are words."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # Some built-in functions have no signature.
+        return None, None
+    names = [
+        parameter.name.replace("_", " ").strip()
+        for parameter in parameters
+        if parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
+    ]
+    state, action, *_ = [name if len(name) >= _SHORTEST_NAME else None for name in [*names, "", ""]]
+    return state, action
 
 
 def fields_of(item: Any) -> dict[str, Any]:

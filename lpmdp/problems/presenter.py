@@ -15,7 +15,7 @@ from lpmdp.base.words import span
 from lpmdp.mdp.answer import EvaluatedPolicy
 from lpmdp.problems.common.alternatives import Alternative, obvious_alternatives
 from lpmdp.problems.common.capabilities import Action, ChoiceValues, Decisions, SearchContext
-from lpmdp.problems.common.state_charts import policy_chart, policy_map, time_chart
+from lpmdp.problems.common.state_charts import draw_policy, time_chart
 
 
 class _HasStateNoun(Protocol):
@@ -98,9 +98,7 @@ class Presenter(Generic[Kind]):
     def charts(self, plan: EvaluatedPolicy, choice: ChoiceValues, decisions: Decisions) -> list[Chart]:
         """Return the figures of the report, the main one first."""
         noun = self.problem.state_noun
-        fields = plan.mdp.states.fields
-        policy = policy_map(plan, fields) if len(fields) == 2 else policy_chart(plan, noun)
-        return [policy, time_chart(plan, noun)]
+        return [draw_policy(plan, noun), time_chart(plan, noun)]
 
 
 class _AugmentedPresenter(Presenter):

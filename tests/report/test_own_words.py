@@ -98,6 +98,22 @@ def test_the_policy_chart_puts_numbers_in_order():
     def outcomes(stock, level):
         yield lpmdp.Outcome((stock + 2) % 3, cost=abs(level - 10 * stock))
 
-    chart = lpmdp.solve(lpmdp.MDP.from_function(2, [20, 0, 10], outcomes, discount_factor=0.9))._charts()[0]
-    assert (list(chart.x_names), list(chart.y_names)) == (["0", "1", "2"], ["0", "10", "20"])
-    assert sorted(zip(chart.series[0].x, chart.series[0].y, strict=True)) == [(0, 0), (1, 1), (2, 2)]
+    solution = lpmdp.solve(lpmdp.MDP.from_function(2, [20, 0, 10], outcomes, discount_factor=0.9))
+    assert "state 1: level 10" in str(solution)
+    chart = solution._charts()[0]
+    assert (chart.x_label, chart.y_label) == ("stock", "level")
+    assert (list(chart.x_names), list(chart.y_names)) == (["0", "1", "2"], ["20", "10", "0"])
+    assert sorted(zip(chart.series[0].x, chart.series[0].y, strict=True)) == [(0, 2), (1, 1), (2, 0)]
+
+
+def test_states_with_three_parts_get_a_row_for_each_case():
+    def outcomes(state, action):
+        yield lpmdp.Outcome(state, cost=(action == "fix") != (state[1] >= 2 and state[2] == "b"))
+
+    states = [(flag, wear, site) for flag in (True, False) for wear in (3, 1, 2) for site in "ba"]
+    mdp = lpmdp.MDP.from_function(states[0], ["run", "fix"], outcomes, states=states, discount_factor=0.9)
+    chart = lpmdp.solve(mdp)._charts()[0]
+    assert (chart.x_label, chart.y_label) == ("part 2", "part 1 / part 3")
+    fix = next(series for series in chart.series if series.name == "fix")
+    points = {(chart.x_names[int(x)], chart.y_names[int(y)]) for x, y in zip(fix.x, fix.y, strict=True)}
+    assert points == {(wear, case) for wear in "23" for case in ("no / b", "yes / b")}

@@ -30,7 +30,7 @@ def one_state():
 def test_a_small_model_gets_its_proved_best():
     text = flat(lpmdp.solve(one_state(), ["spend<=2"]))
     assert "The best policy that keeps the limits and never mixes costs 10 per period, which is 3 per period" in text
-    assert "(42.9%) more. It differs only here: state 0: run" in text
+    assert "(42.9%) more. It differs from the mix only in this: at state 0, run." in text
     assert "Without mixing" not in flat(lpmdp.solve(one_state(), ["spend<=2"], deterministic=True))
 
 

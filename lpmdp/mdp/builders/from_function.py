@@ -20,6 +20,7 @@ from lpmdp.base.outline import Json
 from lpmdp.base.words import figure, listed, quoted
 from lpmdp.mdp.kernel import SIZE_LIMIT_VARIABLE, SparseKernel, index_type, size_limit
 from lpmdp.mdp.labels import Labels
+from lpmdp.mdp.object_words import name_arguments
 from lpmdp.mdp.objective import Objective
 from lpmdp.mdp.outcome import Outcomes, store_outcomes, varies
 from lpmdp.mdp.pairs import RESERVED_NAMES, ROW_SUM_TOLERANCE, Definition, Pairs, stochastic
@@ -95,6 +96,7 @@ class Explorer:
         self._next_time_check = _OUTCOMES_BETWEEN_TIME_CHECKS
         self._actions = actions if callable(actions) else partial(_always, tuple(actions))
         self._outcomes = outcomes
+        self.state_name, self.action_name = name_arguments(outcomes)
         self._limit = int(min(size_limit(), sys.maxsize - 1))
         # States and actions are numbered in the order in which they are found.
         self.states: list[Hashable] = []
@@ -277,7 +279,7 @@ def explore_with(
     with progress_reporter(progress) as report:
         explorer.explore(report)
         report(len(explorer.states), len(explorer.states))
-    labels = Labels.of("state", explorer.states)
+    labels = Labels.of("state", explorer.states, explorer.state_name)
     objective = read_objective(explorer, labels, start, keys)
     return Definition(collect_pairs(explorer, labels), objective, tuple(warn_of_misspellings(explorer)))
 
@@ -395,7 +397,7 @@ def collect_pairs(explorer: Explorer, states: Labels) -> Pairs:
         kernel=SparseKernel(stochastic(matrix, sums, least=1.0).matrix()),
         measures=expected_measures,
         states=states,
-        actions=Labels.of("action", list(explorer.action_numbers)),
+        actions=Labels.of("action", list(explorer.action_numbers), explorer.action_name),
         action=np.array(explorer.action),
         sign=-1.0 if explorer.has_rewards else 1.0,
         by_outcome=store_outcomes(Outcomes(origin, probabilities, next_state, cost, varying_measures, duration)),

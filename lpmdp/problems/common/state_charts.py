@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from lpmdp.mdp.object_words import describe_field
 
 # More states than this cannot be told apart across a page, so the policy chart samples them.
 _MAX_STATES = 2000
-# The policy chart has room to label this many actions.
+# The policy chart has room to label this many actions, or rows of states.
 _MAX_ACTIONS = 12
 # The time chart has room to label this many states.
 _MAX_BARS = 15
@@ -23,6 +23,48 @@ _MAX_BARS = 15
 _MAX_COLOURS = 7
 # Probabilities are printed beside at most this many points, beyond which they overlap.
 _MAX_NOTES = 6
+
+
+def draw_policy(plan: EvaluatedPolicy, noun: str) -> Chart:
+    """Return the chart of the policy that suits the number of fields that its states have."""
+    fields = plan.mdp.states.fields or _number_parts(plan.mdp.states.objects or ())
+    if len(fields) == 2:
+        return policy_map(plan, fields)
+    if len(fields) > 2:
+        return _policy_rows(plan, fields)
+    return policy_chart(plan, noun)
+
+
+def _number_parts(objects: Sequence[Any]) -> dict[str, list[Any]]:
+    """Return a column for each part of the states, if they are all plain tuples of one length."""
+    if not all(type(item) is tuple for item in objects) or len(set(map(len, objects))) != 1:
+        return {}
+    parts = zip(*objects, strict=True)
+    return {f"part {number}": list(values) for number, values in enumerate(parts, 1)}
+
+
+def _policy_rows(plan: EvaluatedPolicy, fields: Mapping[str, Sequence[Any]]) -> Chart:
+    """Plot the most probable action along the field with the most values, in a row for each case of the others."""
+    x_field = max(fields, key=lambda field: len(set(fields[field])))
+    other_fields = [field for field in fields if field != x_field]
+    x_names, x = _axis_positions(fields[x_field])
+    case_of_state = list(zip(*(fields[field] for field in other_fields), strict=True))
+    occupation: dict[tuple[Any, ...], float] = {}
+    for case, amount in zip(case_of_state, plan.state_occupation.tolist(), strict=False):
+        occupation[case] = occupation.get(case, 0.0) + amount
+    busiest = sorted(occupation, key=lambda case: -occupation[case])[:_MAX_ACTIONS]
+    cases = [busiest[position] for position in _order_by_size(busiest)]
+    row_of_case = {case: row for row, case in enumerate(cases)}
+    states = np.flatnonzero([case in row_of_case for case in case_of_state])
+    y = np.array([row_of_case[case_of_state[state]] for state in states], dtype=float)
+
+    title = _policy_title(plan)
+    if len(cases) < len(occupation):
+        title += f": the {len(cases)} busiest of {len(occupation):,} rows"
+    series = _series_by_action(plan, states, x[states], y, "points")
+    y_label = " / ".join(map(_name_field, other_fields))
+    y_names = [" / ".join(map(describe_field, case)) for case in cases]
+    return Chart("policy", title, _name_field(x_field), y_label, series, x_names=x_names, y_names=y_names)
 
 
 def policy_chart(plan: EvaluatedPolicy, noun: str) -> Chart:
@@ -37,6 +79,8 @@ def policy_chart(plan: EvaluatedPolicy, noun: str) -> Chart:
     common = _commonest(action[shown], _MAX_ACTIONS)
     if mdp.actions.objects is not None:
         common = common[_order_by_size([mdp.actions.objects[code] for code in common])]
+    if mdp.actions.are_numbers:
+        common = common[::-1]  # The first action is drawn at the top, where the greatest number belongs.
     action_names = [mdp.actions.in_words(mdp.actions.texts[code]) for code in common]
     is_common = np.isin(action, common)
     if not is_common[shown].all():
@@ -60,7 +104,8 @@ def policy_chart(plan: EvaluatedPolicy, noun: str) -> Chart:
     title = _policy_title(plan)
     if stride > 1:
         title += f", at one {noun} in {stride:,}"
-    return Chart("policy", title, noun, "action", series, x_names=names, y_names=action_names)
+    x_label = mdp.states.name_quantity(noun)
+    return Chart("policy", title, x_label, mdp.actions.name_quantity("action"), series, x_names=names, y_names=action_names)
 
 
 def _order_by_size(objects: Sequence[Any]) -> list[int]:
@@ -97,7 +142,7 @@ def time_chart(plan: EvaluatedPolicy, noun: str) -> Chart:
         title += f": the {len(busiest)} busiest of {len(names):,}"
     bars = Series("time", np.zeros(len(busiest)), range(len(busiest)), "range", 100 * time[busiest] / time.sum())
     x_label = "share of time (%)" if mdp.average else "share of discounted time (%)"
-    return Chart("time", title, x_label, noun, [bars], y_names=[names[state] for state in busiest])
+    return Chart("time", title, x_label, mdp.states.name_quantity(noun), [bars], y_names=[names[state] for state in busiest])
 
 
 def policy_map(plan: EvaluatedPolicy, fields: Mapping[str, Sequence[object]], states: Ints | None = None) -> Chart:
@@ -105,22 +150,35 @@ def policy_map(plan: EvaluatedPolicy, fields: Mapping[str, Sequence[object]], st
 
     With a horizon, the map is that of period 1.
     """
-    mdp = plan.mdp
     x_field, y_field = fields
     if states is None:
         states = np.arange(len(fields[x_field]))
-    action = mdp.action_of(plan.policy.main_pairs(mdp)[states])
     x_names, x = _axis_positions(fields[x_field])
     y_names, y = _axis_positions(fields[y_field])
+    series = _series_by_action(plan, states, x, y, "cells")
+    x_label, y_label = map(_name_field, fields)
+    return Chart("policy", _policy_title(plan), x_label, y_label, series, x_names=x_names, y_names=y_names)
+
+
+def _name_field(field: str) -> str:
+    """Return the name of a field in words. Any other text is the user's own, and is left as it is."""
+    return field.replace("_", " ") if field.isidentifier() else field
+
+
+def _series_by_action(
+    plan: EvaluatedPolicy, states: Ints, x: Floats, y: Floats, style: Literal["cells", "points"]
+) -> list[Series]:
+    """Group states by their most probable action, and ring those that mix. `x` and `y` give each state's place."""
+    mdp = plan.mdp
+    action = mdp.action_of(plan.policy.main_pairs(mdp)[states])
     common = _commonest(action, _MAX_COLOURS)
     groups = {mdp.actions.in_words(mdp.actions.texts[code]): action == code for code in common}
     groups["any other"] = ~np.isin(action, common)
-    series = [Series(name, x[members], y[members], "cells") for name, members in groups.items() if members.any()]
+    series = [Series(name, x[members], y[members], style) for name, members in groups.items() if members.any()]
     is_randomised = np.isin(states, mdp.state_of(plan.policy.pairs[plan.policy.probability < 1]))
     if is_randomised.any():
         series.append(Series("a mix of this and another", x[is_randomised], y[is_randomised], "rings"))
-    x_label, y_label = (field.replace("_", " ") if field.isidentifier() else field for field in fields)
-    return Chart("policy", _policy_title(plan), x_label, y_label, series, x_names=x_names, y_names=y_names)
+    return series
 
 
 def _axis_positions(column: Sequence[Any]) -> tuple[list[str], Floats]:

@@ -22,7 +22,7 @@ from lpmdp.mdp.object_words import describe_field
 from lpmdp.problems.common.capabilities import Decisions
 from lpmdp.problems.presenter import presenter_of
 from lpmdp.problems.problem import Problem
-from lpmdp.solving.results.state_words import name_state
+from lpmdp.solving.results.state_words import name_action, name_state
 
 # A policy in words takes at most this many lines, so that it fits on a screen.
 _MAX_LINES = 12
@@ -89,7 +89,7 @@ def action_phrase(problem: Problem, plan: EvaluatedPolicy, code: int) -> str:
     """Describe the action in this row of `mdp.actions`."""
     actions = plan.mdp.actions
     phrase = presenter_of(problem).phrase({name: column[code] for name, column in actions.columns.items()})
-    return actions.in_words(phrase)
+    return phrase if is_data() else name_action(actions, phrase)
 
 
 def distinct_phrases(problem: Problem, plan: EvaluatedPolicy, codes: Sequence[int]) -> list[str]:

@@ -27,6 +27,13 @@ def name_state(mdp: MDP, state: int) -> str:
     return ", ".join([f"{labels.in_sentence(label_text(row.values()))} in period {period}", *clauses])
 
 
+def name_action(actions: Labels, label: str) -> str:
+    """Name an action. A bare number gets the name of its quantity, as in "crews 2"."""
+    if actions.are_numbers and label in actions.positions:
+        return f"{actions.name_quantity('action')} {label}"
+    return actions.in_words(label)
+
+
 def table_in_words(table: Table, mdp: MDP) -> Table:
     """Return a table with the user's own states and actions in words. Any other table is returned as it is.
 

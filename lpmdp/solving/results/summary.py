@@ -19,7 +19,7 @@ from lpmdp.solving.results.action_values import PRICED
 from lpmdp.solving.results.findings import Findings
 from lpmdp.solving.results.opening import build_opening
 from lpmdp.solving.results.policy_words import action_phrase
-from lpmdp.solving.results.state_words import name_state, table_in_words
+from lpmdp.solving.results.state_words import name_action, name_state, table_in_words
 from lpmdp.solving.results.unmixed import unmixed_sections
 
 _ALGORITHMS = {
@@ -358,7 +358,7 @@ def cost_by_part(found: Findings) -> dict[str, float]:
 def _breakdown_in_words(found: Findings) -> Table:
     """Return the breakdown for a reader. Unless the kind names its own parts, they are the actions."""
     table = _breakdown(found)
-    parts = [*map(found.plan.mdp.actions.in_words, table.columns["part"])]
+    parts = [name_action(found.plan.mdp.actions, part) for part in table.columns["part"]]
     return replace(table, columns={**table.columns, "part": parts})
 
 

@@ -25,7 +25,8 @@ def unmixed_sections(found: Findings) -> list[Section]:
         verdict = f"{subject} no policy that keeps the limits with one fixed action in each {_noun(found)}."
         return [Section(_TITLE, [" ".join([verdict, *full_search])])]
     cost = " ".join([_describe_cost(found, rounding.plan, is_proved), *full_search])
-    return [Section(_TITLE, [cost, "It differs only here:", *_describe_changes(found, rounding.plan)])]
+    changes = "; ".join(_describe_changes(found, rounding.plan))
+    return [Section(_TITLE, [cost, f"It differs from the mix only in this: {changes}."])]
 
 
 def _noun(found: Findings) -> str:
@@ -58,5 +59,5 @@ def _describe_changes(found: Findings, plan: EvaluatedPolicy) -> list[str]:
         rivals = np.setdiff1d(mixed.pairs[state_of_row == state], [pair])
         codes = mdp.action_of(np.append(pair, rivals)).tolist()
         phrase = distinct_phrases(found.context.problem, plan, codes)[0]
-        lines.append(f"{_noun(found)} {name_state(mdp, state)}: {phrase}")
+        lines.append(f"at {_noun(found)} {name_state(mdp, state)}, {phrase}")
     return lines
