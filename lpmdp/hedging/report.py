@@ -54,7 +54,11 @@ def outline(found: HedgeFindings) -> Outline:
         ),
         Section("Scenarios", table=_brief_scenarios(found), detail=is_long, sortable=True),
         Section("What is not claimed", found.reduction.caveats(found.context)),
-        Section(f"The hedged {found.reduction.noun} in full", table=description.policy, detail=True),
+        Section(
+            f"The hedged {found.reduction.noun} in full",
+            table=description.policy_in_words or description.policy,
+            detail=True,
+        ),
         *found.context.sections(),
         checks_section(found.checks),
     ]

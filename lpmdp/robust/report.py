@@ -50,7 +50,8 @@ def outline(found: RobustFindings) -> Outline:
         *found.context.sections(),
         Section("Checks", ["method: robust policy iteration.", *checks_section(found.checks).lines]),
     ]
-    return Outline(problem.title, [line for line in lead if line], sections, found.warnings, opening.steps)
+    summary = Outline(problem.title, [line for line in lead if line], sections, found.warnings, opening.steps)
+    return summary.with_state_noun(problem.state_noun)
 
 
 def _verb(found: RobustFindings) -> str:

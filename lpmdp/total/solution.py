@@ -13,6 +13,7 @@ from lpmdp.base.words import counted, listed, quoted, rounded
 from lpmdp.mdp.answer import Status
 from lpmdp.mdp.check import checks_section
 from lpmdp.mdp.limits import lagrangian_cost
+from lpmdp.problems.common.state_charts import label_state_axis
 from lpmdp.solving.results import summary
 from lpmdp.solving.results.action_values import PRICED
 from lpmdp.solving.results.opening import describe_checks
@@ -106,7 +107,8 @@ class TotalSolution(Solution):
             checks_section(found.checks),
         ]
         lead = [advice, self._describe_total(), describe_checks(found.checks)]
-        return Outline(self._context.problem.title, lead, sections, found.warnings, steps)
+        problem = self._context.problem
+        return Outline(problem.title, lead, sections, found.warnings, steps).with_state_noun(problem.state_noun)
 
     def _steps(self) -> list[str]:
         """Return a line for each visited state, but no more than it takes to show that there are too many."""
@@ -206,6 +208,6 @@ class TotalSolution(Solution):
         if not len(states):
             return []
         series = [Series("visits", np.zeros(len(states)), np.arange(len(states)), "range", visits[states])]
-        names = [mdp.states.in_words(mdp.states.texts[state]) for state in states]
+        y_label, names = label_state_axis(mdp.states, [mdp.states.texts[state] for state in states], "state")
         title = "The most visited states before the end"
-        return [Chart("visits", title, "expected visits", "state", series, y_names=names)]
+        return [Chart("visits", title, "expected visits", y_label, series, y_names=names)]

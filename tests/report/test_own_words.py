@@ -8,6 +8,7 @@ import pytest
 
 import lpmdp
 from lpmdp.mdp.labels import Labels
+from lpmdp.problems.common.state_charts import label_state_axis
 
 
 class State(NamedTuple):
@@ -117,3 +118,8 @@ def test_states_with_three_parts_get_a_row_for_each_case():
     fix = next(series for series in chart.series if series.name == "fix")
     points = {(chart.x_names[int(x)], chart.y_names[int(y)]) for x, y in zip(fix.x, fix.y, strict=True)}
     assert points == {(wear, case) for wear in "23" for case in ("no / b", "yes / b")}
+
+
+def test_long_ticks_move_their_fields_to_the_axis():
+    states = Labels.of("state", [Do(True, "a rather long note"), "failed"])
+    assert label_state_axis(states, states.texts, "state") == ("replace / note", ["yes / a rather long note", "failed"])

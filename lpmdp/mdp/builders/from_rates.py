@@ -34,6 +34,7 @@ from lpmdp.mdp.builders.from_function import (
     intended_name,
 )
 from lpmdp.mdp.kernel import size_limit
+from lpmdp.mdp.object_words import name_arguments
 from lpmdp.mdp.outcome import Outcomes, follow_rows
 from lpmdp.mdp.pairs import RESERVED_NAMES, Definition, Pairs
 
@@ -156,6 +157,7 @@ class _RateExplorer(Explorer):
 
     def __init__(self, actions: Actions, events: EventFunction, cost_rate: CostRate | None, may_end: bool) -> None:
         super().__init__(actions, self._list_jumps, may_end)
+        self.state_name, self.action_name = name_arguments(events)
         self._events = events
         self._cost_rate = cost_rate
         self._most_events = int(min(size_limit(), 2**62))

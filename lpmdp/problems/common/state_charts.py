@@ -11,7 +11,8 @@ from lpmdp.base.chances import chance_in_percent
 from lpmdp.base.outline import Chart, Series
 from lpmdp.mdp.answer import EvaluatedPolicy
 from lpmdp.mdp.horizon import opening_states
-from lpmdp.mdp.object_words import describe_field
+from lpmdp.mdp.labels import Labels
+from lpmdp.mdp.object_words import describe_field, fields_of
 
 # More states than this cannot be told apart across a page, so the policy chart samples them.
 _MAX_STATES = 2000
@@ -23,6 +24,8 @@ _MAX_BARS = 15
 _MAX_COLOURS = 7
 # Probabilities are printed beside at most this many points, beyond which they overlap.
 _MAX_NOTES = 6
+# A longer tick label is wrapped, and then runs into its neighbours.
+_LONGEST_TICK = 26
 
 
 def draw_policy(plan: EvaluatedPolicy, noun: str) -> Chart:
@@ -105,7 +108,9 @@ def policy_chart(plan: EvaluatedPolicy, noun: str) -> Chart:
     if stride > 1:
         title += f", at one {noun} in {stride:,}"
     x_label = mdp.states.name_quantity(noun)
-    return Chart("policy", title, x_label, mdp.actions.name_quantity("action"), series, x_names=names, y_names=action_names)
+    return Chart(
+        "policy", title, x_label, mdp.actions.name_quantity("action"), series, x_names=names, y_names=action_names
+    )
 
 
 def _order_by_size(objects: Sequence[Any]) -> list[int]:
@@ -131,7 +136,7 @@ def _commonest(actions: Ints, count: int) -> Ints:
 def time_chart(plan: EvaluatedPolicy, noun: str) -> Chart:
     """Plot the share of time that is spent in each of the most occupied states."""
     mdp = plan.mdp
-    names = [*map(mdp.states.in_words, opening_states(mdp))]
+    names = opening_states(mdp)
     pairs = plan.policy.pairs
     time = np.bincount(mdp.state_of(pairs) % len(names), plan.occupation * mdp.duration[pairs])
     busiest = np.sort(np.argsort(-time, kind="stable")[:_MAX_BARS])
@@ -142,7 +147,20 @@ def time_chart(plan: EvaluatedPolicy, noun: str) -> Chart:
         title += f": the {len(busiest)} busiest of {len(names):,}"
     bars = Series("time", np.zeros(len(busiest)), range(len(busiest)), "range", 100 * time[busiest] / time.sum())
     x_label = "share of time (%)" if mdp.average else "share of discounted time (%)"
-    return Chart("time", title, x_label, mdp.states.name_quantity(noun), [bars], y_names=[names[state] for state in busiest])
+    y_label, y_names = label_state_axis(mdp.states, [names[state] for state in busiest], noun)
+    return Chart("time", title, x_label, y_label, [bars], y_names=y_names)
+
+
+def label_state_axis(states: Labels, labels: Sequence[str], noun: str) -> tuple[str, list[str]]:
+    """Return the title and the ticks of an axis of states. If the ticks are long, their fields move to the title."""
+    ticks = [*map(states.in_words, labels)]
+    objects = dict(zip(states.object_labels, states.objects or (), strict=True)) if states.wording else {}
+    fields = [fields_of(objects.get(label)) for label in labels]
+    field_names = {tuple(entry) for entry in fields if entry}
+    if max(map(len, ticks)) <= _LONGEST_TICK or len(field_names) != 1:
+        return states.name_quantity(noun), ticks
+    ticks = [" / ".join(map(describe_field, entry.values())) or tick for entry, tick in zip(fields, ticks, strict=True)]
+    return " / ".join(map(_name_field, field_names.pop())), ticks
 
 
 def policy_map(plan: EvaluatedPolicy, fields: Mapping[str, Sequence[object]], states: Ints | None = None) -> Chart:

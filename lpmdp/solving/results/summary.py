@@ -53,7 +53,11 @@ def outline(found: Findings) -> Outline:
     first = build_opening(found)
     solver = _SOLVER_NAMES.get(found.optimum.solver, found.optimum.solver)
     method = f"method: {_ALGORITHMS[found.optimum.algorithm].format(solver=solver)}."
-    by_state = table_in_words(found.policy, found.plan.mdp) if found.model.reports_by_state else None
+    mdp = found.plan.mdp
+    # If the kind's advice is one action for every state, a table would only repeat it.
+    is_one_action = np.ptp(mdp.action_of(found.plan.policy.pairs)) == 0
+    has_said_all = is_one_action and presenter_of(problem).advice(found.plan, found.decisions)
+    by_state = table_in_words(found.policy, mdp) if found.model.reports_by_state and not has_said_all else None
     sections = [
         *first.policy,
         *limit_sections(found),
@@ -70,7 +74,7 @@ def outline(found: Findings) -> Outline:
         *_exact(found),
         Section("Checks", [method, *checks_section(found.checks).lines]),
     ]
-    return Outline(problem.title, first.lead, sections, found.warnings, first.steps)
+    return Outline(problem.title, first.lead, sections, found.warnings, first.steps).with_state_noun(problem.state_noun)
 
 
 def tables(found: Findings) -> list[Table]:
@@ -173,6 +177,8 @@ def limit_sections(found: Findings) -> list[Section]:
     table = limit_table(found)
     if not shows_values:
         table = replace(table, columns={name: cells for name, cells in table.columns.items() if name != "value"})
+    labels = {"name": "limit", "value": "comes to", "binding": "binds", "max": "at most", "min": "at least"}
+    table = table.with_labels(labels)
     return [Section("Limits", lines), Section("Limits and their prices", table=table, detail=True)]
 
 
@@ -210,7 +216,9 @@ def _limit_in_words(limit: Json, row: Row, units: Units, sign: float, shows_valu
     holds = "That is a local slope, with no range"
     if span:
         low, high = (amount(end) if math.isfinite(end) else None for end in span)
-        holds = "That holds " + " ".join(f"{word} {end}" for word, end in (("from", low), ("up to", high)) if end)
+        holds = "That shadow price holds " + " ".join(
+            f"{word} {end}" for word, end in (("from", low), ("up to", high)) if end
+        )
     return f"{head} binds: raising it by {amount(step)} {verb} {effect}. {holds.rstrip()}."
 
 
