@@ -127,7 +127,9 @@ def test_a_functions_states_are_not_run_together_in_the_order_found():
 
     about = {"name": "Store", "time_unit": "week", "currency": "k€"}
     text = flat(lpmdp.solve(lpmdp.MDP.from_function(5, [0, 1], outcomes, states=range(7), interest=0.001, **about)))
-    assert text.startswith("Store What to do: states 0-2: 1 states 3-6: 0 The best policy costs 1,000 € a week")
+    assert text.startswith(
+        "Store What to do: states 0-2: order 1 states 3-6: order 0 The best policy costs 1,000 € a week"
+    )
 
 
 def test_a_users_policy_may_be_written_as_the_report_writes_it():

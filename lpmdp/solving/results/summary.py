@@ -129,6 +129,7 @@ def charts(found: Findings) -> list[Chart]:
     """Return the kind's own charts, and one that shows the bounds of value iteration closing."""
     problem = found.context.problem
     kind_charts = presenter_of(problem).charts(found.plan, found.choice.values, found.decisions)
+    kind_charts = [*kind_charts, *(chart for reduction in found.chain.reductions for chart in reduction.charts(found))]
     check = found.checks.get("value_iteration")
     if check is None or len(check.history) < 3:
         return kind_charts
