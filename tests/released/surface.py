@@ -1,13 +1,16 @@
 """All that a program may rely on, as a set of lines.
 
 `python surface.py FILE`, under a release, writes its list. A release's file holds the lines that no earlier one has.
+`python surface.py unreleased.txt`, in this folder, writes the lines of the present code that no release has.
 """
 
+import contextlib
 import dataclasses
 import importlib
 import inspect
 import json
 import os
+import shlex
 import shutil
 import sys
 import tempfile
@@ -23,6 +26,8 @@ import lpmdp
 from lpmdp.cli.main import app
 
 SAMPLES = Path(__file__).absolute().parents[1] / "formats" / "1"
+ADDED = SAMPLES / "added"
+UNRELEASED = Path(__file__).absolute().with_name("unreleased.txt")
 MODELS = (
     "machine",
     "forklift",
@@ -103,6 +108,36 @@ HOOKS = (
 MADE_BY_KINDS = ("Alternative", "Chart", "Check", "Choice", "Pairs", "Sample", "Section", "Series", "Table")
 
 
+# What the manual has told the author of a kind or of a reduction to import since 0.2.0, by module.
+ADDED_FOR_KINDS = {
+    "lpmdp.problems.common.capabilities": (
+        *("Audited", "Calendar", "FollowUp", "Hideable", "PolicyReader", "Rational", "WorkPlanner"),
+    ),
+    "lpmdp.problems.common.per_asset": ("PerAsset",),
+    "lpmdp.problems.common.shared_choices": ("SharesMenus", "SharesSchedule"),
+    "lpmdp.problems.presenter": ("Presenter",),
+    "lpmdp.solving.reductions.base": ("Reduction",),
+    "lpmdp.solving.reductions.table": ("REDUCTIONS", "Entry"),
+}
+ADDED_WORKBOOKS = ("robust-counts", "hedge-policy", "hedge-fleet", "total-cost", "diff")
+# Only `verify` reads these members, and their keys may hold computed numbers. The saved samples cover them.
+FOR_VERIFY = (" .proof.", " .seal.", ".schedule_policies")
+
+
+def read_commands(path):
+    """Return the command line that made each sample, by the sample's name."""
+    return dict(line.split(": ", 1) for line in path.read_text(encoding="utf-8").splitlines())
+
+
+def read_list(path):
+    return set(path.read_text(encoding="utf-8").splitlines())
+
+
+def read_released():
+    """Return the lines of every release's list."""
+    return {line for path in UNRELEASED.parent.glob("*.txt") if path != UNRELEASED for line in read_list(path)}
+
+
 def arguments(name, function):
     yield name
     for place, each in enumerate(inspect.signature(function).parameters.values()):
@@ -120,6 +155,13 @@ def keys(name, annotation):
             yield from keys(f"{name}.{field.alias or key}", field.annotation)
     for part in typing.get_args(annotation):
         yield from keys(name, part)
+
+
+def attributes(results):
+    for name, result in results.items():
+        for member in (each for each in dir(result) if not each.startswith("_")):
+            own = getattr(result, member)
+            yield from arguments(f"{name}().{member}", own) if inspect.ismethod(own) else [f"{name}().{member}"]
 
 
 def names():
@@ -149,10 +191,7 @@ def names():
         "needs": lpmdp.needs("portfolio.toml"),
         "compare": lpmdp.compare(["forklift-diesel", "forklift-battery"]),
     }
-    for name, result in results.items():
-        for member in (each for each in dir(result) if not each.startswith("_")):
-            own = getattr(result, member)
-            yield from arguments(f"{name}().{member}", own) if inspect.ismethod(own) else [f"{name}().{member}"]
+    yield from attributes(results)
     yield from (f"formulate().model.{part.name}" for part in program.model.component_objects())
 
 
@@ -178,13 +217,17 @@ def for_kinds():
         yield from hook(f"Problem.{name}", getattr(problem, name))
 
 
+def sheets(command):
+    for sheet in openpyxl.load_workbook("out.xlsx"):
+        yield f"{command} sheet {sheet.title}"
+        if sheet.title != "summary":
+            yield from (f"{command} sheet {sheet.title}: {cell.value}" for cell in sheet[1])
+
+
 def workbooks():
     for command in WORKBOOKS:
         CliRunner().invoke(app, [*command.split(), "--out", "out.xlsx"], catch_exceptions=False)
-        for sheet in openpyxl.load_workbook("out.xlsx"):
-            yield f"{command} sheet {sheet.title}"
-            if sheet.title != "summary":
-                yield from (f"{command} sheet {sheet.title}: {cell.value}" for cell in sheet[1])
+        yield from sheets(command)
 
 
 def flags(name, command):
@@ -207,15 +250,58 @@ def members(path, value):
         yield path
 
 
+def output(label, words):
+    Path("out.csv").unlink(missing_ok=True)
+    done = CliRunner().invoke(app, [*words, "--json", "--out", "out.csv"], catch_exceptions=False)
+    yield f"{label} exits {done.exit_code}"
+    if done.stdout:
+        yield from (line for line in members(f"{label} ", json.loads(done.stdout)) if "warnings[]" not in line)
+        header = Path("out.csv").read_text(encoding="utf-8-sig").splitlines()[0]
+        yield from (f"{label} CSV column {at}: {name}" for at, name in enumerate(header.split(","), 1))
+
+
 def outputs():
     for command in COMMANDS:
-        Path("out.csv").unlink(missing_ok=True)
-        done = CliRunner().invoke(app, [*command.split(), "--json", "--out", "out.csv"], catch_exceptions=False)
-        yield f"{command} exits {done.exit_code}"
-        if done.stdout:
-            yield from (line for line in members(f"{command} ", json.loads(done.stdout)) if "warnings[]" not in line)
-            header = Path("out.csv").read_text(encoding="utf-8-sig").splitlines()[0]
-            yield from (f"{command} CSV column {at}: {name}" for at, name in enumerate(header.split(","), 1))
+        yield from output(command, command.split())
+
+
+def added_outputs():
+    """List what each sample's command gives now. A line starts with the name of the sample."""
+    commands = read_commands(ADDED / "results.txt") | read_commands(ADDED / "commands.txt")
+    for name, command in commands.items():
+        workbook = ["--out", "out.xlsx"] if name in ADDED_WORKBOOKS else []
+        yield from output(name, [*shlex.split(command), *workbook])
+        if workbook:
+            yield from sheets(name)
+
+
+def added_names():
+    for name in ("from_rates", "from_storm", "changed"):
+        yield from arguments(f"MDP.{name}", getattr(lpmdp.MDP, name))
+    for module, own_names in ADDED_FOR_KINDS.items():
+        imported = importlib.import_module(module)
+        yield from (f"from {module} import {name}" for name in own_names if hasattr(imported, name))
+    together = lpmdp.formulate_together({"east": "pump.toml", "west": "pump.toml"})
+    results = {
+        "solve-robust": lpmdp.solve("press.toml", robust=True),
+        "solve-total": lpmdp.solve("ladder.toml"),
+        "hedge": lpmdp.hedge("pump.toml", vary={"price": [9000, 11000]}, jobs=1),
+        "diff": lpmdp.diff("schedule.json", "per-asset.json"),
+        "formulate_together": together,
+        "formulate_together().solve": together.solve(),
+    }
+    yield from attributes(results)
+
+
+def without_proofs(lines):
+    return {line for line in lines if not any(part in line for part in FOR_VERIFY)}
+
+
+def added_surface():
+    """List what has been added since 0.2.0, in a copy of the samples' folder."""
+    with contextlib.chdir(shutil.copytree(ADDED, "added")):
+        lines = {*added_names(), *added_outputs()}
+    return without_proofs(lines)
 
 
 def surface():
@@ -226,11 +312,15 @@ def surface():
         shutil.copy(SAMPLES / name, name)
     for name, text in RECORDS.items():
         Path(name).write_text(text, encoding="utf-8")
-    return {*names(), *flags("lpmdp", typer.main.get_command(app)), *outputs(), *for_kinds(), *workbooks()}
+    lines = {*names(), *flags("lpmdp", typer.main.get_command(app)), *outputs(), *for_kinds(), *workbooks()}
+    return lines | added_surface()
 
 
 if __name__ == "__main__":
     target = Path(sys.argv[1]).absolute()
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        target.write_text("\n".join(sorted(surface())) + "\n", encoding="utf-8")
+        listed = surface()
+        if target == UNRELEASED:
+            listed = without_proofs(listed - read_released())
+        target.write_text("\n".join(sorted(listed)) + "\n", encoding="utf-8")

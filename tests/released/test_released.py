@@ -11,7 +11,7 @@ from pytest import approx
 import lpmdp
 from lpmdp.base.keys import NonNegative, Share
 from lpmdp.problems.problem import Problem
-from tests.released.surface import surface
+from tests.released.surface import UNRELEASED, read_list, read_released, surface
 
 # A search proves no bound, so the number that releases gave there was wrong, and is now null.
 CORRECTED = {
@@ -20,9 +20,14 @@ CORRECTED = {
 
 
 def test_every_released_name_argument_flag_status_and_member():
-    lists = sorted(Path(__file__).parent.glob("*.txt"))
-    released = {line for each in lists for line in each.read_text(encoding="utf-8").splitlines()}
-    assert released and not sorted(released - surface() - CORRECTED)
+    """The unreleased list is checked here too, because the surface takes some seconds to find."""
+    present = surface()
+    released = read_released()
+    assert released and not sorted(released - present - CORRECTED)
+
+    unreleased = read_list(UNRELEASED)
+    cure = "No release has these lines. If the change is meant, run `python surface.py unreleased.txt` in its folder."
+    assert unreleased and not sorted(unreleased - present), cure
 
 
 class Filter(Problem):
