@@ -119,6 +119,11 @@ ADDED_FOR_KINDS = {
     "lpmdp.solving.reductions.base": ("Reduction",),
     "lpmdp.solving.reductions.table": ("REDUCTIONS", "Entry"),
 }
+# These samples are not made again here, to save time. The tests of the samples themselves read their members.
+NOT_REPEATED = (
+    *("robust-intervals", "hedge-search", "schedule", "per-asset", "independent-parts", "fitted-risk"),
+    *("fit-covariates", "fit-causes", "fit-frailty", "update"),
+)
 ADDED_WORKBOOKS = ("robust-counts", "hedge-policy", "hedge-fleet", "total-cost", "diff")
 # Only `verify` reads these members, and their keys may hold computed numbers. The saved samples cover them.
 FOR_VERIFY = (" .proof.", " .seal.", ".schedule_policies")
@@ -269,6 +274,8 @@ def added_outputs():
     """List what each sample's command gives now. A line starts with the name of the sample."""
     commands = read_commands(ADDED / "results.txt") | read_commands(ADDED / "commands.txt")
     for name, command in commands.items():
+        if name in NOT_REPEATED:
+            continue
         workbook = ["--out", "out.xlsx"] if name in ADDED_WORKBOOKS else []
         yield from output(name, [*shlex.split(command), *workbook])
         if workbook:
