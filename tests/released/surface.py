@@ -80,6 +80,8 @@ COMMANDS = [
     "--serviced PM",
 ]
 WORKBOOKS = ("solve forklift --budget 600", "solve portfolio.toml", "solve seal --gap 0.01", "frontier forklift")
+# The first row of these sheets is prose, which may be worded anew.
+SHEETS_FOR_PEOPLE = ("summary", "overview", "charts", "chart_data")
 # What the manual tells the author of a new kind to import, by module.
 FOR_KINDS = {
     "lpmdp.base.keys": ("Keys", "NonNegative", "Share"),
@@ -225,7 +227,7 @@ def for_kinds():
 def sheets(command):
     for sheet in openpyxl.load_workbook("out.xlsx"):
         yield f"{command} sheet {sheet.title}"
-        if sheet.title != "summary":
+        if sheet.title not in SHEETS_FOR_PEOPLE:
             yield from (f"{command} sheet {sheet.title}: {cell.value}" for cell in sheet[1])
 
 
