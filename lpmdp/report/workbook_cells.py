@@ -92,6 +92,11 @@ def _decimals_for(size: float) -> int:
     return min(max(shown_digits() - 1 - math.floor(math.log10(size)), 0), _MOST_DECIMALS)
 
 
+def _fit_in(sizes: Sequence[float], places: int) -> bool:
+    """Return True if this many decimal places show all these numbers exactly."""
+    return all(round(size, places) == size for size in sizes)
+
+
 def _text_width(text: str) -> int:
     """Return a text's width in characters. An East Asian letter is two bytes in CP949, and two characters wide."""
     return len(text.encode("cp949", "replace"))
@@ -112,11 +117,12 @@ class ColumnFormat:
         sample = _as_list(cells[:: max(len(cells) // _ROWS_MEASURED, 1)])
         numbers = [cell for cell in sample if _is_number(cell) and math.isfinite(cell)]
         sizes = [abs(number) for number in numbers if abs(number) >= _SMALLEST_PLAIN]
-        are_whole = all(size % 1 == 0 for size in sizes)
         self.is_numeric = bool(numbers)
         self._is_label = name in _LABEL_COLUMNS
         self._has_mixed_units = has_mixed_units
-        self._decimals = 0 if are_whole else _decimals_for(float(np.median(sizes)))
+        most = _decimals_for(float(np.median(sizes))) if sizes else 0
+        # Further places would hold only zeros, and would claim a precision that rounded numbers lack.
+        self._decimals = next((fewer for fewer in range(most) if _fit_in(sizes, fewer)), most)
         self._last_place = 10.0**-self._decimals
         self.width = max(map(self._shown_length, numbers), default=0) + _PADDING
         for text in {header, *(str(cell) for cell in sample if not _is_number(cell))}:
@@ -140,7 +146,7 @@ class ColumnFormat:
                 return "label"
             return "0 decimals" if self._has_mixed_units else f"{self._decimals} decimals"
         # The column's decimal places would show fewer than two digits of a number this small.
-        is_small = size < 10 * self._last_place
+        is_small = size < 10 * self._last_place and not _fit_in([size], self._decimals)
         places = _decimals_for(size) if is_small or self._has_mixed_units else self._decimals
         if _ROUNDING_ERROR < 1 - size < 10.0**-places:  # A probability below 1 must not look certain.
             places = math.ceil(-math.log10(1 - size))

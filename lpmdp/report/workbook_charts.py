@@ -32,11 +32,46 @@ _STACKED_BARS = {"type": "column", "subtype": "stacked"}
 
 def can_draw(chart: Chart) -> bool:
     """Return False for a chart that a spreadsheet has no form for, such as a map of states or Weibull paper."""
-    if chart.y_names or chart.on_weibull_paper or len(chart.series) > _MAX_SERIES:
+    if chart.on_weibull_paper or len(chart.series) > _MAX_SERIES:
         return False
+    if chart.y_names:
+        return _is_stack_of_ranges(chart) or _is_choice_at_each_x(chart)
     if any(series.style in ("range", "cells") for series in chart.series):
         return False
     return any(len(series.x) for series in chart.series)
+
+
+def _is_stack_of_ranges(chart: Chart) -> bool:
+    """Return True if every category has a bar in each series, which starts where the one before it ends."""
+    starts = np.zeros(len(chart.y_names))
+    for series in chart.series:
+        if series.style != "range" or not np.array_equal(series.y, range(len(starts))):
+            return False
+        if not np.array_equal(series.x, starts) or np.any(np.less(series.end, starts)):
+            return False
+        starts = np.asarray(series.end, dtype=float)
+    return bool(chart.series)
+
+
+def _is_choice_at_each_x(chart: Chart) -> bool:
+    """Return True if the chart marks one of a few categories at each x, as that of a deterministic policy does."""
+    if len(chart.series) != 1 or chart.series[0].style != "points" or len(chart.y_names) > len(_COLOURS):
+        return False
+    x = chart.series[0].x
+    return 0 < len(x) == len(np.unique(x)) <= _MAX_POINTS
+
+
+def _as_bars(chart: Chart) -> Chart:
+    """Redraw a chart whose y axis has categories. Ranges become bars, and each choice becomes a bar's colour."""
+    if _is_stack_of_ranges(chart):
+        bars = [Series(each.name, each.y, np.subtract(each.end, each.x), "bars") for each in chart.series]
+        return replace(chart, series=bars, x_names=chart.y_names, x_label=chart.y_label, y_label=chart.x_label)
+    (points,) = chart.series
+    bars = [
+        Series(name, points.x, np.equal(points.y, index).astype(float), "bars")
+        for index, name in enumerate(chart.y_names)
+    ]
+    return replace(chart, series=bars)
 
 
 @dataclass(frozen=True)
@@ -52,9 +87,15 @@ class ChartData:
     has_categories: bool
     table: Table
     headers: list[str]
+    shows_choices: bool
+    """Whether only the colours of the bars have a meaning, and not their heights."""
 
 
 def tabulate(chart: Chart) -> ChartData:
+    """Lay out the cells of a chart that `can_draw` accepts."""
+    shows_choices = bool(chart.y_names) and _is_choice_at_each_x(chart)
+    if chart.y_names:
+        chart = _as_bars(chart)
     series = [edge for each in chart.series if len(each.x) for edge in _split_band(each)]
     has_bars = any(each.style in ("bars", "spread") for each in chart.series)
     has_categories = has_bars or bool(chart.x_names)
@@ -70,7 +111,8 @@ def tabulate(chart: Chart) -> ChartData:
             columns += [(chart.x_label, list(each.x)), (each.name, list(each.y))]
     length = max(len(cells) for _, cells in columns)
     padded = {str(index): cells + [None] * (length - len(cells)) for index, (_, cells) in enumerate(columns)}
-    return ChartData(chart, series, has_categories, Table(chart.title, padded), [header for header, _ in columns])
+    headers = [header for header, _ in columns]
+    return ChartData(chart, series, has_categories, Table(chart.title, padded), headers, shows_choices)
 
 
 def _split_band(series: Series) -> list[Series]:
@@ -138,10 +180,21 @@ def draw(book: Workbook, data: ChartData, sheet: str, header_row: int) -> Native
     native.set_title({"name": _literal(chart.title), "name_font": {"size": 13}, "overlay": False})
     x_axis = _axis(chart.x_label, chart.log_x and not data.has_categories, [each.x for each in data.series])
     native.set_x_axis({**x_axis, "major_gridlines": {"visible": False}})
-    native.set_y_axis(_axis(chart.y_label, chart.log_y, [each.y for each in data.series]))
-    native.set_legend({"position": "bottom"} if len(data.series) > 1 else {"none": True})
+    y_axis = _axis(chart.y_label, chart.log_y, [each.y for each in data.series])
+    if data.shows_choices:
+        y_axis = {"visible": False, "min": 0, "max": 1, "major_gridlines": {"visible": False}}
+    elif not lines and _add_up_to_100(data):
+        y_axis["max"] = 100
+    native.set_y_axis(y_axis)
+    native.set_legend({"position": "bottom"} if len(data.series) > 1 or data.shows_choices else {"none": True})
     native.set_size(_SIZE)
     return native
+
+
+def _add_up_to_100(data: ChartData) -> bool:
+    """Return True if every stack of bars is 100 high. A spreadsheet would extend the axis of such shares to 120%."""
+    heights = np.array(list(data.table.columns.values())[1:], dtype=float)
+    return bool(np.all(heights >= 0) and np.allclose(heights.sum(axis=0), 100))
 
 
 def _add_chart(book: Workbook, form: Json, series: list[Json]) -> NativeChart:

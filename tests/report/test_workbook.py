@@ -100,11 +100,13 @@ def test_formats_suit_the_numbers_and_hide_no_small_chance(path):
     columns = {
         "year": [2026] * 5,
         "spend": [443514.81653659, 1234567890123.4, 0.0, 25000.5, 0.5],
+        "rounded": [46.3, 0.5, 25.0, 31.6, 20.4],
         "chance": [0.25, 0.5, 0.00012, 0.9999996, 1e-9],
     }
     write_workbook([Table("plan", columns)], path)
     sheet = openpyxl.load_workbook(path)["plan"]
-    years, spends, chances = ([cell.number_format.removesuffix("_W") for cell in sheet[name][1:]] for name in "ABC")
+    years, spends, chances = ([cell.number_format.removesuffix("_W") for cell in sheet[name][1:]] for name in "ABD")
+    assert {cell.number_format for cell in sheet["C"][1:]} == {"#,##0.0_W"}
     assert years == ["0"] * 5
     assert spends == ["#,##0"] * 4 + ["#,##0.0000"]
     assert chances == ["#,##0.0000", "#,##0.0000", "#,##0.0000000", "#,##0.0000000", "0.000E+00"]
@@ -155,6 +157,22 @@ def test_a_budget_is_drawn_at_each_bars_own_height(path):
     ]
     write_chart(Chart("spend", "Spend", "year", "USD", series), path)
     assert drawn_cells(path, "val") == [[5, 6], [3, 4], [8, 9], [7, 10]]
+
+
+def test_ranges_become_stacked_bars_only_if_each_starts_where_the_last_ends(path):
+    first = Series("purchase", [0, 0], [0, 1], "range", [2, 3])
+    second = Series("all else", [2, 3], [0, 1], "range", [7, 4])
+    write_chart(Chart("costs", "Costs", "USD", "truck", [first, second], y_names=["old", "new"]), path)
+    assert drawn_cells(path, "val") == [[2, 3], [5, 1]]
+    assert drawn_cells(path, "cat")[0] == ["old", "new"]
+    write_chart(Chart("costs", "Costs", "USD", "truck", [second], y_names=["old", "new"]), path)
+    assert not charts_of(path)
+
+
+def test_a_policy_becomes_a_bar_for_each_state_in_the_colour_of_its_action(path):
+    points = Series("always", [0, 1, 2], [0, 0, 1], "points")
+    write_chart(Chart("policy", "Policy", "state", "action", [points], ["a", "b", "c"], ["keep", "replace"]), path)
+    assert values_of(path, "chart_data")[1:] == [["state", "keep", "replace"], ["a", 1, 0], ["b", 1, 0], ["c", 0, 1]]
 
 
 def test_a_step_function_keeps_its_corners(path):
