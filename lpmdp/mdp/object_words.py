@@ -74,7 +74,7 @@ def _has_parts(item: Any) -> bool:
 
 def _has_own_text(item: Any) -> bool:
     """Return whether the object's class says how it is to be printed, as text and numbers do too."""
-    return type(item).__str__ is not object.__str__
+    return any("__str__" in vars(base) for base in type(item).__mro__ if base is not object)
 
 
 def _describe_object(item: Any) -> str:

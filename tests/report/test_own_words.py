@@ -9,6 +9,7 @@ import pytest
 import lpmdp
 from lpmdp.mdp.labels import Labels
 from lpmdp.problems.common.state_charts import label_state_axis
+from lpmdp.solving.results.state_words import name_state
 
 
 class State(NamedTuple):
@@ -123,3 +124,10 @@ def test_states_with_three_parts_get_a_row_for_each_case():
 def test_long_ticks_move_their_fields_to_the_axis():
     states = Labels.of("state", [Do(True, "a rather long note"), "failed"])
     assert label_state_axis(states, states.texts, "state") == ("replace / note", ["yes / a rather long note", "failed"])
+
+
+def test_a_state_under_a_chance_limit_names_its_period_and_event():
+    mdp = lpmdp.solve(mill(), [lpmdp.Chance("spend", within=2, max=0.5)])._found.plan.mdp
+    endings = {name_state(mdp, state).partition(") ")[2] for state in range(mdp.state_count)}
+    before_and_after = {"in period 2, before the event", "in period 2, after the event"}
+    assert endings == {"in period 1, before the event", *before_and_after, "from period 3 on"}

@@ -24,7 +24,9 @@ def name_state(mdp: MDP, state: int) -> str:
         for number, has_happened in enumerate(events, 1)
         if has_happened is not None
     ]
-    return ", ".join([f"{labels.in_sentence(label_text(row.values()))} in period {period}", *clauses])
+    # With no horizon, the period after the last that any event counts in stands for all the later ones too.
+    when = f"from period {period} on" if events and not clauses and mdp.stages is None else f"in period {period}"
+    return ", ".join([f"{labels.in_sentence(label_text(row.values()))} {when}", *clauses])
 
 
 def name_action(actions: Labels, label: str) -> str:
