@@ -124,7 +124,7 @@ ADDED_FOR_KINDS = {
 # These samples are not made again here, to save time. The tests of the samples themselves read their members.
 NOT_REPEATED = (
     *("robust-intervals", "hedge-search", "schedule", "per-asset", "independent-parts", "fitted-risk"),
-    *("fit-covariates", "fit-causes", "fit-frailty", "update"),
+    *("proof-test-log", "fit-covariates", "fit-causes", "fit-frailty", "update"),
 )
 ADDED_WORKBOOKS = ("robust-counts", "hedge-policy", "hedge-fleet", "total-cost", "diff")
 # Only `verify` reads these members, and their keys may hold computed numbers. The saved samples cover them.
