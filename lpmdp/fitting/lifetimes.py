@@ -226,6 +226,7 @@ class Lifetimes(HistoryFitter):
         ranked = sorted(filter(None, fits.values()), key=lambda estimates: estimates.aic)
         warnings = list(events.warnings) if events else []
         unfitted = listed(form for form, estimates in fits.items() if estimates is None)
+        remarks = []
         if unfitted:
             message = (
                 f"The likelihood has no maximum for {unfitted}: the failures are too few or alike, or do not suit it."
@@ -234,7 +235,8 @@ class Lifetimes(HistoryFitter):
                 message += " Fewer covariates may help, or measuring each number from a typical value."
             if not ranked:
                 raise InputError(f"{sheet.name}: {message} Hold a parameter fixed, or choose another distribution.")
-            warnings.append(message)
+            # Records that support a Weibull life can show wear, so the failure of a rival form needs no action.
+            (remarks if fits.get("weibull") else warnings).append(message)
         meanings = events.listing(_MEANINGS) if events else {}
         figures = partial(_charts, ranked, lives, self.time_unit)
         tests = []
@@ -258,7 +260,8 @@ class Lifetimes(HistoryFitter):
             events=meanings,
             _findings=[
                 f"{subject} tenth fail by {format_age(span.b10)}, the B10 life. "
-                f"The mean life is {format_age(span.mean)}."
+                f"The mean life is {format_age(span.mean)}.",
+                *remarks,
             ],
             _extras={"b10_life": span.b10, "mean_life": span.mean},
             _coding=design.coding,

@@ -13,6 +13,7 @@ from lpmdp.base.words import figure, listed, quoted
 from lpmdp.fitting.covariates import Coding
 from lpmdp.fitting.distributions import FAMILIES, LIFE_RATIO
 from lpmdp.fitting.likelihood import COEFFICIENT, Estimates
+from lpmdp.fitting.parameter_words import describe_parameter
 from lpmdp.fitting.significance import RatioTest, effect_charts, effect_lines, effect_tables, hazard_ratio_rows
 from lpmdp.report.result import Result
 from lpmdp.tables.sheet import Sheet
@@ -23,6 +24,10 @@ Named = Json
 _WIDE = 5.0
 # An improvement factor, which lies from 0 to 1, is barely determined if its interval is wider than this.
 _WIDE_SHARE = 0.8
+_CONSEQUENCE = (
+    "A plan that rests on this fit may cost more or less than it says, and more records may change its decisions. "
+    "Add records, or check that the plan holds across the interval."
+)
 
 
 class Naming(Protocol):
@@ -181,14 +186,16 @@ class Fit(Result):
     def warnings(self) -> list[str]:
         best = self._ranked[0]
         warnings = [*self._sheet.notes, *self._warnings]
+        uncertain = []
         for name, logged, spread, (low, high) in zip(best.names, best.logged, best.spread, best.intervals, strict=True):
             is_log_scale = logged or name == "mu"
             is_wide = 2 * best.quantile * spread > np.log(_WIDE)
             is_vague = is_wide if is_log_scale else low < 0 < high
             if is_vague or (name == "improvement_factor" and high - low > _WIDE_SHARE):
                 span = f"{figure(low, 3)} to {figure(high, 3)}"
-                subject = f"the {name}" if name.startswith(COEFFICIENT) else name
-                warnings.append(f"The records barely determine {subject}: its 95% interval runs from {span}.")
+                uncertain.append(f"{describe_parameter(name, best.form)} (95% interval {span})")
+        if uncertain:
+            warnings.append(f"The records say little about {listed(uncertain, most=len(uncertain))}. {_CONSEQUENCE}")
         for name, group in (self.groups or {}).items():
             warnings += [f"Group {quoted(name)}: {text}" for text in group.warnings if text not in warnings]
         return warnings

@@ -297,18 +297,18 @@ class BudgetFrontier(FrontierResult):
     def _claim(self) -> str:
         """Say what is known of the points, and of the curve between and beyond them."""
         if "least_budget" not in self._checks:
-            ends = "More is not used, and a smaller budget than these may also meet the limits."
+            ends = "A budget above these is not used, and a smaller budget may also meet the limits."
         elif self._least_budget is not None and self.corners[0]["bound"] > self._least_budget:
             least = self._context.problem.units.precise_rate(self._least_budget)
             ends = f"Less than {least} cannot meet the limits, and no point nearer to that could be certified."
-            ends += " More is not used."
+            ends += " A budget above these is not used."
         elif self.corners[0]["bound"]:
-            ends = "Less cannot meet the limits, and more is not used."
+            ends = "A budget below these cannot meet the limits, and one above them is not used."
         else:
-            ends = "More is not used."
+            ends = "A budget above these is not used."
         if len(self.corners) == 1:
             return f"{ends} This point is certified."
-        between = "It is straight between them."
+        between = "The curve is straight between them."
         if self.sampled:
             between = "The curve may run a little under the lines between them."
         return f"{ends} Each of the {counted(len(self.corners), 'point')} is certified. {between}"
@@ -372,7 +372,7 @@ class BudgetFrontier(FrontierResult):
                 name,
                 f"The {noun} against the budget",
                 f"budget ({units.cost_rate})",
-                f"{noun} ({units.currency or 'money'})",
+                f"{noun} ({units.currency})" if units.currency else noun,
                 [Series(noun, columns["bound"], columns[key])],
             )
             for name, noun, key in (("frontier", "present value", "present_value"), ("backlog", "backlog", "backlog"))

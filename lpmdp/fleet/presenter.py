@@ -141,13 +141,16 @@ class FleetPresenter(Presenter[FleetKeys]):
 
         commitments = self._commitment_rows(plan, decisions)
         priorities = _rank_only_jobs(decisions.get("priorities") or [])
+        schedule = decisions.get("schedule")
+        if schedule and _names_no_asset(schedule):
+            schedule = _add_up_schedule(schedule)
         condition = round_to_whole_assets(decisions["condition"])
         return [
             Section(f"Work in {self.problem.in_words(1)}, in whole assets", work_notes, table(work_in_brief)),
             *yearly_sections(self.problem, decisions, self._state_noun),
             Section("Committed work, and how likely it is to be carried out", table=table(commitments)),
             Section("Continuous-time classes: one new asset, with no limits", table=table(decisions.get("classes"))),
-            long_section("The schedule", decisions.get("schedule"), _explain_schedule(decisions)),
+            long_section("The schedule", schedule, _explain_schedule(decisions)),
             long_section("The work list, asset by asset", work_by_asset),
             long_section("Expected work, in fractions of assets", _expected_work(decisions)),
             long_section("Priorities", priorities, _explain_priorities(self.problem) if priorities else ()),
@@ -224,7 +227,28 @@ def _explain_schedule(decisions: Decisions) -> list[str]:
         return []
     if not len(decisions["schedule"]):
         return ["No job is more likely than not to be done in any one period."]
-    return ["The schedule lists each job that is more likely than not to be done in its period, at its full price."]
+    lines = ["The schedule lists each job that is more likely than not to be done in its period, at its full price."]
+    if _names_no_asset(decisions["schedule"]):
+        lines.append("The assets have no names, so like jobs are added up, and the chance is their mean.")
+    return lines
+
+
+def _names_no_asset(schedule: Sequence[Json]) -> bool:
+    return all(job["asset"] is None for job in schedule)
+
+
+def _add_up_schedule(schedule: Sequence[Json]) -> list[Json]:
+    """Add up the jobs of one period, class and action. The chance is the mean over their assets."""
+    groups: dict[tuple[int, str, str], list[Json]] = {}
+    for job in schedule:
+        groups.setdefault((job["period"], job["class"], job["action"]), []).append({"assets": 1, **job})
+    rows = []
+    for jobs in groups.values():
+        labels = {name: jobs[0].get(name) for name in ("period", "year", "class", "action")}
+        assets = sum(job["assets"] for job in jobs)
+        chance = sum(job["assets"] * job["chance"] for job in jobs) / assets
+        rows.append(labels | {"assets": assets, "chance": chance, "price": sum(job["price"] for job in jobs)})
+    return rows
 
 
 def _rank_only_jobs(priorities: Sequence[Json]) -> Sequence[Json]:

@@ -209,7 +209,8 @@ def _explain_shadow_prices(fleet: FleetKeys, prices: Sequence[float | None]) -> 
     )
     for period, price in enumerate(prices, 1):
         if price is not None and price < 0:
-            return f"{meaning} A small rise in the budget of {fleet.in_words(period)} saves {figure(-price, 4)} a unit."
+            rise = f"A small rise in the budget of {fleet.in_words(period)}"
+            return f"{meaning} {rise} saves {figure(-price, 4)} times that rise."
     return meaning
 
 

@@ -27,6 +27,8 @@ _MAX_SCENARIOS_SHOWN = 12
 # A share of the variance is shown to this many decimal places, so that rounding error shows as 0.
 _SHARE_PLACES = 3
 _COST_COLUMNS = ("optimal_cost_rate", "hedged_cost_rate", "hedged_regret", "nominal_cost_rate", "nominal_regret")
+# A page can split a wider table to fit, but only if its rows are not to be sorted.
+_MAX_SORTED_COLUMNS = 8
 
 
 def outline(found: HedgeFindings) -> Outline:
@@ -45,6 +47,7 @@ def outline(found: HedgeFindings) -> Outline:
         "importance", [_importance_in_words(row) for row in found.importance[:_MAX_PARAMETERS_SHOWN]]
     )
     is_long = len(found.rows) > _MAX_SCENARIOS_SHOWN or bool(found.fresh_rows)
+    scenarios = _brief_scenarios(found)
     sections = [
         *description.sections,
         Section("Hedged against nominal", table=_comparison(found)),
@@ -52,7 +55,7 @@ def outline(found: HedgeFindings) -> Outline:
         Section(
             "Share of the variance that each parameter explains", table=importance if len(importance) > 1 else None
         ),
-        Section("Scenarios", table=_brief_scenarios(found), detail=is_long, sortable=True),
+        Section("Scenarios", table=scenarios, detail=is_long, sortable=len(scenarios.columns) <= _MAX_SORTED_COLUMNS),
         Section("What is not claimed", found.reduction.caveats(found.context)),
         Section(
             f"The hedged {found.reduction.noun} in full",

@@ -62,7 +62,7 @@ def test_a_move_that_never_happens_leaves_the_other_estimates_alone():
     fit = lpmdp.fit("inspections", records, covariates="traffic,coat", moves="1:2,2:3,3:4,2:1")
     assert fit.coefficients == approx(chain.coefficients, rel=1e-4)
     assert fit.parameters["rates"]["2:1"] < 1e-5
-    assert any("barely determine the rate from 2 to 1" in warning for warning in fit.warnings)
+    assert any("the rate from 2 to 1 (95% interval" in warning for warning in fit.warnings)
 
 
 def test_a_covariate_that_changes_within_a_unit_is_reported():

@@ -71,7 +71,7 @@ def test_a_level_that_was_only_passed_through_counts():
     rows = simulated(300)
     fit = lpmdp.fit("inspections", rows[~rows.unit.isin(rows.unit[rows.state == 2])])
     assert fit.to_dict()["levels"] == ["0", "1", "2", "3"]
-    assert any("barely determine the rate from 2" in text for text in fit.warnings)
+    assert any("say little about" in text and "the rate from 2" in text for text in fit.warnings)
 
 
 def test_what_a_spreadsheet_does_to_levels_and_dates():

@@ -116,8 +116,25 @@ def test_ties_and_a_shape_held_fixed():
 
 def test_few_failures_draw_a_warning():
     path = write("few.csv", "time,event,entry_age\n3,1,0\n7,1,0\n9,0,0\n9,0,0\n")
-    warnings = " ".join(lpmdp.fit("lifetimes", path, distribution="weibull").warnings)
-    assert "barely determine shape" in warnings and "was read as" not in warnings
+    fit = lpmdp.fit("lifetimes", path, distribution="weibull")
+    (warning,) = fit.warnings
+    low, high = fit.ranking[0]["intervals"]["shape"]
+    assert f"say little about the shape, which sets how the risk changes with age (95% interval {low:.3g} to" in warning
+    assert f" to {high:.3g})" in warning and "A plan that rests on this fit" in warning
+    assert 'entry from "entry_age"' in str(fit)
+
+
+def test_a_rival_form_that_cannot_be_fitted_is_no_warning():
+    """These lives have a falling hazard, which a Gompertz life cannot have."""
+    path = write("early.csv", "time\n" + "\n".join(str(age**3) for age in range(1, 31)) + "\n200000\n900000\n")
+    fit = lpmdp.fit("lifetimes", path)
+    assert "no maximum for gompertz" in str(fit) and "no maximum" not in " ".join(fit.warnings)
+
+
+def test_an_uncertain_upkeep_is_described_without_its_symbol():
+    path = write("flat.csv", "age,cost\n1,100\n2,104\n3,97\n4,103\n5,99\n")
+    warning = lpmdp.fit("costs", path, form="linear").warnings[-1]
+    assert "the part of the upkeep that is proportional to age (95% interval -" in warning and "b1" not in warning
 
 
 def test_repairs_against_the_closed_form_for_one_end():

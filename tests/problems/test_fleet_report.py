@@ -196,6 +196,30 @@ def test_the_shadow_price_in_words_is_what_a_small_rise_saves():
     assert saving == approx((base.present_value - raised.present_value) / 10, rel=1e-3)
 
 
+def test_the_schedule_of_unnamed_assets_has_one_row_for_each_year_and_job():
+    classes = [{"name": "pumps", "model": str(PUMPS.with_name("pump.toml")), "counts": {4: 3, 5: 3, 9: 2}}]
+    solution = lpmdp.solve(lpmdp.Fleet(time_unit="year", periods=3, classes=classes, objective={"interest": 0.05}))
+    shown = section(solution, "The schedule").table.columns
+    jobs = solution.decisions["schedule"]
+    assert len(jobs) > len(shown["period"]) == len(set(shown["period"]))
+    assert shown["price"] == approx(10000 * np.array(shown["assets"]))
+    expected_jobs = sum(job["assets"] * job["chance"] for job in jobs)
+    assert np.dot(shown["assets"], shown["chance"]) / 100 == approx(expected_jobs, rel=1e-3)
+
+
+def test_an_inventorys_grade_may_differ_from_the_models_in_case(tmp_path):
+    (tmp_path / "moves.csv").write_text(
+        "state,action,next_state,probability,cost\nGood,keep,Poor,1,0\nPoor,keep,Poor,1,9\nPoor,fix,Good,1,5\n"
+    )
+    (tmp_path / "roof.toml").write_text(
+        'kind = "table"\ntime_unit = "year"\ntransitions = "moves.csv"\nobjective = { interest = 0.05 }\n'
+    )
+    (tmp_path / "roofs.csv").write_text("asset,state\nA,good\nB,POOR\n")
+    classes = [{"name": "roofs", "model": str(tmp_path / "roof.toml"), "inventory": str(tmp_path / "roofs.csv")}]
+    solution = lpmdp.solve(lpmdp.Fleet(time_unit="year", periods=1, classes=classes, objective={"interest": 0.05}))
+    assert {row["asset"]: row["state"] for row in solution.decisions["work_list"]} == {"A": "Good", "B": "Poor"}
+
+
 def test_a_continuous_time_list_says_that_it_is_only_part_of_the_years_spend():
     classes = [{"name": "trucks", "model": "forklift", "counts": {0: 3, 8: 3}, "steps": 4}]
     solution = lpmdp.solve(

@@ -96,7 +96,7 @@ def test_a_stopped_search_claims_only_a_budget_that_is_enough():
 
 def test_a_stopped_frontier_does_not_say_that_less_cannot_do():
     said = run("frontier", MERGED_SIZES, "--time-limit", 1e-9, status=4).stdout
-    assert "Less cannot" not in said
+    assert "below these cannot" not in said
     assert "a smaller budget" in " ".join(said.split())
 
 
