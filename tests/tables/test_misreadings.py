@@ -108,7 +108,7 @@ def test_events_of_the_users_own():
     assert "--failed VALUES" in message and '"left"' in message
     fit = weibull(file, failed="leak")
     assert (fit.parameters, fit.events) == (approx(PLAIN), {"failed": ["leak"], "still running": ["moved"]})
-    assert "--failed" in weibull(lifetimes("time,cens")).warnings[1]
+    assert "--failed" in weibull(lifetimes("time,cens")).warnings[0]
     assert "every unit failed" in weibull(write("only.csv", "time\n3\n5\n9\n")).warnings[0]
 
 
