@@ -43,8 +43,8 @@ def round_optimum(optimum: Optimum, regret: Floats) -> Rounding:
     # The first test keeps the product, which is at least 2 for each state with a choice, from overflowing.
     if len(has_choice) < search.allowance and np.prod(mdp.choices[has_choice], dtype=float) <= search.allowance:
         options = [range(mdp.first_pair[state], mdp.first_pair[state + 1]) for state in range(mdp.state_count)]
-        for pairs in itertools.product(*options):
-            search.consider(np.array(pairs))
+        for chosen in itertools.product(*options):
+            search.consider(np.array(chosen))
         return Rounding(search.best, is_complete=True)
 
     for pairs in search.candidates(regret):

@@ -17,14 +17,14 @@ def flat(result):
     return " ".join(str(result).split())
 
 
-def one_state():
+def one_state(**about):
     """Running costs 10 and spends nothing, and servicing costs 4, all of it spend."""
 
     def outcomes(state, action):
         is_service = action == "service"
         yield lpmdp.Outcome(0, cost=4 if is_service else 10, spend=4 * is_service)
 
-    return lpmdp.MDP.from_function(0, ["run", "service"], outcomes, criterion="average")
+    return lpmdp.MDP.from_function(0, ["run", "service"], outcomes, criterion="average", **about)
 
 
 def test_a_small_model_gets_its_proved_best():
@@ -75,3 +75,20 @@ def test_two_intervals_of_a_mix_never_read_alike():
     plan = SimpleNamespace(mdp=SimpleNamespace(actions=close))
     phrases = distinct_phrases(found.context.problem, plan, [0, 1])
     assert phrases == ["minimal, inspect after 3 years", "minimal, inspect after 3.00002 years"]
+
+
+def test_limits_are_counted_and_money_has_its_unit():
+    limits = [f"spend<={bound}" for bound in (5, 6, 7, 8)]
+    assert "None of the 5 limits binds." in flat(lpmdp.solve(one_state(), [*limits, "spend<=9"]))
+    solution = lpmdp.solve(one_state(currency="k€"), [*limits, "spend<=2"])
+    assert "1 of the 5 limits binds." in flat(solution)
+    table = next(part.table for part in solution._outline().sections if part.title == "Limits and their prices")
+    assert table.columns["unit"][0].startswith("k€")
+
+
+def test_the_chance_of_spending_is_not_money():
+    def outcomes(state, action):
+        yield lpmdp.Outcome(0, cost=4 if action == "service" else 10, spend=4 * (action == "service"))
+
+    mdp = lpmdp.MDP.from_function(0, ["run", "service"], outcomes, discount_factor=0.9, currency="USD")
+    assert "(at most 0.5) binds" in flat(lpmdp.solve(mdp, [lpmdp.Chance("spend", within=1, max=0.5)]))

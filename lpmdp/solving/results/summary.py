@@ -164,7 +164,8 @@ def limit_sections(found: Findings) -> list[Section]:
     described = list(zip(found.constraints, found.optimum.rows, strict=True))
     if len(described) > _LIMITS_IN_WORDS:
         binding = [(limit, row) for limit, row in described if limit["binding"]]
-        lines.append(f"{len(binding)} of the {counted(len(described), 'limit')} bind.")
+        verb = "bind" if len(binding) > 1 else "binds"
+        lines.append(f"{len(binding) or 'None'} of the {counted(len(described), 'limit')} {verb}.")
         described = binding[:_BINDING_LIMITS_IN_WORDS]
     # A report that is not by state has its own table of what each limit comes to, and must not give a second figure.
     shows_values = found.model.reports_by_state or "work_list" not in found.decisions
@@ -178,16 +179,28 @@ def limit_sections(found: Findings) -> list[Section]:
     table = limit_table(found)
     if not shows_values:
         table = replace(table, columns={name: cells for name, cells in table.columns.items() if name != "value"})
+    rows = found.optimum.rows
+    money_units = [_money_unit(limit, row, units) for limit, row in zip(found.constraints, rows, strict=True)]
+    if any(money_units):
+        table = replace(table, columns={**table.columns, "unit": money_units})
     labels = {"name": "limit", "value": "comes to", "binding": "binds", "max": "at most", "min": "at least"}
     table = table.with_labels(labels)
     return [Section("Limits", lines), Section("Limits and their prices", table=table, detail=True)]
+
+
+def _money_unit(limit: Json, row: Row, units: Units) -> str | None:
+    """Return the unit of a limit's bound if that is money, which a model may count in thousands or millions."""
+    is_probability = "within" in limit
+    if is_probability or not units.currency or units.of(limit["measure"]) != units.cost_rate:
+        return None
+    return units.currency if row.in_present_value else units.cost_rate
 
 
 def _limit_in_words(limit: Json, row: Row, units: Units, sign: float, shows_value: bool) -> str:
     price = limit["shadow_price"]
     span = limit["range"]
     measure = limit["measure"]
-    is_money = units.of(measure) == units.cost_rate and bool(units.currency)
+    is_money = _money_unit(limit, row, units) is not None
 
     def amount(value: float) -> str:
         if row.in_present_value:
