@@ -148,3 +148,11 @@ def test_the_cure_for_a_column_of_ambiguous_thousands_works():
         lpmdp.fit("lifetimes", save("lives.csv", text))
     fit = lpmdp.fit("lifetimes", save("lives.csv", text.replace("1,200", "1,200.0")), distribution="exponential")
     assert fit.parameters["scale"] == approx(1000)
+
+
+def test_repeated_units_draw_only_a_warning_where_nothing_else_suggests_tests():
+    log, _ = simulate_tests("test")
+    log["event"] = log["event"] == "Fail"
+    assert any("--renewed-by" in text for text in lpmdp.fit("lifetimes", log, distribution="exponential").warnings)
+    successive_lives = log.sample(frac=1, random_state=0)
+    assert not lpmdp.fit("lifetimes", successive_lives, distribution="exponential").warnings
