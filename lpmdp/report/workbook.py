@@ -11,6 +11,8 @@ from lpmdp.report.workbook_file import Block, Sheet, table_sheets, write_sheets
 
 # These tables say what to do, so they follow the summary. A result that has neither puts its main table there.
 _LEADING = ("work_list", "schedule")
+# This table restates the main one in the reader's words, so it comes before it.
+_BEFORE_MAIN = ("policy_in_words",)
 # These tables come next after the overview and the charts, since a manager is the likeliest to want them.
 _SUPPORTING = ("schedule_periods", "spend_by_period", "priorities")
 # These tables are for an analyst or an auditor, so they come last.
@@ -22,7 +24,7 @@ _OVERVIEW_ROWS = 200
 
 def write_report(outline: Outline, tables: Sequence[Table], charts: Sequence[Chart], path: Path) -> None:
     """Write a result's summary, tables and charts. The first of `tables` is the main one."""
-    leading = _named(tables, _LEADING) or list(tables[:1])
+    leading = _named(tables, _LEADING) or [*_named(tables[1:], _BEFORE_MAIN), *tables[:1]]
     others = [table for table in tables if not any(table is each for each in leading)]
     middle = _named(others, _SUPPORTING) + [table for table in others if table.title not in _SUPPORTING + _TECHNICAL]
     overview = [_overview_block(section) for section in outline.sections if _is_in_overview(section)]

@@ -67,6 +67,12 @@ def test_what_to_do_comes_first_and_the_technical_sheets_last(fleet):
     assert names[-4:] == ["policy", "values", "action_values", "chart_data"]
 
 
+def test_a_policy_in_words_comes_before_the_policy(path):
+    tables = [Table(title, {"x": [1]}) for title in ("policy", "values", "limits", "policy_in_words")]
+    write_report(Outline("Title", ["Lead."]), tables, [], path)
+    assert openpyxl.load_workbook(path).sheetnames == ["summary", "policy_in_words", "policy", "limits", "values"]
+
+
 def test_every_table_keeps_its_headers_and_cells_under_a_frozen_filter(fleet):
     _, solution, path = fleet
     book = openpyxl.load_workbook(path)
