@@ -50,18 +50,30 @@ def condition_chart(assets: Assets, decisions: Decisions) -> Chart:
     axis, times = _time_axis(assets.fleet, decisions)
     periods = [row["period"] for row in decisions["periods"]]
     asset_count = assets.lots.count.sum()
+    state_noun = name_states(assets.members)
+    ages = _ages_across_generations(decisions) if state_noun == "age" else {}
     percent_in_state: dict[str, Counter[int]] = {}
     for row in decisions["condition"]:
-        percent_in_state.setdefault(row["state"], Counter())[row["period"]] += 100 * row["assets"] / asset_count
+        state = ages.get(row["state"], row["state"])
+        percent_in_state.setdefault(state, Counter())[row["period"]] += 100 * row["assets"] / asset_count
 
-    states = _order_good_to_bad(assets, list(percent_in_state))
+    states = sorted(percent_in_state, key=int) if ages else _order_good_to_bad(assets, list(percent_in_state))
     bands = []
     for part in np.array_split(states, min(len(states), _MAX_BANDS)):
         band = part.tolist()
         heights = [sum(percent_in_state[state][period] for state in band) for period in periods]
-        bands.append(Series(_name_band(assets, band), times, heights, "bars"))
-    title = f"Assets by {name_states(assets.members)}, from good (light) to bad (dark)"
+        name = f"{band[0]} to {band[-1]}" if ages and len(band) > 1 else _name_band(assets, band)
+        bands.append(Series(name, times, heights, "bars"))
+    direction = "young (light) to old (dark)" if ages else "good (light) to bad (dark)"
+    title = f"Assets by {state_noun}, from {direction}"
     return Chart("condition", title, axis, "share of assets (%)", bands, ordered=True)
+
+
+def _ages_across_generations(decisions: Decisions) -> dict[str, str]:
+    """Return the age in each state's name, such as "successor 3", or nothing if the names are plain ages already."""
+    ages = {row["state"]: row["state"].rpartition(" ")[2] for row in decisions["condition"]}
+    has_generations = any(state != age for state, age in ages.items())
+    return ages if has_generations and all(age.isdecimal() for age in ages.values()) else {}
 
 
 def _time_axis(fleet: FleetKeys, decisions: Decisions) -> tuple[str, list[int]]:

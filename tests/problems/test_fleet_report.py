@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from pytest import approx
 
 import lpmdp
+from lpmdp.fleet.charts import condition_chart
 from lpmdp.fleet.display import chance_as_cell, chance_in_words, round_job_chance
 from lpmdp.fleet.opening import write_opening
 from tests.support import ROOT
@@ -218,6 +219,16 @@ def test_an_inventorys_grade_may_differ_from_the_models_in_case(tmp_path):
     classes = [{"name": "roofs", "model": str(tmp_path / "roof.toml"), "inventory": str(tmp_path / "roofs.csv")}]
     solution = lpmdp.solve(lpmdp.Fleet(time_unit="year", periods=1, classes=classes, objective={"interest": 0.05}))
     assert {row["asset"]: row["state"] for row in solution.decisions["work_list"]} == {"A": "Good", "B": "Poor"}
+
+
+def test_the_chart_of_ages_counts_a_successor_by_its_age():
+    problem = lpmdp.load(PUMPS, {"periods": 1})
+    condition = [
+        {"period": 1, "state": state, "assets": assets} for state, assets in (("10", 6), ("2", 2), ("successor 2", 4))
+    ]
+    chart = condition_chart(problem._layouts.pooled, {"periods": [{"period": 1}], "condition": condition})
+    assert [(band.name, *band.y) for band in chart.series] == [("2", approx(50)), ("10", approx(50))]
+    assert chart.title == "Assets by age, from young (light) to old (dark)"
 
 
 def test_a_continuous_time_list_says_that_it_is_only_part_of_the_years_spend():
