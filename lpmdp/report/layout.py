@@ -11,8 +11,8 @@ from lpmdp.report.text import ShownTable, cell_text
 _LONG_WORD = 14
 # The padding of a cell is as wide as this many digits.
 _PADDING = 2
-# This many digits fit across a phone of 360 pixels.
-_PHONE_WIDTH = 44
+# This many digits fit across a phone of 360 pixels, where a cell's padding is one digit narrower.
+_PHONE_WIDTH = 42
 # This many digits fit across both a sheet of A4 and the page on a wide screen.
 _PAGE_WIDTH = 102
 # This many digits fit there in the smallest type that is still legible.
@@ -30,7 +30,7 @@ def choose_layout(table: ShownTable) -> str:
     for each row everywhere.
     """
     width = sum(_measure_columns(table))
-    if width <= _PHONE_WIDTH:
+    if width - len(table.headers) <= _PHONE_WIDTH:
         return ""
     if width <= _PAGE_WIDTH:
         return "wide"

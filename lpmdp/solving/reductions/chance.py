@@ -122,7 +122,7 @@ def _map_by_period(found: Findings) -> list[Chart]:
     if mdp.stages is None and all(columns[event][states[-1]] is None for event in events):
         x_names[-1] += " on"
     y_names = [mdp.states.in_words(label) for label in rows]
-    title = "The policy by period, while no limited event has happened"
+    title = "The policy by period, before any limited event"
     return [Chart("by-period", title, "period", problem.state_noun, series, x_names=x_names, y_names=y_names)]
 
 
