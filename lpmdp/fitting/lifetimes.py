@@ -226,7 +226,7 @@ class Lifetimes(HistoryFitter):
         ranked = sorted(filter(None, fits.values()), key=lambda estimates: estimates.aic)
         warnings = list(events.warnings) if events else []
         unfitted = listed(form for form, estimates in fits.items() if estimates is None)
-        remarks = []
+        remarks: list[str] = []
         if unfitted:
             message = (
                 f"The likelihood has no maximum for {unfitted}: the failures are too few or alike, or do not suit it."

@@ -10,13 +10,25 @@ import lpmdp
 TESTS = Path(__file__).parents[1]
 RELEASED = TESTS / "formats" / "1"
 BUSES = TESTS / "cases" / "faults" / "answers" / "buses.toml"
+# These samples are not solves with a cost rate, so diff refuses them.
+REFUSED = [
+    path
+    for pattern in ("diff", "fit-*", "hedge-*", "prepare", "total-cost", "update")
+    for path in sorted((RELEASED / "added").rglob(f"{pattern}.json"))
+]
 
 
 def solve(model, **settings):
     return lpmdp.solve(lpmdp.load(model, settings))
 
 
-@pytest.mark.parametrize("path", sorted(RELEASED.rglob("*.json")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", REFUSED, ids=lambda path: path.stem)
+def test_a_saved_form_that_has_no_cost_rate_is_refused(path):
+    with pytest.raises(lpmdp.InputError, match=r"not the result of a solve|result of hedge|compares costs per time"):
+        lpmdp.diff(path, path)
+
+
+@pytest.mark.parametrize("path", sorted(set(RELEASED.rglob("*.json")) - set(REFUSED)), ids=lambda path: path.stem)
 def test_a_released_result_does_not_differ_from_itself(path):
     change = lpmdp.diff(path, path)
     assert change.inputs == change.decisions == []
