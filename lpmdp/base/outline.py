@@ -183,6 +183,8 @@ class Series:
     end: Numbers = ()
     notes: Sequence[str] = ()
     """These texts are written beside the points."""
+    colour: int | None = None
+    """A place in the palette. By default a series takes the place that it has in its chart."""
 
 
 @dataclass(frozen=True)

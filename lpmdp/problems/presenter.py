@@ -84,6 +84,10 @@ class Presenter(Generic[Kind]):
         plural = "" if first == last else "s"
         return f"{self.problem.state_noun}{plural} {span(first, last)}"
 
+    def start_words(self) -> str | None:
+        """Describe the state in which the model starts, or return None to show its label."""
+        return None
+
     def phrase(self, action: Action) -> str:
         """Describe an action, given its row of the MDP's action labels."""
         return str(action["action"])

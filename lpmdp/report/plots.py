@@ -204,7 +204,10 @@ def _choose_colours(chart: Chart) -> list[str]:
     if chart.ordered:
         return [to_hex(colormaps["viridis"](shade)) for shade in np.linspace(0.95, 0.0, len(chart.series))]
     palette_indices = np.cumsum([0, *(series.style not in ("band", "spread") for series in chart.series)])
-    return [COLOURS[index % len(COLOURS)] for index in palette_indices]
+    for position, series in enumerate(chart.series):
+        if series.colour is not None:
+            palette_indices[position] = series.colour
+    return [COLOURS[index % len(COLOURS)] for index in palette_indices[:-1]]
 
 
 def _annotate(ax: Axes, x: float, y: float, note: str, chart: Chart) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -22,6 +23,8 @@ _MAX_ACTIONS = 12
 _MAX_BARS = 15
 # A reader can tell this many colours apart on a map.
 _MAX_COLOURS = 7
+# The palette has this many colours, which several maps can share among their actions.
+_PALETTE_SIZE = 8
 # Probabilities are printed beside at most this many points, beyond which they overlap.
 _MAX_NOTES = 6
 # A longer tick label is wrapped, and then runs into its neighbours.
@@ -176,6 +179,18 @@ def policy_map(plan: EvaluatedPolicy, fields: Mapping[str, Sequence[object]], st
     series = _series_by_action(plan, states, x, y, "cells")
     x_label, y_label = map(_name_field, fields)
     return Chart("policy", _policy_title(plan), x_label, y_label, series, x_names=x_names, y_names=y_names)
+
+
+def with_shared_colours(charts: Sequence[Chart]) -> list[Chart]:
+    """Give each action one colour in all the charts, unless there are more actions than colours."""
+    names = list(dict.fromkeys(series.name for chart in charts for series in chart.series if series.style != "rings"))
+    if len(names) > _PALETTE_SIZE:
+        return list(charts)
+    colours = {name: index for index, name in enumerate(names)}
+    return [
+        replace(chart, series=[replace(series, colour=colours.get(series.name)) for series in chart.series])
+        for chart in charts
+    ]
 
 
 def _name_field(field: str) -> str:

@@ -16,7 +16,7 @@ from lpmdp.mdp.check import TOLERANCE
 from lpmdp.mdp.model import MDP
 from lpmdp.problems.common.alternatives import Alternative, best_cost_rate_among, cost_rate_of
 from lpmdp.problems.common.capabilities import ChoiceValues, Decisions, SearchContext
-from lpmdp.problems.common.state_charts import policy_chart, policy_map, time_chart
+from lpmdp.problems.common.state_charts import policy_chart, policy_map, time_chart, with_shared_colours
 from lpmdp.problems.components.keys import ComponentsKeys, Part
 from lpmdp.problems.presenter import Presenter
 
@@ -167,6 +167,9 @@ class ComponentsPresenter(Presenter[ComponentsKeys]):
                 return part.levels - 1
         return math.inf
 
+    def start_words(self) -> str | None:
+        return "new parts" if self.problem.objective.start is None else None
+
     def charts(self, plan: EvaluatedPolicy, choice: ChoiceValues, decisions: Decisions) -> list[Chart]:
         """Map the policy for each of the first pairs of parts, while the other parts are new."""
         parts = self.problem.components
@@ -182,7 +185,7 @@ class ComponentsPresenter(Presenter[ComponentsKeys]):
             maps.append(replace(chart, name=f"policy-{len(maps) + 1}" if maps else "policy", title=title))
         if not maps:
             maps.append(policy_chart(plan, "level"))
-        return [*maps, time_chart(plan, self.problem.state_noun)]
+        return [*with_shared_colours(maps), time_chart(plan, self.problem.state_noun)]
 
     def breakdown(self, plan: EvaluatedPolicy) -> dict[str, float]:
         problem = self.problem

@@ -35,6 +35,13 @@ class SharedPresenter(Presenter[ComponentsKeys]):
         # A floor of 1 suits the rates of events, of which a rare one is known only to an absolute accuracy.
         return dict.fromkeys(("visits", "replacements", "simple_rule"), (_LOSS_TOLERANCE, 1.0))
 
+    def start_words(self) -> str | None:
+        if self.problem.objective.start is not None:
+            return None
+        stocks = " and full stocks" if any(part.spares for part in self.problem.components) else ""
+        season = " in season 1" if self.problem.seasons > 1 else ""
+        return f"new units{stocks}{season}"
+
     def advice(self, plan: EvaluatedPolicy, decisions: Decisions) -> list[str]:
         rule = decisions.get("simple_rule")
         if not rule:

@@ -77,7 +77,8 @@ def _describe_cost(found: Findings, is_bounded: bool) -> str:
         start = ""
         if np.count_nonzero(mdp.start) == 1 and mdp.start.max() == 1 and found.model.reports_by_state:
             label = mdp.states.columns["state"][int(mdp.start.argmax())]
-            start = f" from {problem.state_noun} {mdp.states.in_sentence(label)}"
+            words = presenter_of(problem).start_words() or f"{problem.state_noun} {mdp.states.in_sentence(label)}"
+            start = f" from {words}"
         line += f" Its present value{start} is {units.money(found.plan.present_value)}."
     if found.optimum.stopped and found.bound is not None and not is_bounded:
         line += f" No policy can do better than {units.rate(found.bound)}."
