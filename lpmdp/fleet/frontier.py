@@ -284,7 +284,10 @@ class BudgetFrontier(FrontierResult):
             for point in highlights
         ]
         table = self._tables()[0]
-        shown = np.unique(np.linspace(0, len(table) - 1, _MIN_POINTS).round().astype(int)).tolist()
+        # The points crowd where the curve bends, so those shown are the nearest to evenly spaced budgets.
+        budgets = np.array(table.columns["bound"])
+        evenly_spaced = np.linspace(budgets[0], budgets[-1], _MIN_POINTS)
+        shown = np.unique(np.abs(budgets - evenly_spaced[:, None]).argmin(axis=1)).tolist()
         brief = Table("", {name: [cells[row] for row in shown] for name, cells in table.columns.items()}, table.units)
         sections = [
             Section("Some of the points", _COLUMN_NOTES, brief.with_labels({"bound": "budget"})),

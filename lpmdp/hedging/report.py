@@ -38,9 +38,6 @@ def outline(found: HedgeFindings) -> Outline:
         *description.advice,
         *_fresh_costs(found),
         _scenario_costs(found),
-        *_nominal_costs(found),
-        *_worth_of_data(found),
-        *_most_important(found),
         " ".join(filter(None, [_claim(found), describe_checks(found.checks) if found.checks else ""])),
     ]
     importance = Table.of_rows(
@@ -48,7 +45,9 @@ def outline(found: HedgeFindings) -> Outline:
     )
     is_long = len(found.rows) > _MAX_SCENARIOS_SHOWN or bool(found.fresh_rows)
     scenarios = _brief_scenarios(found)
+    worth = [*_nominal_costs(found), *_worth_of_data(found), *_most_important(found)]
     sections = [
+        Section("What the uncertainty costs", worth),
         *description.sections,
         Section("Hedged against nominal", table=_comparison(found)),
         Section("Limits", _limit_lines(found)),
@@ -289,7 +288,11 @@ def scenario_table(title: str, records: Sequence[Json], units: Units) -> Table:
 def _brief_scenarios(found: HedgeFindings) -> Table:
     """Return the scenarios for a summary, without the columns that say little."""
     units = found.context.problem.units
-    table = scenario_table("scenarios", [row.record(found.sign) for row in found.rows], units)
+    records = [row.record(found.sign) for row in found.rows]
+    if found.fresh_rows and len(records[0]["values"]) > _MAX_PARAMETERS_SHOWN:
+        # So many drawn values would crowd out the costs. The full table of scenarios has them.
+        records = [record | {"values": {}} for record in records]
+    table = scenario_table("scenarios", records, units)
     hidden = {"hedged_regret", "nominal_regret", "reason"}
     hidden |= {name for name in ("hedged_breaks", "nominal_breaks") if not any(table.columns[name])}
     if all(row.status is RowStatus.SOLVED for row in found.rows):
