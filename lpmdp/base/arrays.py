@@ -37,6 +37,11 @@ def join_ranges(first: Ints, lengths: Ints) -> Ints:
     return np.arange(lengths.sum()) + np.repeat(first - np.cumsum(lengths) + lengths, lengths)
 
 
+def nearest_points(points: Floats, targets: Floats) -> Ints:
+    """Return, in order and without repeats, the positions of the points that are nearest to the targets."""
+    return np.unique(np.abs(points - targets[:, None]).argmin(axis=1))
+
+
 def max_abs(array: Floats | float) -> float:
     """Return the largest absolute value. It is 0 for an empty array, and NaN if any element is NaN."""
     highest = np.maximum.reduce(array, None, initial=0.0)

@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from lpmdp.base.arrays import Floats
+from lpmdp.base.arrays import Floats, nearest_points
 from lpmdp.base.version import versions
 
 # A longer table would take too much memory as a list of dictionaries, so it is kept as arrays.
@@ -21,6 +21,8 @@ MOST_RECORDS = 400_000
 _BATCH = 10_000
 # A page holds a summary for each stop of its slider, so the number of evenly spaced stops is limited.
 _EVEN_STOPS = 40
+# Okabe and Ito's palette, which people with any common colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#F0E442")
 
 Json = dict[str, Any]
 """A JSON object."""
@@ -163,7 +165,7 @@ def build_slider(
     targets = np.linspace(points[0], points[-1], _EVEN_STOPS)
     if model_bound is not None:
         targets = np.append(targets, model_bound)
-    kept = np.unique(np.abs(points - targets[:, None]).argmin(axis=1))
+    kept = nearest_points(points, targets)
     first = len(kept) // 2 if model_bound is None else int(np.abs(points[kept] - model_bound).argmin())
     return Slider(label, [describe_point(index) for index in kept.tolist()], first)
 

@@ -20,7 +20,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lpmdp.base.arrays import Floats, Ints
+from lpmdp.base.arrays import Floats, Ints, join_ranges
 from lpmdp.checks.bellman import UNIT_ROUNDOFF
 from lpmdp.mdp.model import MDP, Values
 
@@ -203,7 +203,7 @@ def _ranges(first: Ints, chosen: Ints) -> tuple[Ints, Ints]:
     """Join the ranges from `first[i]` up to `first[i + 1]` for each chosen i. Also return where each one starts."""
     lengths = first[chosen + 1] - first[chosen]
     starts = np.append(0, np.cumsum(lengths))
-    return np.repeat(first[chosen] - starts[:-1], lengths) + np.arange(starts[-1]), starts
+    return join_ranges(first[chosen], lengths), starts
 
 
 @dataclass(frozen=True, eq=False)

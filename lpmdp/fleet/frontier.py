@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lpmdp.base import clock
-from lpmdp.base.arrays import Floats, inner
+from lpmdp.base.arrays import Floats, inner, nearest_points
 from lpmdp.base.clock import with_grace
 from lpmdp.base.errors import OutOfTime, SolverError
 from lpmdp.base.outline import Chart, Json, Outline, Section, Series, Slider, Table, build_slider
@@ -287,7 +287,7 @@ class BudgetFrontier(FrontierResult):
         # The points crowd where the curve bends, so those shown are the nearest to evenly spaced budgets.
         budgets = np.array(table.columns["bound"])
         evenly_spaced = np.linspace(budgets[0], budgets[-1], _MIN_POINTS)
-        shown = np.unique(np.abs(budgets - evenly_spaced[:, None]).argmin(axis=1)).tolist()
+        shown = nearest_points(budgets, evenly_spaced).tolist()
         brief = Table("", {name: [cells[row] for row in shown] for name, cells in table.columns.items()}, table.units)
         sections = [
             Section("Some of the points", _COLUMN_NOTES, brief.with_labels({"bound": "budget"})),

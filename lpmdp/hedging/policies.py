@@ -59,13 +59,6 @@ def pair_labels(mdp: MDP) -> list[tuple[str, str]]:
     return [(str(states[state]), str(actions[action])) for state, action in positions]
 
 
-def name_policy(mdp: MDP, policy: Policy) -> NamedPolicy:
-    """Return a policy by label. Where it is randomised, its most probable action is taken."""
-    actions = mdp.actions.texts
-    chosen = mdp.action_of(policy.main_pairs(mdp)).tolist()
-    return {str(state): str(actions[action]) for state, action in zip(mdp.states.texts, chosen, strict=True)}
-
-
 def reached_states(mdp: MDP, pairs: Ints) -> Bools:
     """Mark the states that can be reached from the start by the policy that takes these pairs."""
     kernel = mdp.kernel.take(pairs)

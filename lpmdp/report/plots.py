@@ -24,14 +24,12 @@ from numpy.typing import ArrayLike
 
 from lpmdp.base.arrays import Floats
 from lpmdp.base.errors import InputError
-from lpmdp.base.outline import Chart, Json, Numbers, Series
+from lpmdp.base.outline import COLOURS, Chart, Json, Numbers, Series
 from lpmdp.base.units import split_scale
 from lpmdp.base.words import figure as format_number
 from lpmdp.base.words import quoted, suggestion
 from lpmdp.report.text import printable
 
-# Okabe and Ito's palette, which people with any common colour blindness can tell apart.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#F0E442")
 _MARKERS = "os^Dv<>P"
 # These fonts, where they are installed, supply the East Asian letters that Matplotlib's own font lacks.
 _CJK_FONTS = (

@@ -7,11 +7,9 @@ from xlsxwriter import Workbook
 from xlsxwriter.chart import Chart as NativeChart
 
 from lpmdp.base.arrays import Floats
-from lpmdp.base.outline import Chart, Json, Numbers, Series, Table
+from lpmdp.base.outline import COLOURS, Chart, Json, Numbers, Series, Table
 from lpmdp.report.workbook_cells import legal_text
 
-# This is Okabe and Ito's palette, as on a page.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#F0E442")
 # Series that run from good to bad are shaded between these two colours, given as red, green and blue.
 _LIGHT = (222, 235, 247)
 _DARK = (8, 48, 107)
@@ -55,7 +53,7 @@ def _is_stack_of_ranges(chart: Chart) -> bool:
 
 def _is_choice_at_each_x(chart: Chart) -> bool:
     """Return True if the chart marks one of a few categories at each x, as that of a deterministic policy does."""
-    if len(chart.series) != 1 or chart.series[0].style != "points" or len(chart.y_names) > len(_COLOURS):
+    if len(chart.series) != 1 or chart.series[0].style != "points" or len(chart.y_names) > len(COLOURS):
         return False
     x = chart.series[0].x
     return 0 < len(x) == len(np.unique(x)) <= _MAX_POINTS
@@ -210,7 +208,7 @@ def _choose_colours(data: ChartData) -> list[str]:
         shades = np.linspace(_LIGHT, _DARK, len(data.series)).astype(int)
         return ["#{:02X}{:02X}{:02X}".format(*shade) for shade in shades.tolist()]
     indices = np.cumsum([0, *(series.style != "band" for series in data.series[:-1])])
-    return [_COLOURS[index % len(_COLOURS)] for index in indices]
+    return [COLOURS[index % len(COLOURS)] for index in indices]
 
 
 def _line_style(series: Series, colour: str) -> Json:

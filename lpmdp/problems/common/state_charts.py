@@ -9,7 +9,7 @@ import numpy as np
 
 from lpmdp.base.arrays import Floats, Ints
 from lpmdp.base.chances import chance_in_percent
-from lpmdp.base.outline import Chart, Series
+from lpmdp.base.outline import COLOURS, Chart, Series
 from lpmdp.mdp.answer import EvaluatedPolicy
 from lpmdp.mdp.horizon import opening_states
 from lpmdp.mdp.labels import Labels
@@ -23,8 +23,6 @@ _MAX_ACTIONS = 12
 _MAX_BARS = 15
 # A reader can tell this many colours apart on a map.
 _MAX_COLOURS = 7
-# The palette has this many colours, which several maps can share among their actions.
-_PALETTE_SIZE = 8
 # Probabilities are printed beside at most this many points, beyond which they overlap.
 _MAX_NOTES = 6
 # A longer tick label is wrapped, and then runs into its neighbours.
@@ -184,7 +182,7 @@ def policy_map(plan: EvaluatedPolicy, fields: Mapping[str, Sequence[object]], st
 def with_shared_colours(charts: Sequence[Chart]) -> list[Chart]:
     """Give each action one colour in all the charts, unless there are more actions than colours."""
     names = list(dict.fromkeys(series.name for chart in charts for series in chart.series if series.style != "rings"))
-    if len(names) > _PALETTE_SIZE:
+    if len(names) > len(COLOURS):
         return list(charts)
     colours = {name: index for index, name in enumerate(names)}
     return [
