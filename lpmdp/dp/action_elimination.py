@@ -121,7 +121,7 @@ class StateScreen:
         self._mdp = mdp
         self._eliminator = eliminator
         self._screens = compiled and has_compiled_sweep(mdp)
-        # The relative values and the policy at the last ranking.
+        # These are the relative values and the policy from the last time that the actions were ranked.
         self._last: tuple[Floats, Ints] | None = None
         # Each state's lead when it was last ranked, and a lower bound on its lead now.
         self._known_lead = np.zeros(mdp.state_count)

@@ -59,7 +59,8 @@ class Induction:
             occupied = states.start + np.flatnonzero(occupation[states])
             taken = policy[occupied]
             flow = np.zeros(pairs.stop - pairs.start)
-            flow[taken - pairs.start] = occupation[occupied] * (1 - self._mdp.stop_probability[taken])
+            discount = 1 - self._mdp.stop_probability[taken]
+            flow[taken - pairs.start] = occupation[occupied] * discount
             _add_flow(occupation, flow, rows)
         return occupation
 

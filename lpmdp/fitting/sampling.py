@@ -101,5 +101,7 @@ def _square_root(covariance: Floats, spread: Floats) -> Floats:
     block = np.ix_(spread > 0, spread > 0)
     spread = spread[spread > 0]
     variances, axes = np.linalg.eigh(covariance[block] / np.outer(spread, spread))
-    root[block] = spread[:, None] * ((axes * np.sqrt(variances.clip(min=0))) @ axes.T)
+    deviations = np.sqrt(variances.clip(min=0))
+    root_of_correlation = (axes * deviations) @ axes.T
+    root[block] = spread[:, None] * root_of_correlation
     return root

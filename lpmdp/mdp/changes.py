@@ -81,8 +81,9 @@ def _changed_rows(mdp: "MDP", is_changed: Bools, ending: Floats, terminal: Float
     if rows is None or rows.cost_deviation is None:
         return rows
     pair = rows.pair_of_entry
-    surprise = ending[pair] * (terminal[rows.next_state] - mdp.kernel.expect(terminal)[pair])
-    return replace(rows, cost_deviation=np.where(is_changed[pair], surprise, rows.cost_deviation))
+    expected_terminal = mdp.kernel.expect(terminal)
+    deviation = ending[pair] * (terminal[rows.next_state] - expected_terminal[pair])
+    return replace(rows, cost_deviation=np.where(is_changed[pair], deviation, rows.cost_deviation))
 
 
 def _period_count(mdp: "MDP") -> int:

@@ -108,7 +108,10 @@ def tabulate(chart: Chart) -> ChartData:
         for each in series:
             columns += [(chart.x_label, list(each.x)), (each.name, list(each.y))]
     length = max(len(cells) for _, cells in columns)
-    padded = {str(index): cells + [None] * (length - len(cells)) for index, (_, cells) in enumerate(columns)}
+    padded = {}
+    for index, (_, cells) in enumerate(columns):
+        padding = [None] * (length - len(cells))
+        padded[str(index)] = cells + padding
     headers = [header for header, _ in columns]
     return ChartData(chart, series, has_categories, Table(chart.title, padded), headers, shows_choices)
 

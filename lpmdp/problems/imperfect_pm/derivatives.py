@@ -68,7 +68,7 @@ class SequentialCycle:
         hessian += self._rate * (weights @ self.rates) * np.outer(d_duration, d_end[-1]) - cross - cross.T
         hessian /= self._duration
 
-        # The chain rule changes from the lengths to their logarithms.
+        # The chain rule converts derivatives in the lengths to derivatives in their logarithms.
         stretch = np.append(np.ones(pms), self._lengths)
         gradients *= stretch
         hessian *= np.outer(stretch, stretch)

@@ -79,7 +79,7 @@ class Origin:
             return hash(given.to_csv())
         if not isinstance(given, str | Path):
             return to_json_data(given)
-        # Any text may name a file. This runs for every option of every copy, for which pathlib would be too slow.
+        # Any text may name a file. Every key of every copy of a model is tested, and pathlib is too slow for that.
         path = os.path.join(self.folder, split_sheet(str(given))[0])  # noqa: PTH118
         if not os.path.isfile(path):  # noqa: PTH113
             return str(given), None
